@@ -1,0 +1,1 @@
+"""The experiments behind figures/ and the measured figures in docs/."""

@@ -1,0 +1,59 @@
+"""Probabilistically robust controller tuning (Chin et al., arXiv:2102.09738), in JAX."""
+
+from importlib import import_module as _import_module
+from importlib.metadata import version as _version
+from typing import Any as _Any
+
+from jaxtune import examples, mpc, qp, stats
+from jaxtune.errors import InputError, JaxtuneWarning, SavedRunError, SimulationError
+from jaxtune.problem import Problem, PythonProblem
+from jaxtune.tuning.certificate import Certificate, certify
+from jaxtune.tuning.evaluation import evaluate
+from jaxtune.tuning.planning import Plan, expected_samples, plan
+from jaxtune.tuning.refinement import Refinement, refine, with_refined_sampler
+from jaxtune.tuning.result import Result
+from jaxtune.tuning.saved_runs import load_run
+from jaxtune.tuning.search import tune
+from jaxtune.tuning.selection import Selection, select
+from jaxtune.tuning.stopping import stopping_time
+from jaxtune.xla_flags import configure as _configure
+
+_configure()
+
+__version__ = _version("jaxtune")
+
+__all__ = [
+    "Certificate",
+    "InputError",
+    "JaxtuneWarning",
+    "Plan",
+    "Problem",
+    "PythonProblem",
+    "Refinement",
+    "Result",
+    "SavedRunError",
+    "Selection",
+    "SimulationError",
+    "certify",
+    "evaluate",
+    "examples",
+    "expected_samples",
+    "load_run",
+    "mpc",
+    "plan",
+    "qp",
+    "refine",
+    "report",
+    "select",
+    "stats",
+    "stopping_time",
+    "tune",
+    "with_refined_sampler",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    # Matplotlib is slow to import, and workers never need it.
+    if name == "report":
+        return _import_module("jaxtune.report")
+    raise AttributeError(f"module 'jaxtune' has no attribute {name!r}")

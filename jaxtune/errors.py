@@ -1,0 +1,75 @@
+"""The errors and the warning that jaxtune raises, and checks of plain numbers."""
+
+import math
+from collections.abc import Collection
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """Bad input. The message names the field and the fix."""
+
+
+class SavedRunError(InputError):
+    """A saved run cannot be read, resumed or written. What is on disk is left as it was."""
+
+
+class SimulationError(RuntimeError):
+    """A simulator raised an exception at sample `index`, or a control step could not be solved.
+
+    From `tune`, `result` holds the samples that had finished.
+    """
+
+    def __init__(self, message: str, index: int | None = None, result: Any = None) -> None:
+        super().__init__(message)
+        self.index, self.result = index, result
+
+
+class JaxtuneWarning(UserWarning):
+    """A result needs care, or the fast path is out of reach."""
+
+
+def nearest(word: str, known: Collection[str]) -> str:
+    """A sentence that suggests what was meant."""
+    by_lower_case = {name.lower(): name for name in known}
+    match = get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5)
+    if match:
+        return f"Did you mean '{by_lower_case[match[0]]}'?"
+    return f"Choose from: {', '.join(known)}."
+
+
+def one_of(name: str, value: Any, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{name} is {value!r}. Choose from: {', '.join(known)}.")
+    return value
+
+
+def finite_number(name: str, value: Any) -> float:
+    array = np.asarray(value) if not isinstance(value, list) else np.asarray(None)
+    if array.size != 1 or array.dtype.kind not in "iuf" or not math.isfinite(array.item()):
+        raise InputError(f"{name} must be one finite number, not {value!r}.")
+    return float(array.item())
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = finite_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be above 0, not {number:g}.")
+    return number
+
+
+def probability(name: str, value: Any) -> float:
+    number = finite_number(name, value)
+    if not 0 < number < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {number:g}. 5% is 0.05.")
+    return number
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    exact = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    number = int(value) if exact else finite_number(name, value)
+    if number != int(number) or not least <= number <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value}.")
+    return int(number)

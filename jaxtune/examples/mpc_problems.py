@@ -1,0 +1,65 @@
+"""The ready MPC problems."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jaxtune.examples import drive_cycle, engine
+from jaxtune.mpc import MPCProblem, load
+from jaxtune.mpc.definition import discretised
+
+FOLDER = Path(__file__).parent
+
+_DT = 0.1
+
+
+def diesel() -> MPCProblem:
+    """The paper's example on a stand-in engine: 12 local models over the urban drive cycle.
+
+    The uncertainty and the threshold were calibrated to the paper's regime by a pilot.
+    """
+    local = engine.local_models()
+    models = discretised(local.A, local.B, _DT)
+    speed, fuel = drive_cycle.operating_points(_DT).T
+    modes = len(engine.FUELS) * _nearest(engine.SPEEDS, speed) + _nearest(engine.FUELS, fuel)
+    starts = np.flatnonzero(np.diff(modes, prepend=-1))
+    return MPCProblem(
+        *models,
+        C=[[1, 0, 0, 0], [0, 0, 0, 1]],
+        name="diesel air path",
+        dt=_DT,
+        x_trim=local.x_trim,
+        u_trim=local.u_trim,
+        state_names=[
+            "intake pressure (kPa)",
+            "exhaust pressure (kPa)",
+            "compressor flow (g/s)",
+            "EGR rate (%)",
+        ],
+        input_names=["throttle (%)", "EGR valve (%)", "VGT vane (%)"],
+        output_names=["intake pressure (kPa)", "EGR rate (%)"],
+        relative=0.008,
+        horizon=10,
+        x_min=[100, 100, 5, 0],
+        x_max=[135, 148, 60, 40],
+        u_min=[30, 0, 40],
+        u_max=[100, 100, 95],
+        slew=[4, 4, 2],
+        modes=modes[starts],
+        steps=np.diff(starts, append=len(modes)),
+        threshold=4310.0,
+    )
+
+
+def _nearest(grid: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.abs(values[:, None] - grid).argmin(axis=1)
+
+
+def afti16() -> MPCProblem:
+    """The pitch dynamics of the AFTI-F16: open-loop unstable, with saturating inputs."""
+    return load(FOLDER / "afti16.toml")
+
+
+def airpath() -> MPCProblem:
+    """The fixed air-path problem on which speed is measured."""
+    return load(FOLDER / "airpath.toml")

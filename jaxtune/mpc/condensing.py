@@ -1,0 +1,190 @@
+"""From a model, weights and bounds to the least-distance problem of one mode.
+
+Write each planned input as `du = -K dx + S w`, with `K` the LQR gain and `S S' = inv(R + B'PB)`.
+As `P` solves the Riccati equation, the MPC's cost is a constant plus `|w|^2`. There is no Hessian to
+factor, predictions run through the stable closed loop, and `w = 0` is the unconstrained optimum.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxtune.mpc.lqr import feedback
+from jaxtune.qp.kernels import extent, matmul, pad_to, padded_size, pick
+
+# A softened bound costs (violation / give)^2. Its give is this share of how far one unit of
+# control cost can move the signal, so softening does not depend on units or the weights' scale.
+_RELATIVE_GIVE = 1e-2
+_TERMS_PER_PASS = 6
+
+
+class Shape(NamedTuple):
+    """The static sizes of the QP. Rows run by stage, then signal; state signals come first."""
+
+    horizon: int
+    inputs: int
+    signals: int
+    state_signals: int
+
+    @property
+    def variables(self) -> int:
+        return self.horizon * self.inputs
+
+    @property
+    def slacks(self) -> int:
+        return self.horizon * self.state_signals
+
+    @property
+    def rows(self) -> int:
+        return padded_size(self.horizon * self.signals)
+
+
+class Limits(NamedTuple):
+    """Bounded signals of one stage, as deviations from the trim; a leading axis is the mode."""
+
+    signals: Float[Array, "*modes signals n+2m"]  # of (next state, input, change of input)
+    lower: Float[Array, "*modes rows"]
+    upper: Float[Array, "*modes rows"]
+    size: Float[Array, "*modes rows"]  # the magnitude that tolerances are relative to
+
+
+class Law(NamedTuple):
+    """All that a control step needs of one controller; a leading axis is the mode.
+
+    The rows are `z @ free + G w`, with `z = (dx, last du)`. `G` is block Toeplitz, so it is kept
+    as its impulse response, laid out twice: its columns, and its rows, are windows of these.
+    """
+
+    gain: Float[Array, "*modes n m"]  # K'
+    root: Float[Array, "*modes m m"]  # S'
+    free: Float[Array, "*modes n+m rows"]
+    columns: Float[Array, "*modes m window"]
+    rows: Float[Array, "*modes signals window"]
+    reciprocal_norm: Float[Array, "*modes rows"]
+    give: Float[Array, "*modes rows"]
+    reach: Float[Array, "*modes n+m"]  # no bound is active while reach @ |z| < 1
+
+
+def condense(
+    shape: Shape,
+    A: Float[Array, "n n"],
+    B: Float[Array, "n m"],
+    R: Float[Array, "m m"],
+    P: Float[Array, "n n"],
+    limits: Limits,
+) -> Law:
+    horizon, inputs, signals, state_signals = shape
+    states = len(A)
+    gain, root = feedback(A, B, R, P)
+    transition = pad_to(jnp.concatenate([A - matmul(B, gain), -gain]), states + inputs)
+    drive = jnp.concatenate([matmul(B, root), root])
+    change = transition[states:] - jnp.eye(inputs, states + inputs, states, A.dtype)
+    first = matmul(limits.signals, jnp.concatenate([transition, change])).T
+    direct = matmul(limits.signals, jnp.concatenate([drive, root])).T
+
+    def next_stage(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple]:
+        free, impulse, norm_squared = state
+        norm_squared += jnp.sum(impulse**2, axis=0)
+        later = (matmul(transition.T, free), matmul(drive.T, free), norm_squared)
+        return later, (free, impulse, norm_squared)
+
+    start = (first, direct, jnp.zeros(signals, A.dtype))
+    free, impulse, norm_squared = lax.scan(next_stage, start, length=horizon)[1]
+    free = pad_to(free.transpose(1, 0, 2).reshape(states + inputs, -1), shape.rows)
+    lead = (horizon - 1) * signals
+    columns = impulse.transpose(1, 0, 2).reshape(inputs, -1)
+    rows = impulse[::-1].transpose(2, 0, 1).reshape(signals, shape.variables)
+
+    widest = jnp.where(norm_squared[-1] > 0, norm_squared[-1], 1)
+    give = jnp.where(jnp.arange(signals) < state_signals, _RELATIVE_GIVE * jnp.sqrt(widest), 0)
+    # A row that no input reaches is scaled to look far violated, which ends a hopeless solve early.
+    least = jnp.finfo(A.dtype).eps ** 2 * widest
+    norm_squared = lax.stop_gradient(norm_squared + least)
+    room = jnp.minimum(-limits.lower, limits.upper)
+    reach = lax.stop_gradient(jnp.abs(free) * jnp.where(room > 0, 1 / room, 0))
+    return Law(
+        gain=gain.T,
+        root=root.T,
+        free=free,
+        columns=pad_to(jnp.pad(columns, ((0, 0), (lead, 0))), lead + shape.rows),
+        rows=pad_to(rows, (horizon - 1) * inputs + padded_size(shape.variables)),
+        reciprocal_norm=pad_to(lax.rsqrt(norm_squared).ravel(), shape.rows, 1),
+        give=pad_to(jnp.tile(give, horizon), shape.rows),
+        reach=jnp.where(jnp.all(room > 0), jnp.max(reach, axis=1, initial=0), jnp.inf),
+    )
+
+
+class HardRows(NamedTuple):
+    """`G` of one mode, read in place from the tables of all modes."""
+
+    shape: Shape
+    law: Law
+    mode: Int[Array, ""]
+
+    def times(self, point: Float[Array, " variables"]) -> Float[Array, " rows"]:
+        horizon, inputs, signals, _ = self.shape
+        most = max(1, _TERMS_PER_PASS // inputs)
+        stages = max(count for count in range(1, most + 1) if horizon % count == 0)
+        width = self.shape.rows + (stages - 1) * signals
+
+        def add_stages(index: Int[Array, ""], total: Array) -> Array:
+            start = (horizon - (index + 1) * stages) * signals
+            window = _window(self.law.columns, self.mode, 0, start, (inputs, width))
+            moves = lax.dynamic_slice_in_dim(point, index * stages * inputs, stages * inputs)
+            terms = [
+                moves[stage * inputs + i] * window[i, (stages - 1 - stage) * signals :][: len(total)]
+                for stage in range(stages)
+                for i in range(inputs)
+            ]
+            return total + reduce(jnp.add, terms)
+
+        # Moves after the last stage with an active bound are zero.
+        passes = extent(point[: self.shape.variables], stages * inputs)
+        return lax.fori_loop(jnp.int32(0), passes, add_stages, jnp.zeros(self.shape.rows, point.dtype))
+
+    def row(self, index: Int[Array, ""]) -> Float[Array, " variables"]:
+        stage, signal = _stage_and_signal(self.shape, index)
+        start = (self.shape.horizon - 1 - stage) * self.shape.inputs
+        size = (1, padded_size(self.shape.variables))
+        return _window(self.law.rows, self.mode, signal, start, size)[0]
+
+
+class SoftRows(NamedTuple):
+    """`G` with one more variable for each state row, which moves that row by its give."""
+
+    hard: HardRows
+
+    def times(self, point: Float[Array, " variables+slacks"]) -> Float[Array, " rows"]:
+        shape, law, mode = self.hard
+        slacks = point[padded_size(shape.variables) :][: shape.slacks].reshape(shape.horizon, -1)
+        slacks = pad_to(pad_to(slacks, shape.signals).ravel(), shape.rows)
+        return self.hard.times(point) + pick(law.give, mode) * slacks
+
+    def row(self, index: Int[Array, ""]) -> Float[Array, " variables+slacks"]:
+        shape, law, mode = self.hard
+        stage, signal = _stage_and_signal(shape, index)
+        own = jnp.arange(padded_size(shape.slacks)) == stage * shape.state_signals + signal
+        return jnp.concatenate([self.hard.row(index), own * pick(pick(law.give, mode), index)])
+
+    def reciprocal_norm(self) -> Float[Array, " rows"]:
+        _, law, mode = self.hard
+        return lax.rsqrt(pick(law.reciprocal_norm, mode) ** -2 + pick(law.give, mode) ** 2)
+
+
+def dense_transpose(shape: Shape, columns: Float[Array, "m window"]) -> Float[Array, "vars rows"]:
+    """`G'` written out."""
+    starts = [(shape.horizon - 1 - stage) * shape.signals for stage in range(shape.horizon)]
+    return jnp.concatenate([columns[:, start : start + shape.rows] for start in starts])
+
+
+def _stage_and_signal(shape: Shape, index: Int[Array, ""]) -> tuple[Array, Array]:
+    signals = jnp.asarray(shape.signals, index.dtype)
+    return lax.div(index, signals), lax.rem(index, signals)
+
+
+def _window(table: Array, mode: Array, row: Array | int, start: Array, size: tuple[int, int]) -> Array:
+    corner = [jnp.asarray(index, jnp.int32) for index in (mode, row, start)]
+    return lax.dynamic_slice(table, corner, (1, *size), allow_negative_indices=False)[0]

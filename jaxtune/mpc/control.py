@@ -1,0 +1,165 @@
+"""One step of the MPC: from the state and the last input to the next input."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtune.mpc.condensing import HardRows, Law, Limits, Shape, SoftRows, condense
+from jaxtune.mpc.lqr import stabilising_solution, symmetric
+from jaxtune.mpc.types import Plant, Weights
+from jaxtune.qp import Status, active_set, boxosqp
+from jaxtune.qp.active_set import Bounds, Iterate, default_iteration_cap, feasibility_tolerance
+from jaxtune.qp.kernels import matmul, padded_size, pick, vecmat, when
+from jaxtune.qp.working_set import WorkingSet
+
+SOLVERS = {"active-set": active_set.least_distance, "boxosqp": boxosqp.least_distance}
+
+# How a step's input was found.
+FREE, CONSTRAINED, SOFTENED, UNSOLVED = range(4)
+
+
+class Design(eqx.Module):
+    """The MPC, apart from its weights."""
+
+    model: Plant
+    x_trim: Float[Array, "modes n"]
+    u_trim: Float[Array, "modes m"]
+    limits: Limits
+    shape: Shape = eqx.field(static=True)
+    solver: str = eqx.field(static=True)
+
+    def terminal_costs(self, weights: Weights) -> Float[Array, "models n n"]:
+        return lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
+
+    def law(self, weights: Weights) -> Law:
+        """Factor once for each mode."""
+        local = (*self.model, jax.vmap(symmetric)(weights.R), self.terminal_costs(weights))
+        local = tuple(jnp.broadcast_to(a, (len(self.x_trim), *a.shape[1:])) for a in local)
+        return lax.map(lambda each: condense(self.shape, *each), (*local, self.limits))
+
+
+class WarmStart(NamedTuple):
+    working: WorkingSet
+    mode: Int[Array, ""]  # whose rows the set holds, or -1
+
+    @staticmethod
+    def cold(design: Design) -> "WarmStart":
+        shape = design.shape
+        working = WorkingSet.empty(shape.variables, shape.rows, design.x_trim.dtype)
+        return WarmStart(working, jnp.int32(-1))
+
+
+class Optimum(NamedTuple):
+    """A step's solution, and how its first move responds while the working set stays the same."""
+
+    point: Float[Array, "*steps variables"]
+    dual: Float[Array, "*steps rows"]  # point = G' dual
+    side: Float[Array, "*steps rows"]  # positive at a lower bound, negative at an upper one
+    to_levels: Float[Array, "*steps m rows"]
+    to_gradient: Float[Array, "*steps m variables"]
+
+
+class Move(NamedTuple):
+    u: Float[Array, "*steps m"]
+    kind: Int[Array, "*steps"]
+    optimum: Optimum | None
+
+
+def control(
+    design: Design,
+    law: Law,
+    warm: WarmStart,
+    x: Float[Array, " n"],
+    last_u: Float[Array, " m"],
+    mode: Int[Array, ""],
+    *,
+    keep_optimum: bool = False,
+) -> tuple[WarmStart, Move]:
+    """`keep_optimum` also returns what the derivative needs."""
+    shape, limits = design.shape, design.limits
+    dx, u_trim = x - pick(design.x_trim, mode), pick(design.u_trim, mode)
+    z = jnp.concatenate([dx, last_u - u_trim])
+    lqr = u_trim - vecmat(dx, pick(law.gain, mode))
+    move = Move(lqr, jnp.int32(FREE), _no_optimum(shape, x.dtype) if keep_optimum else None)
+    if shape.signals == 0:
+        return warm, move
+    least_distance = SOLVERS["active-set" if keep_optimum else design.solver]
+    cap = default_iteration_cap(shape.variables + shape.slacks, shape.rows)
+    rows = HardRows(shape, law, mode)
+
+    def finished(iterate: Iterate, kind: int) -> Move:
+        solved = iterate.status == Status.SOLVED
+        u = lqr + vecmat(iterate.point[: shape.inputs], pick(law.root, mode))
+        return Move(
+            jnp.where(solved, u, jnp.nan),
+            jnp.where(solved, kind, UNSOLVED).astype(jnp.int32),
+            _optimum(shape, iterate) if keep_optimum else None,
+        )
+
+    def check(state: tuple[WorkingSet, Move]) -> tuple[WorkingSet, Move]:
+        free = vecmat(z, pick(law.free, mode))
+        lower, upper = pick(limits.lower, mode) - free, pick(limits.upper, mode) - free
+        # Under vmap every lane runs this, so each `when` repeats the conditions around it.
+        violated = doubtful & _any((lower > 0) | (upper < 0))
+
+        def bounds(reciprocal_norm: Float[Array, " rows"]) -> Bounds:
+            margin = feasibility_tolerance(x.dtype) * pick(limits.size, mode)
+            return Bounds(lower, upper, margin, reciprocal_norm)
+
+        def solve(state: tuple[WorkingSet, Move]) -> tuple[WorkingSet, Move]:
+            start = state[0].kept_if(warm.mode == mode)
+            hard = least_distance(rows, bounds(pick(law.reciprocal_norm, mode)), start, cap, violated)
+            infeasible = hard.status == Status.INFEASIBLE
+
+            def soften(_: Move) -> Move:
+                start = WorkingSet.empty(
+                    padded_size(shape.variables) + shape.slacks, shape.rows, x.dtype
+                )
+                rows_with_slack = SoftRows(rows)
+                soft_bounds = bounds(rows_with_slack.reciprocal_norm())
+                soft = least_distance(rows_with_slack, soft_bounds, start, cap, infeasible)
+                return finished(soft, SOFTENED)
+
+            move = finished(hard, CONSTRAINED)
+            return hard.working, when(infeasible, soften, move) if shape.slacks else move
+
+        return when(violated, solve, state)
+
+    doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
+    working, move = when(doubtful, check, (warm.working, move))
+    return WarmStart(working, jnp.where(move.kind == CONSTRAINED, mode, -1)), move
+
+
+def _any(flags: Bool[Array, " rows"]) -> Bool[Array, ""]:
+    # A sum of full-width integers vectorises, where `any` goes byte by byte.
+    return jnp.sum(flags, dtype=int) > 0
+
+
+def _no_optimum(shape: Shape, dtype: jnp.dtype) -> Optimum:
+    rows = jnp.zeros(shape.rows, dtype)
+    return Optimum(
+        jnp.zeros(shape.variables, dtype),
+        rows,
+        rows,
+        jnp.zeros((shape.inputs, shape.rows), dtype),
+        jnp.zeros((shape.inputs, shape.variables), dtype),
+    )
+
+
+def _optimum(shape: Shape, iterate: Iterate) -> Optimum:
+    working = iterate.working
+    first = jnp.where(working.used[:, None], working.inverse[:, : shape.inputs], 0)
+    by_slot = jnp.column_stack([working.multiplier, jnp.ones_like(working.scale), first])
+    by_row = working.spread(by_slot, shape.rows).T
+    projection = matmul(first.T, working.normals[:, : shape.variables])
+    return Optimum(
+        point=iterate.point[: shape.variables],
+        dual=by_row[0],
+        side=by_row[1],
+        to_levels=by_row[2:],
+        to_gradient=jnp.eye(shape.inputs, shape.variables, dtype=first.dtype) - projection,
+    )

@@ -1,0 +1,1 @@
+"""Problem files, and the data files that they refer to."""

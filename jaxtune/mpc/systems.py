@@ -1,0 +1,65 @@
+"""The matrices and sample time of python-control and SciPy state-space systems."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtune.errors import InputError, positive_number
+
+
+def is_system(value: Any) -> bool:
+    """Whether `value` is a linear system or a list of them, as opposed to bare matrices."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return hasattr(first, "dt")
+
+
+def system_arguments(systems: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `MPCProblem` that the systems settle."""
+    systems = list(systems) if isinstance(systems, list | tuple) else [systems]
+    if given["B"] is not None:
+        raise InputError("B comes from the system. Give a system, or A and B, but not both.")
+    for index, system in enumerate(systems):
+        if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+            raise InputError(
+                f"System {index} is a {type(system).__name__}, but bounds and weights need its "
+                "states. Convert it with control.ss(system) or system.to_ss()."
+            )
+        if given["C"] is None and np.any(system.D):
+            raise InputError(
+                f"System {index} has a non-zero D, but the outputs here are C x. Pass C= to "
+                "choose the outputs, or put the direct term in trajectory_cost."
+            )
+    times = [_sample_time(index, system, given["dt"]) for index, system in enumerate(systems)]
+    if not np.allclose(times, times[0], rtol=1e-9, atol=0):
+        raise InputError(
+            f"The systems differ in sample time dt: {times}, where 0 is continuous. "
+            "Resample them to one."
+        )
+    continuous, dt = times[0] == 0, given["dt"]
+    if not continuous and dt is not None and not np.isclose(dt, times[0], rtol=1e-9, atol=0):
+        raise InputError(f"dt is {dt}, but the system's sample time is {times[0]}. Leave dt out.")
+    if given["continuous"] and not continuous:
+        raise InputError(f"continuous is set, but the system has the sample time {times[0]}.")
+    settled: dict[str, Any] = {"continuous": continuous, "dt": dt if continuous else times[0]}
+    for name in ("A", "B") if given["C"] is not None else ("A", "B", "C"):
+        settled[name] = [np.asarray(getattr(system, name)) for system in systems]
+        if len({matrix.shape for matrix in settled[name]}) > 1:
+            raise InputError(f"The systems differ in the shape of {name}. Give them one size.")
+    for kind in ("state", "input") if given["C"] is not None else ("state", "input", "output"):
+        if given[f"{kind}_names"] is None:
+            settled[f"{kind}_names"] = getattr(systems[0], f"{kind}_labels", None)
+    return settled
+
+
+def _sample_time(index: int, system: Any, dt: Any) -> float:
+    """0 for a continuous system."""
+    if system.dt is None and type(system).__module__.startswith("scipy"):
+        return 0.0
+    if system.dt is True and dt is not None:
+        return positive_number("The sample time dt", dt)
+    if system.dt is None or system.dt is True:
+        raise InputError(
+            f"System {index} has dt={system.dt}, which leaves its sample time open. Build it with "
+            "dt=0 if it is continuous, or with its sample time in seconds."
+        )
+    return float(system.dt)

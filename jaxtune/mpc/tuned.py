@@ -1,0 +1,68 @@
+"""The MPC for one choice of weights, ready to run or to export."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxtune.errors import InputError, SimulationError, whole_number
+from jaxtune.mpc.arrays import vector
+from jaxtune.mpc.condensing import Law
+from jaxtune.mpc.control import SOFTENED, Design, Move, WarmStart, control
+from jaxtune.mpc.kernel import MPCKernel
+from jaxtune.mpc.types import Weights
+
+_factor = eqx.filter_jit(lambda design, weights: (design.law(weights), design.terminal_costs(weights)))
+
+
+@eqx.filter_jit
+def _move(design: Design, law: Law, x: Array, last_u: Array, mode: Array) -> Move:
+    return control(design, law, WarmStart.cold(design), x, last_u, mode)[1]
+
+
+class TunedMPC:
+    """`mpc(x, last_u, mode)` gives the next input, in absolute units.
+
+    `Q`, `R`, `P` and `K` have one matrix for each mode. While no bound is active, the input is
+    `u_trim - K (x - x_trim)`. On plain arrays a call works in float64, raises if no input exists,
+    and sets `softened`. Under `jit` or `vmap` it follows the caller's precision and gives NaN then.
+    """
+
+    def __init__(self, kernel: MPCKernel, weights: Weights) -> None:
+        self._design = design = kernel.design
+        with jax.core.eval_context(), jax.enable_x64():
+            weights = kernel.full_weights(weights)
+            self._law, terminal = jax.device_get(_factor(design, weights))
+        self.x_trim, self.u_trim = np.array(design.x_trim), np.array(design.u_trim)
+        self.Q, self.R, self.P, self.K = (
+            np.broadcast_to(np.asarray(a), (len(self.x_trim), *a.shape[1:])).copy()
+            for a in (*weights, terminal, self._law.gain.mT)
+        )
+        unusable = np.isnan(self.K).any(axis=(1, 2))
+        if unusable.any():
+            raise InputError(
+                f"These weights give no stabilising Riccati solution in mode {unusable.argmax()}. "
+                "R must be positive definite, and Q must weigh every unstable state."
+            )
+        self.softened = False
+
+    def __call__(self, x: Float[ArrayLike, " n"], last_u: Float[ArrayLike, " m"], mode: Any = 0) -> Any:
+        if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, last_u, mode))):
+            x, last_u = jnp.asarray(x, float), jnp.asarray(last_u, float)
+            u = _move(self._design, self._law, x, last_u, jnp.asarray(mode, jnp.int32)).u
+            return jnp.where((mode >= 0) & (mode < len(self.K)), u, jnp.nan)
+        modes, inputs, states = self.K.shape
+        x, last_u = vector("x", x, states), vector("last_u", last_u, inputs)
+        index = np.array(whole_number("mode", mode, 0, modes - 1), np.int32)
+        with jax.core.eval_context(), jax.enable_x64():
+            move = jax.device_get(_move(self._design, self._law, x, last_u, index))
+        if np.isnan(move.u).any():
+            raise SimulationError(
+                f"No input was found in mode {mode}, even with the state bounds softened. "
+                "Check that last_u is within one slew of the input bounds."
+            )
+        self.softened = bool(move.kind == SOFTENED)
+        return np.array(move.u)

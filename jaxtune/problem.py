@@ -1,0 +1,171 @@
+"""What a tuning problem is: two samplers and two costs."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxtune.errors import InputError, finite_number, one_of, probability
+
+
+class Outcome(NamedTuple):
+    """What one simulation reports, or many along a leading axis."""
+
+    cost: Float[Array | np.ndarray, "..."]
+    softened: Int[Array | np.ndarray, "..."]  # steps on which state bounds were softened
+    unsolved: Int[Array | np.ndarray, "..."]  # 1 if a solver or the simulator gave up
+
+
+class Kernel(eqx.Module):
+    """The traceable part of a problem: the argument of every compiled function."""
+
+    def sample_controller(self, key: PRNGKeyArray) -> PyTree:
+        raise NotImplementedError
+
+    def sample_plant(self, key: PRNGKeyArray) -> PyTree:
+        raise NotImplementedError
+
+    def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
+        raise NotImplementedError
+
+    def nominal_outcome(self, controller: PyTree) -> Outcome:
+        raise NotImplementedError
+
+    def both_outcomes(
+        self, plant: PyTree, controller: PyTree, with_nominal: Any
+    ) -> tuple[Outcome, Outcome]:
+        """The nominal outcome, or zeros if it is not wanted, and the plant's."""
+        outcome = self.outcome(plant, controller)
+        if with_nominal:
+            return self.nominal_outcome(controller), outcome
+        return jax.tree.map(jnp.zeros_like, outcome), outcome
+
+    def switch(self, with_nominal: bool) -> Any:
+        """The flag for `both_outcomes`. As an array, it lets one compilation serve both ways."""
+        return with_nominal
+
+    def chart(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+        """Free coordinates of order one around a controller: its own, and the way back."""
+        numbers, rest = eqx.partition(jax.tree.map(jnp.asarray, controller), eqx.is_inexact_array)
+
+        def moved(start: Array, change: Array) -> Array:
+            size = jnp.max(jnp.abs(start), initial=0)
+            return start + change * jnp.where(size > 0, size, 1)
+
+        origin = jax.tree.map(jnp.zeros_like, numbers)
+        return origin, lambda change: eqx.combine(jax.tree.map(moved, numbers, change), rest)
+
+    def numbers_per_simulation(self) -> int:
+        """Roughly the memory that one simulation needs, to size chunks on an accelerator."""
+        return 50_000
+
+
+class _FunctionKernel(Kernel):
+    draw_controller: Callable
+    draw_plant: Callable
+    cost: Callable
+    nominal_cost: Callable
+
+    def sample_controller(self, key: PRNGKeyArray) -> PyTree:
+        return self.draw_controller(key)
+
+    def sample_plant(self, key: PRNGKeyArray) -> PyTree:
+        return self.draw_plant(key)
+
+    def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
+        return Outcome(scalar_cost("cost", self.cost(plant, controller)), *jnp.zeros(2, jnp.int32))
+
+    def nominal_outcome(self, controller: PyTree) -> Outcome:
+        cost = scalar_cost("nominal_cost", self.nominal_cost(controller))
+        return Outcome(cost, *jnp.zeros(2, jnp.int32))
+
+
+def scalar_cost(name: str, value: Any) -> Float[Array, ""]:
+    if value is None or isinstance(value, tuple | dict) or jnp.size(value) != 1:
+        found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise InputError(f"{name} must return one number, but returned {found}. Sum or average it.")
+    if jnp.iscomplexobj(value):
+        raise InputError(f"{name} returned a complex number. Take its real part or its modulus.")
+    return jnp.asarray(value, float).reshape(())
+
+
+class BaseProblem:
+    """The four functions, a name, and the goal that `tune` takes by default."""
+
+    def __init__(
+        self,
+        sample_controller: Callable[[Any], Any],
+        sample_plant: Callable[[Any], Any],
+        cost: Callable[[Any, Any], Any],
+        nominal_cost: Callable[[Any], Any],
+        *,
+        name: str = "problem",
+        threshold: float | None = None,
+        risk: float = 0.05,
+    ) -> None:
+        self.sample_controller, self.sample_plant = sample_controller, sample_plant
+        self.cost, self.nominal_cost = cost, nominal_cost
+        for field in ("sample_controller", "sample_plant", "cost", "nominal_cost"):
+            if not callable(getattr(self, field)):
+                raise InputError(f"{field} must be a function, not {getattr(self, field)!r}.")
+        self.name = str(name)
+        self.threshold = None if threshold is None else finite_number("threshold", threshold)
+        self.risk = probability("risk", risk)
+        # What a saved run keeps of the problem. "complete" says that no code is needed beside it.
+        self._description: dict[str, Any] = {"complete": False}
+        self._source: str | None = None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r}, threshold={self.threshold}, risk={self.risk})"
+
+
+class Problem(BaseProblem):
+    """A problem that JAX can trace. Controllers and plants are pytrees. Lower cost is better.
+
+    `sample_controller(key)` and `sample_plant(key)` make one independent draw.
+    `cost(plant, controller)` and `nominal_cost(controller)` return scalars.
+    """
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return _FunctionKernel(
+            self.sample_controller, self.sample_plant, self.cost, self.nominal_cost
+        )
+
+
+class PythonProblem(BaseProblem):
+    """A problem in plain Python. The samplers take a `numpy.random.Generator`.
+
+    The costs must depend on their arguments alone: put any noise in the plant. An exception stops
+    the run, unless `on_error="fail"` counts it as an infinite cost.
+    """
+
+    def __init__(
+        self,
+        sample_controller: Callable[[np.random.Generator], Any],
+        sample_plant: Callable[[np.random.Generator], Any],
+        cost: Callable[[Any, Any], float],
+        nominal_cost: Callable[[Any], float],
+        *,
+        name: str = "problem",
+        threshold: float | None = None,
+        risk: float = 0.05,
+        on_error: str = "raise",
+    ) -> None:
+        functions = (sample_controller, sample_plant, cost, nominal_cost)
+        super().__init__(*functions, name=name, threshold=threshold, risk=risk)
+        self.on_error = one_of("on_error", on_error, ("raise", "fail"))
+
+
+def checked_problem(problem: Any) -> Problem | PythonProblem:
+    if not isinstance(problem, Problem | PythonProblem):
+        raise InputError(
+            f"problem must be a Problem, PythonProblem or MPCProblem, not {type(problem).__name__}."
+            " Read a problem file with jaxtune.mpc.load."
+        )
+    return problem

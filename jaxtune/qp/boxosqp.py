@@ -1,0 +1,57 @@
+"""jaxopt's BoxOSQP behind the least-distance interface: slow and inexact, for comparison."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxtune.qp.active_set import Bounds, Iterate, Rows
+from jaxtune.qp.status import Status
+from jaxtune.qp.working_set import WorkingSet
+
+_MOST_ADMM_STEPS = 20_000
+
+
+def import_boxosqp() -> Any:
+    with warnings.catch_warnings():
+        # jaxopt announces on import that it is no longer maintained.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        from jaxopt import BoxOSQP
+    return BoxOSQP
+
+
+def least_distance(
+    rows: Rows, bounds: Bounds, working: WorkingSet, max_iterations: int, valid: Bool[Array, ""]
+) -> Iterate:
+    """As `active_set.least_distance`. ADMM has a cap of its own, and leaves `working` as it is."""
+    del max_iterations
+    BoxOSQP = import_boxosqp()
+    identity = jnp.eye(working.normals.shape[1], dtype=working.normals.dtype)
+    scale = bounds.reciprocal_norm
+    lower = jnp.where(valid, (bounds.lower - bounds.margin) * scale, -1)
+    upper = jnp.where(valid, (bounds.upper + bounds.margin) * scale, 1)
+    # Its infeasibility test multiplies bounds by duals, which gives NaN for an infinite bound.
+    bounded = jnp.isfinite(lower) | jnp.isfinite(upper)
+    matrix = jax.vmap(rows.times)(identity).T * jnp.where(bounded, scale, 0)[:, None]
+    far = 1e6 * (1 + jnp.max(jnp.maximum(jnp.maximum(lower, -upper), 0)))
+    solver = BoxOSQP(
+        tol=1e-9 if identity.dtype == jnp.float64 else 1e-4,
+        maxiter=_MOST_ADMM_STEPS,
+        eq_qp_solve="lu",
+        implicit_diff=False,
+        unroll=False,
+    )
+    solution, state = solver.run(
+        params_obj=(identity, jnp.zeros_like(identity[0])),
+        params_eq=matrix,
+        params_ineq=(jnp.maximum(lower, -far), jnp.minimum(upper, far)),
+    )
+    status = jnp.select(
+        [~valid, state.status == BoxOSQP.SOLVED, state.status == BoxOSQP.PRIMAL_INFEASIBLE],
+        [Status.BAD_DATA, Status.SOLVED, Status.INFEASIBLE],
+        Status.ITERATION_CAP,
+    )
+    point = solution.primal[0]
+    return Iterate(point, working, status.astype(jnp.int32), jnp.int32(state.iter_num), 0 * point[0])

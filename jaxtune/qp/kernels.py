@@ -1,0 +1,133 @@
+"""Small dense operations that XLA can inline into one compiled loop.
+
+A LAPACK call, a sort or a scatter anywhere in a loop stops XLA's CPU back end from compiling that
+loop as one kernel. These functions use only arithmetic, `where` and slices.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Carry = TypeVar("Carry")
+
+LANES = 8
+# XLA emits its own tiled code for a matrix-vector `@`, which pays above this many entries.
+_LEAST_TILED_SIZE = 128
+# Written-out sums vectorise best, but each term adds compile time.
+_MOST_WRITTEN_TERMS = 12
+
+
+def padded_size(size: int) -> int:
+    """The next whole number of SIMD registers, so that no loop has a scalar tail."""
+    return -(-size // LANES) * LANES
+
+
+def pad_to(array: Array, size: int, fill: float = 0.0) -> Array:
+    """Lengthen the last axis."""
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, size - array.shape[-1])]
+    return jnp.pad(array, widths, constant_values=fill)
+
+
+def matvec(matrix: Float[Array, "a b"], vector: Float[Array, " b"]) -> Float[Array, " a"]:
+    if matrix.size < _LEAST_TILED_SIZE:
+        return jnp.sum(matrix * vector, axis=-1)
+    # Accelerators round the factors of a float32 product unless told not to.
+    return jnp.dot(matrix, vector, precision="highest")
+
+
+def vecmat(vector: Float[Array, " a"], matrix: Float[Array, "a b"]) -> Float[Array, " b"]:
+    if 0 < len(vector) <= _MOST_WRITTEN_TERMS:
+        return reduce(jnp.add, [vector[i] * matrix[i] for i in range(len(vector))])
+    return jnp.dot(vector, matrix, precision="highest")
+
+
+def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
+    return jnp.sum(left[:, :, None] * right, axis=1)
+
+
+def pick(array: Float[Array, "n ..."], index: Int[Array, ""]) -> Float[Array, "..."]:
+    """`array[index]` for an index known to be non-negative."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Int[Array, ""], value: Array) -> Array:
+    """`array.at[index].set(value)` without a scatter."""
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def argmax_nonnegative(values: Float[Array, " n"]) -> Int[Array, ""]:
+    """The index of the largest value, to within `2 n` units in the last place.
+
+    Non-negative floats sort like their bits. With the index in the lowest bits, one integer
+    maximum does the job, and unlike `jnp.argmax` it vectorises. Negative values rank below zero.
+    """
+    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    mask = (1 << len(values).bit_length()) - 1
+    keys = (lax.bitcast_convert_type(values, integer) & ~mask) | lax.iota(integer, len(values))
+    return (jnp.max(keys) & mask).astype(jnp.int32)
+
+
+def extent(values: Float[Array, " n"], block: int = 1) -> Int[Array, ""]:
+    """How many blocks reach the last non-zero value.
+
+    Under vmap it is the batch's greatest, so that a loop over the blocks stays one plain loop.
+    """
+    blocks = lax.div(jnp.arange(len(values), dtype=jnp.int32), jnp.int32(block)) + 1
+    return _shared_maximum(jnp.max(jnp.where(values != 0, blocks, 0)))
+
+
+@jax.custom_batching.custom_vmap
+def _shared_maximum(count: Int[Array, ""]) -> Int[Array, ""]:
+    return count
+
+
+@_shared_maximum.def_vmap
+def _maximum_of_batch(_size: int, _batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return _shared_maximum(jnp.max(counts, initial=0)), False
+
+
+def when(needed: Bool[Array, ""], update: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`update(carry) if needed else carry`. Unlike `cond`, free under vmap if no lane needs it."""
+    done = jnp.zeros((), bool)
+    return lax.while_loop(lambda s: s[0], lambda s: (done, update(s[1])), (needed, carry))[1]
+
+
+def inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of the lower Cholesky factor; NaN unless the matrix is positive definite."""
+    size = len(matrix)
+    position = jnp.arange(size)
+    least_pivot = size * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
+
+    def eliminate(k: Int[Array, ""], both: Float[Array, "n 2n"]) -> Float[Array, "n 2n"]:
+        row = pick(both, k)
+        pivot = pick(row, k)
+        row = row / jnp.sqrt(jnp.where(pivot > pick(least_pivot, k), pivot, jnp.nan))
+        below = jnp.where(position > k, row[:size], 0)
+        return jnp.where((position == k)[:, None], row, both - below[:, None] * row)
+
+    both = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return lax.fori_loop(0, size, eliminate, both)[:, size:]
+
+
+def solve_linear(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Gauss-Jordan elimination with partial pivoting."""
+    size = len(matrix)
+    position = jnp.arange(size)
+
+    def eliminate(k: Int[Array, ""], both: Float[Array, "n n+k"]) -> Float[Array, "n n+k"]:
+        column = lax.dynamic_index_in_dim(both, k, axis=1, keepdims=False)
+        best = argmax_nonnegative(jnp.where(position >= k, jnp.abs(column), -1))
+        at_best = (position == best)[:, None]
+        row = jnp.sum(jnp.where(at_best, both, 0), axis=0)
+        row = row / pick(row, k)
+        both = jnp.where(at_best, pick(both, k), both)
+        column = jnp.where(position == best, pick(column, k), column)
+        return jnp.where((position == k)[:, None], row, both - column[:, None] * row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]

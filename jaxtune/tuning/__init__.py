@@ -1,0 +1,1 @@
+"""Chunked evaluation, the sequential loop, results and saved runs."""

@@ -1,0 +1,81 @@
+"""The compiled functions: draw a chunk, and simulate a chunk. Each has one shape for a whole run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
+
+from jaxtune.problem import Kernel, Outcome
+from jaxtune.tuning.samples import Stream
+
+CONTROLLER, PLANT = range(2)
+
+
+def stream_words(seed: int, stream: Stream) -> UInt32[np.ndarray, " 3"]:
+    return np.array([seed >> 32, seed & 0xFFFFFFFF, stream], np.uint32)
+
+
+def sample_key(words: UInt32[Array, " 3"], index: Int[Array, ""], part: int) -> PRNGKeyArray:
+    key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    for number in (words[2], index, part):
+        key = jax.random.fold_in(key, number)
+    return key
+
+
+def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep: bool) -> PyTree:
+    """`function` of the first `count` items. The rest of the result is padding.
+
+    In sequence, each simulation takes only its own iterations and the CPU compiles the whole loop
+    as one kernel. In lock step, an accelerator has thousands of lanes to fill.
+    """
+    if lockstep:
+        return jax.vmap(function)(items)
+    function = jax.jit(function)  # so that it is traced once, not twice
+    size = len(jax.tree.leaves(items)[0])
+
+    def item(index: Any) -> PyTree:
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), items)
+
+    def fill(index: Int[Array, ""], results: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda a, new: lax.dynamic_update_index_in_dim(a, new, index, 0),
+            results,
+            function(item(index)),
+        )
+
+    shapes = jax.eval_shape(function, item(0))
+    blank = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
+    return lax.fori_loop(0, count, fill, blank)
+
+
+@eqx.filter_jit
+def draw(
+    kernel: Kernel,
+    part: int,
+    words: UInt32[Array, " 3"],
+    indices: UInt32[Array, " chunk"],
+    count: Int[Array, ""],
+    lockstep: bool,
+) -> PyTree:
+    sample = kernel.sample_controller if part == CONTROLLER else kernel.sample_plant
+    return batched(lambda index: sample(sample_key(words, index, part)), indices, count, lockstep)
+
+
+@eqx.filter_jit
+def simulate(
+    kernel: Kernel,
+    plants: PyTree,
+    controllers: PyTree,
+    count: Int[Array, ""],
+    lockstep: bool,
+    with_nominal: Any,
+) -> tuple[Outcome, Outcome]:
+    def one(pair: tuple[PyTree, PyTree]) -> tuple[Outcome, Outcome]:
+        return kernel.both_outcomes(*pair, with_nominal)
+
+    return batched(one, (plants, controllers), count, lockstep)

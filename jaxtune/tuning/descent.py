@@ -1,0 +1,116 @@
+"""Compiled gradient steps on a controller, in the coordinates of its problem's chart."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxtune.problem import Kernel, Outcome
+from jaxtune.tuning.compiled import batched
+
+# The short memory suits gradients that shrink by orders of magnitude as the cost falls.
+_ADAM = optax.scale_by_adam(b1=0.8, b2=0.9, eps=1e-30)
+
+
+class Descent(NamedTuple):
+    point: PyTree
+    moments: optax.OptState
+
+
+def begin(kernel: Kernel, start: PyTree) -> Descent:
+    origin = kernel.chart(start)[0]
+    return Descent(origin, _ADAM.init(origin))
+
+
+def step_size(learning_rate: Array | float, done: Array | float) -> Array:
+    """A cosine decay, over the share `done` of the budget."""
+    return learning_rate * (0.02 + 0.49 * (1 + jnp.cos(jnp.pi * done)))
+
+
+@eqx.filter_jit
+def controller_at(kernel: Kernel, start: PyTree, point: PyTree) -> PyTree:
+    return kernel.chart(start)[1](point)
+
+
+@eqx.filter_jit
+def gradients(
+    kernel: Kernel, controller: PyTree, plants: PyTree, count: Array, lockstep: bool
+) -> tuple[Float[Array, " plants"], PyTree]:
+    """The cost on each plant, and its gradient with respect to the controller."""
+    value_and_grad = eqx.filter_value_and_grad(lambda c, plant: kernel.outcome(plant, c).cost)
+    return batched(lambda plant: value_and_grad(controller, plant), plants, count, lockstep)
+
+
+@eqx.filter_jit
+def nominal_gradient(kernel: Kernel, controller: PyTree) -> tuple[Float[Array, " 1"], PyTree]:
+    both = eqx.filter_value_and_grad(lambda c: kernel.nominal_outcome(c).cost)(controller)
+    return jax.tree.map(lambda leaf: leaf[None], both)
+
+
+@eqx.filter_jit
+def descend(
+    kernel: Kernel, start: PyTree, state: Descent, costs: Array, slopes: PyTree, size: Array
+) -> tuple[Descent, Array]:
+    """One Adam step on the mean of the finite gradients. Also returns how many were not."""
+    usable = jnp.isfinite(costs)
+    for leaf in jax.tree.leaves(slopes):
+        usable &= jnp.isfinite(leaf.reshape(len(costs), -1)).all(axis=1)
+    mean = jax.tree.map(lambda leaf: jnp.where(usable, leaf.T, 0).T.mean(axis=0), slopes)
+    move = kernel.chart(start)[1]
+    _, pull_back = jax.vjp(lambda point: eqx.filter(move(point), eqx.is_inexact_array), state.point)
+    direction, moments = _ADAM.update(pull_back(mean)[0], state.moments)
+    point = jax.tree.map(lambda a, d: a - size * d, state.point, direction)
+    return Descent(point, moments), jnp.sum(~usable)
+
+
+class RefiningKernel(Kernel):
+    """A kernel whose every controller is a short descent on the nominal cost from a fresh draw."""
+
+    inner: Kernel
+    learning_rate: Float[Array, ""]
+    steps: int = eqx.field(static=True)
+
+    def sample_controller(self, key: PRNGKeyArray) -> PyTree:
+        start = self.inner.sample_controller(key)
+
+        def one_step(index: Array, carry: tuple) -> tuple:
+            state, best, least = carry
+            controller = controller_at(self.inner, start, state.point)
+            cost, slopes = nominal_gradient(self.inner, controller)
+            better = cost[0] < least
+            best = jax.tree.map(lambda new, old: jnp.where(better, new, old), state.point, best)
+            size = step_size(self.learning_rate, index / self.steps)
+            state, _ = descend(self.inner, start, state, cost, slopes, size)
+            return state, best, jnp.where(better, cost[0], least)
+
+        state = begin(self.inner, start)
+        carry = (state, state.point, jnp.asarray(jnp.inf, float))
+        return controller_at(self.inner, start, lax.fori_loop(0, self.steps + 1, one_step, carry)[1])
+
+    def sample_plant(self, key: PRNGKeyArray) -> PyTree:
+        return self.inner.sample_plant(key)
+
+    def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
+        return self.inner.outcome(plant, controller)
+
+    def nominal_outcome(self, controller: PyTree) -> Outcome:
+        return self.inner.nominal_outcome(controller)
+
+    def both_outcomes(
+        self, plant: PyTree, controller: PyTree, with_nominal: Any
+    ) -> tuple[Outcome, Outcome]:
+        return self.inner.both_outcomes(plant, controller, with_nominal)
+
+    def switch(self, with_nominal: bool) -> Any:
+        return self.inner.switch(with_nominal)
+
+    def chart(self, controller: PyTree) -> tuple:
+        return self.inner.chart(controller)
+
+    def numbers_per_simulation(self) -> int:
+        # A gradient keeps each step's solution.
+        return 20 * self.inner.numbers_per_simulation()

@@ -1,0 +1,151 @@
+"""A folder of `run.json` and one npz file, replaced atomically.
+
+The arrays go under a new name first. Renaming `run.json` into place then commits them, so a crash
+at any moment leaves either the old run or the new one.
+"""
+
+import hashlib
+import io
+import json
+import os
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from jaxtune.errors import SavedRunError
+from jaxtune.tuning.codec import decode, encode
+
+FORMAT = 1
+MANIFEST = "run.json"
+_LOCK = "run.lock"
+_DATA = re.compile(r"data-(\d+)-[0-9a-f]{12}\.npz")
+_PARTIAL = "writing.tmp"
+_READ_ATTEMPTS = 5
+_START_AFRESH = "Restore it from a copy, or start again in another folder."
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the folder's only writer. The system frees the lock however the process ends."""
+    if folder.is_dir() and not (folder / MANIFEST).exists():
+        _refuse_strangers(folder)
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise SavedRunError(
+            f"Another process is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    except OSError as error:
+        raise SavedRunError(f"Cannot use {folder} for a run: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _refuse_strangers(folder: Path) -> None:
+    for entry in folder.iterdir():
+        data = _DATA.fullmatch(entry.name)
+        ours = entry.name in (_LOCK, _PARTIAL, MANIFEST) or (data and data[1] == "0")
+        if not ours and not entry.name.startswith("."):
+            raise SavedRunError(
+                f"{folder} holds {entry.name} but no {MANIFEST}, so it is not a saved run, or is a "
+                "damaged one. Choose a new or empty folder."
+            )
+
+
+def write(folder: Path, content: dict[str, Any], samples: int) -> None:
+    """The caller holds the lock."""
+    arrays: dict[str, Any] = {}
+    manifest = {"format": FORMAT, **encode(content, arrays)}
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    digest = hashlib.sha256(buffer.getbuffer()).hexdigest()
+    name = f"data-{samples}-{digest[:12]}.npz"
+    manifest["data"] = {"file": name, "sha256": digest}
+    manifest["checksum"] = _checksum(manifest)
+    try:
+        _replace(folder / name, buffer.getvalue())
+        _replace(folder / MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
+    except OSError as error:
+        with suppress(OSError):
+            (folder / _PARTIAL).unlink()
+        raise SavedRunError(
+            f"Cannot write to {folder}: {error.strerror or error}. What was saved before is "
+            "intact. Make room, then run the same command to resume."
+        ) from error
+    for entry in folder.iterdir():
+        if _DATA.fullmatch(entry.name) and entry.name != name:
+            with suppress(OSError):
+                entry.unlink()
+
+
+def _replace(path: Path, content: bytes) -> None:
+    with open(path.with_name(_PARTIAL), "wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(file.name, path)
+    # The rename must reach the disk before the old data file goes. Windows cannot ask for that.
+    with suppress(OSError):
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _checksum(manifest: dict[str, Any]) -> str:
+    body = {key: value for key, value in manifest.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def read(folder: Path) -> dict[str, Any]:
+    # A live writer may replace the data between the two reads.
+    for _ in range(_READ_ATTEMPTS):
+        manifest = _read_manifest(folder)
+        try:
+            path = folder / Path(manifest["data"]["file"]).name
+            content = path.read_bytes()
+            if hashlib.sha256(content).hexdigest() != manifest["data"]["sha256"]:
+                raise SavedRunError(f"{path} is damaged: its checksum is wrong. {_START_AFRESH}")
+            with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+                return decode(manifest, dict(arrays))
+        except FileNotFoundError:
+            continue
+        except SavedRunError:
+            raise
+        except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+            raise SavedRunError(f"The run in {folder} is damaged: {error}. {_START_AFRESH}") from None
+    raise SavedRunError(f"The run in {folder} is damaged: {path.name} is missing. {_START_AFRESH}")
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    try:
+        manifest = json.loads(path.read_bytes())
+    except OSError as error:
+        raise SavedRunError(
+            f"{folder} is not a saved run ({MANIFEST}: {error.strerror}). "
+            "Give the folder that `--out` or `out=` wrote."
+        ) from None
+    except (ValueError, RecursionError):
+        manifest = None
+    if not isinstance(manifest, dict) or not isinstance(manifest.get("format"), int):
+        raise SavedRunError(f"{path} is damaged: it is not a run's JSON. {_START_AFRESH}")
+    if manifest["format"] > FORMAT:
+        raise SavedRunError(
+            f"{folder} has format version {manifest['format']}, newer than this jaxtune's "
+            f"{FORMAT}. Upgrade jaxtune."
+        )
+    if manifest.get("checksum") != _checksum(manifest):
+        raise SavedRunError(f"{path} is damaged or was edited: its checksum is wrong. {_START_AFRESH}")
+    return manifest

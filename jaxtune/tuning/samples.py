@@ -1,0 +1,75 @@
+"""What simulations produce, and the random streams that they draw from."""
+
+import logging
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+logger = logging.getLogger("jaxtune")
+
+
+class Stream(IntEnum):
+    """Independent streams of one seed. Saved runs depend on these numbers."""
+
+    SEARCH = 0
+    CERTIFICATE = 1
+    PILOT = 2
+    SELECTION = 3
+    REFINEMENT = 4
+    VALIDATION = 5
+    DISPLAY = 6
+
+
+class Samples(NamedTuple):
+    nominal_costs: Float[np.ndarray, " n"]  # zero where only plants were drawn
+    costs: Float[np.ndarray, " n"]
+    softened: Bool[np.ndarray, " n"]
+    unsolved: Bool[np.ndarray, " n"]
+
+    @property
+    def size(self) -> int:
+        return len(self.costs)
+
+    @property
+    def failures(self) -> int:
+        return int(np.sum(np.isinf(self.nominal_costs) | np.isinf(self.costs)))
+
+    def first(self, count: int) -> "Samples":
+        return Samples(*(column[:count] for column in self))
+
+
+NO_SAMPLES = Samples(np.empty(0), np.empty(0), np.empty(0, bool), np.empty(0, bool))
+
+
+class Crash(NamedTuple):
+    """An exception from the user's simulator, as text that can leave a worker process."""
+
+    sample: int
+    summary: str
+    traceback: str
+
+
+class Chunk(NamedTuple):
+    samples: Samples
+    crash: Crash | None = None  # the samples end just before it
+
+
+def joined(parts: list[Samples]) -> Samples:
+    return Samples(*(np.concatenate(columns) for columns in zip(NO_SAMPLES, *parts, strict=True)))
+
+
+def failures_as_infinite(costs: Float[ArrayLike, " n"]) -> Float[np.ndarray, " n"]:
+    costs = np.asarray(costs, float)
+    return np.where(np.isfinite(costs), costs, np.inf)
+
+
+def failure_note(failures: int, unsolved: int, total: int) -> str:
+    cause = f"; in {unsolved:,} a solver or the simulator gave up" if unsolved else ""
+    return f"{failures:,} of {total:,} samples diverged or failed, and count as infinite cost{cause}."
+
+
+def log_failures(samples: Samples) -> None:
+    if samples.failures:
+        logger.warning(failure_note(samples.failures, int(samples.unsolved.sum()), samples.size))

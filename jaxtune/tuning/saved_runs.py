@@ -1,0 +1,137 @@
+"""Results to and from a run folder, and the checks before a run resumes."""
+
+import platform
+from dataclasses import asdict, fields, replace
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtune.errors import SavedRunError
+from jaxtune.problem import Problem, PythonProblem, checked_problem
+from jaxtune.stats.rule import Readings
+from jaxtune.tuning import run_folder
+from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.compiled import CONTROLLER
+from jaxtune.tuning.execution import plan_execution
+from jaxtune.tuning.jobs import Job, make_job
+from jaxtune.tuning.result import Result
+from jaxtune.tuning.samples import Samples, Stream
+from jaxtune.tuning.settings import Settings
+
+_LIBRARIES = ("jaxtune", "jax", "jaxlib", "numpy", "scipy")
+
+
+def origin_of(problem: Problem | PythonProblem) -> dict[str, Any]:
+    return {
+        "kind": "python" if isinstance(problem, PythonProblem) else "traceable",
+        "source": problem._source,
+        "description": problem._description,
+        "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
+    }
+
+
+def save(folder: Path, result: Result) -> None:
+    """The caller holds the folder's lock."""
+    certificate = result.certificate
+    content = {
+        "name": result.name,
+        "settings": asdict(result.settings),
+        "stopped": result.stopped,
+        "reading": {name: getattr(result, name) for name in Readings._fields},
+        "samples": result._samples._asdict(),
+        "controller": result.controller,
+        "certificate": certificate
+        and {field.name: getattr(certificate, field.name) for field in fields(certificate)},
+        "problem": result._origin,
+    }
+    run_folder.write(folder, content, result.samples)
+
+
+def save_certificate(folder: Path, result: Result) -> None:
+    with run_folder.locked(folder):
+        if load_run(folder).samples != result.samples:
+            raise SavedRunError(f"The run in {folder} has moved on. Certify it again.")
+        save(folder, result)
+
+
+def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = None) -> Result:
+    """The result that `out=` saved, finished or not. No code is run.
+
+    With the run's `problem`, it is checked against the run and the controller is drawn again. That
+    restores controllers that are not plain data.
+    """
+    content = run_folder.read(Path(folder))
+    try:
+        result = Result(
+            name=content["name"],
+            settings=Settings(**content["settings"]),
+            stopped=content["stopped"],
+            controller=content["controller"],
+            certificate=content["certificate"] and Certificate(**content["certificate"]),
+            _samples=Samples(**content["samples"]),
+            _origin=content["problem"],
+            **content["reading"],
+        )
+    except (KeyError, TypeError) as error:
+        raise SavedRunError(f"The run in {folder} is damaged: {error!r}.") from None
+    if problem is None:
+        return result
+    execution = plan_execution(checked_problem(problem), precision=result.settings.precision)
+    job = make_job(problem, execution, result.settings.seed, Stream.SEARCH)
+    check_same_problem(Path(folder), result, job)
+    controller = None if result.index is None else job.draw(CONTROLLER, result.index)
+    return replace(result, problem=problem, controller=controller)
+
+
+def check_same_settings(folder: Path, saved: Settings, settings: Settings) -> None:
+    for name, value in asdict(settings).items():
+        if value != getattr(saved, name):
+            raise SavedRunError(
+                f"The run in {folder} has different settings: {name} is {getattr(saved, name)}, "
+                f"not {value}. Use the same settings to resume it, or choose another folder."
+            )
+
+
+def check_same_problem(folder: Path, saved: Result, job: Job) -> None:
+    """Data are compared. Code cannot be, so the first and the best sample are simulated again."""
+    then, now = saved._origin, origin_of(job.problem)
+    difference = _difference(*({k: o[k] for k in ("kind", "description")} for o in (then, now)))
+    settled = now["description"]["complete"] and then["versions"] == now["versions"]
+    if difference is None and saved.samples and not settled:
+        difference = _changed_sample(saved, job)
+    if difference is not None:
+        raise SavedRunError(
+            f"The run in {folder} is of a different problem: {difference}. "
+            "Use the same problem, or choose another folder."
+        )
+
+
+def _difference(then: Any, now: Any) -> str | None:
+    old, new = (dict(jax.tree.leaves_with_path(tree)) for tree in (then, now))
+    for path in [*old, *new]:
+        a, b = np.asarray(old.get(path)), np.asarray(new.get(path))
+        same = np.array_equal(a, b)
+        if not same and a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":
+            # A model that is computed may round differently on another machine.
+            size = np.abs(a[np.isfinite(a)]).max(initial=0)
+            same = np.allclose(a, b, rtol=1e-10, atol=1e-15 * size)
+        if not same:
+            return f"{next(step.key for step in path[::-1] if hasattr(step, 'key'))} differs"
+    return None
+
+
+def _changed_sample(saved: Result, job: Job) -> str | None:
+    tolerance = 1e-7 if saved.settings.precision == "float64" else 1e-3
+    for index in sorted({0, saved.index or 0}):
+        samples, crash = job(0, index, 1)
+        if crash is not None:
+            return f"sample {index} now raises {crash.summary}"
+        then = [float(saved.nominal_costs[index]), float(saved.costs[index])]
+        now = [float(samples.nominal_costs[0]), float(samples.costs[0])]
+        if not np.allclose(now, then, rtol=tolerance, atol=0):
+            return f"sample {index} had the nominal cost and cost {then}, and now has {now}"
+    return None

@@ -1,0 +1,166 @@
+"""Algorithm 2: sample controllers and plants until the rule stops."""
+
+import time
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from jaxtune.errors import SavedRunError, whole_number
+from jaxtune.problem import Problem, PythonProblem, checked_problem
+from jaxtune.stats.rules import MOST_SAMPLES
+from jaxtune.tuning import run_folder, saved_runs
+from jaxtune.tuning.compiled import CONTROLLER
+from jaxtune.tuning.evaluation import crashed
+from jaxtune.tuning.execution import Execution, in_order, plan_execution, spans
+from jaxtune.tuning.jobs import Job, make_job
+from jaxtune.tuning.progress import progress_bar
+from jaxtune.tuning.result import Result, best_index
+from jaxtune.tuning.samples import Crash, Samples, Stream, joined, log_failures
+from jaxtune.tuning.settings import Settings, make_settings, threshold_of
+from jaxtune.tuning.stopping import Monitor
+
+_LEAST_SECONDS_BETWEEN_SAVES = 0.5
+# A save rewrites the whole run, so saves are spaced to take at most this share of the time.
+_SAVING_SHARE = 0.05
+_BAR = "{desc} |{bar:12}| {elapsed}{postfix}"
+
+
+def tune(
+    problem: Problem | PythonProblem,
+    threshold: float | None = None,
+    risk: float | None = None,
+    seed: int = 0,
+    *,
+    nu: float = 0.0,
+    delta: float | None = None,
+    beta1: float | None = None,
+    beta2: float | None = None,
+    rule: str = "paper",
+    max_samples: int = 100_000,
+    out: str | PathLike | None = None,
+    chunk: int | None = None,
+    batching: str = "auto",
+    precision: str = "float64",
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Result:
+    """Find a controller whose cost on a random plant is at most `threshold`, with chance `1 - risk`.
+
+    That holds if the copula of the nominal cost and the cost is within `nu` of a Gaussian one;
+    `certify` needs no such assumption. `threshold` and `risk` default to the problem's goal.
+    With `out`, the run is saved as it goes, and the same call resumes it.
+    """
+    execution = plan_execution(checked_problem(problem), chunk, batching, precision, workers, executor)
+    settings = make_settings(
+        threshold_of(problem, threshold),
+        risk,
+        default_risk=problem.risk,
+        nu=nu,
+        delta=delta,
+        beta1=beta1,
+        beta2=beta2,
+        rule=rule,
+        seed=seed,
+        precision=precision,
+    )
+    max_samples = whole_number("max_samples", max_samples, 1, MOST_SAMPLES)
+    job = make_job(problem, execution, settings.seed, Stream.SEARCH)
+    search = _Search(job, settings, None if out is None else Path(out))
+    with ExitStack() as stack:
+        if search.folder is not None:
+            stack.enter_context(run_folder.locked(search.folder))
+            saved = search.resume(search.folder)
+            if saved is not None and (saved.stopped or saved.samples >= max_samples):
+                log_failures(saved._samples)
+                return replace(search.result(), certificate=saved.certificate)
+        try:
+            crash = search.run(execution, max_samples, progress)
+        except SavedRunError:
+            raise
+        except BaseException:
+            search.save()
+            raise
+        search.save()
+    result = search.result()
+    if crash is not None:
+        raise crashed(crash, result)
+    log_failures(result._samples)
+    return result
+
+
+class _Search:
+    def __init__(self, job: Job, settings: Settings, folder: Path | None) -> None:
+        self.job, self.settings, self.folder = job, settings, folder
+        self.monitor = Monitor(settings)
+        self._origin = saved_runs.origin_of(job.problem)
+        self._parts: list[Samples] = []
+        self._best: tuple[int | None, Any] = (None, None)
+        self._next_save = 0.0
+
+    def resume(self, folder: Path) -> Result | None:
+        if not (folder / run_folder.MANIFEST).exists():
+            self.save()
+            return None
+        saved = saved_runs.load_run(folder)
+        saved_runs.check_same_settings(folder, saved.settings, self.settings)
+        saved_runs.check_same_problem(folder, saved, self.job)
+        self._take(saved._samples)
+        return saved
+
+    def run(self, execution: Execution, max_samples: int, progress: bool | None) -> Crash | None:
+        todo = spans(execution, self.monitor.reading["samples"], max_samples)
+        target = 1 - self.settings.delta
+        with (
+            closing(in_order(execution, self.job, todo)) as chunks,
+            progress_bar(progress, "Tuning", target, bar_format=_BAR, postfix="starting") as bar,
+        ):
+            for samples, crash in chunks:
+                self._take(samples)
+                reading = self.monitor.reading
+                bar.set_postfix_str(
+                    "{samples} samples, alpha {alpha:.3f}, rho {rho:.3f}, bound "
+                    "{success_bound:.4f} of {target:.4f}".format(**reading, target=target),
+                    refresh=False,
+                )
+                bar.update(min(reading["success_bound"], target) - bar.n)
+                if self.monitor.stopped:
+                    break
+                if crash is not None:
+                    return crash
+                if time.monotonic() >= self._next_save:
+                    self.save()
+        return None
+
+    def _take(self, samples: Samples) -> None:
+        self._parts.append(samples.first(self.monitor.feed(samples.nominal_costs, samples.costs)))
+
+    def result(self) -> Result:
+        samples = joined(self._parts)
+        self._parts = [samples]
+        if self.monitor.reading["samples"] != samples.size:
+            # An interrupt came between the rule and the list.
+            self.monitor = Monitor(self.settings)
+            self.monitor.feed(samples.nominal_costs, samples.costs)
+        index = best_index(samples.nominal_costs)
+        if index is not None and index != self._best[0]:
+            self._best = index, self.job.draw(CONTROLLER, index)
+        return Result(
+            name=self.job.problem.name,
+            settings=self.settings,
+            stopped=self.monitor.stopped,
+            controller=self._best[1],
+            problem=self.job.problem,
+            _samples=samples,
+            _origin=self._origin,
+            **self.monitor.reading,
+        )
+
+    def save(self) -> None:
+        if self.folder is not None:
+            result, started = self.result(), time.monotonic()
+            saved_runs.save(self.folder, result)
+            now = time.monotonic()
+            self._next_save = now + max(_LEAST_SECONDS_BETWEEN_SAVES, (now - started) / _SAVING_SHARE)

@@ -1,0 +1,104 @@
+"""The paper's selection of the best m: a way on when the nominally best controller is fragile."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtune.errors import InputError, whole_number
+from jaxtune.problem import Problem, PythonProblem, checked_problem
+from jaxtune.tuning.certificate import MOST_PLANTS, Certificate, certify, check_certificate_size
+from jaxtune.tuning.compiled import CONTROLLER
+from jaxtune.tuning.display import Displayable, Line
+from jaxtune.tuning.evaluation import collect
+from jaxtune.tuning.execution import plan_execution
+from jaxtune.tuning.jobs import make_job
+from jaxtune.tuning.progress import progress_bar
+from jaxtune.tuning.result import Result
+from jaxtune.tuning.samples import Stream, joined, log_failures
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Selection(Displayable):
+    """`candidates` are sample indices, nominally best first, and `index` is the chosen one."""
+
+    controller: Any
+    index: int
+    candidates: Int[np.ndarray, " top"]
+    costs: Float[np.ndarray, "top trial_plants"]
+    certificate: Certificate
+
+    def lines(self) -> list[Line]:
+        return [self.headline(), *self.certificate.lines()]
+
+    def headline(self) -> Line:
+        passed = np.sum(self.costs <= self.certificate.threshold, axis=1)
+        rank = self.candidates.tolist().index(self.index)
+        return (
+            "Selection",
+            f"Sample {self.index}, ranked {rank + 1} of the top {len(passed)}, passed on "
+            f"{passed[rank]:,} of {self.costs.shape[1]:,} trial plants. The nominally best passed "
+            f"on {passed[0]:,}.",
+        )
+
+
+def select(
+    problem: Problem | PythonProblem,
+    result: Result,
+    top: int = 20,
+    *,
+    trial_plants: int = 500,
+    plants: int = 10_000,
+    confidence: float = 0.99,
+    chunk: int | None = None,
+    batching: str = "auto",
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Selection:
+    """Try the `top` controllers of a run on common fresh plants, and certify the best on others.
+
+    The best is the one with the most passes, then the one with the least mean cost. Its
+    certificate keeps its confidence, as those plants played no part in the choice.
+    """
+    top, trial_plants = whole_number("top", top), whole_number("trial_plants", trial_plants, 1, MOST_PLANTS)
+    check_certificate_size(plants, confidence)
+    if result.index is None:
+        raise InputError("result has no controller to select from: every nominal cost failed.")
+    seed, precision = result.settings.seed, result.settings.precision
+    execution = plan_execution(checked_problem(problem), chunk, batching, precision, workers, executor)
+    candidates = np.argsort(result.nominal_costs, kind="stable")[:top]
+    candidates = candidates[np.isfinite(result.nominal_costs[candidates])]
+
+    search = make_job(problem, execution, seed, Stream.SEARCH)
+    controllers, trials = [search.draw(CONTROLLER, int(index)) for index in candidates], []
+    with progress_bar(progress, "Selecting", len(controllers)) as bar:
+        for controller in controllers:
+            job = make_job(problem, execution, seed, Stream.SELECTION, controller)
+            trials.append(collect(execution, job, trial_plants))
+            bar.update()
+    log_failures(joined(trials))
+    costs = np.array([trial.costs for trial in trials])
+    best = np.lexsort((costs.mean(axis=1), np.sum(costs > result.threshold, axis=1)))[0]
+    certificate = certify(
+        problem,
+        controllers[best],
+        result.threshold,
+        plants,
+        confidence,
+        seed,
+        chunk=chunk,
+        batching=batching,
+        precision=precision,
+        workers=workers,
+        executor=executor,
+        progress=progress,
+    )
+    return Selection(
+        controller=controllers[best],
+        index=int(candidates[best]),
+        candidates=candidates,
+        costs=costs,
+        certificate=replace(certificate, origin="selected"),
+    )
