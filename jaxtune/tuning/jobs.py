@@ -121,7 +121,13 @@ class CompiledJob(Job):
             jax.enable_x64(),
             jax.threefry_partitionable(True),
         ):
-            yield
+            try:
+                yield
+            except jax.errors.JAXTypeError as error:
+                raise InputError(
+                    f"JAX cannot trace the problem's functions: {str(error).splitlines()[0]} "
+                    "Write them with jax.numpy, or use jaxtune.PythonProblem."
+                ) from error
 
     def _repeated(self, leaf: Any) -> np.ndarray:
         return np.broadcast_to(leaf, (self.chunk, *np.shape(leaf)))

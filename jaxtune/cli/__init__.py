@@ -1,0 +1,44 @@
+"""The `jaxtune` command."""
+
+import logging
+import sys
+
+import click
+
+from jaxtune.cli.new_problems import init, plan
+from jaxtune.cli.saved import certify, export, report
+from jaxtune.cli.tuning import tune
+from jaxtune.errors import InputError, SimulationError
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+@click.group(
+    commands=[tune, plan, certify, report, export, init],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
+@click.version_option(package_name="jaxtune")
+def jaxtune() -> None:
+    """Probabilistically robust controller tuning. Try: jaxtune tune diesel
+
+    Exit status: 0 goal met; 2 bad input; 3 the rule did not stop, or the certificate falls short.
+    """
+
+
+def main(arguments: list[str] | None = None) -> int:
+    logger = logging.getLogger("jaxtune")
+    level = logger.level
+    logger.setLevel(logging.ERROR)  # the summary reports what would be logged
+    try:
+        return jaxtune.main(arguments, "jaxtune", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return _BAD_INPUT
+    except (InputError, SimulationError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except (click.Abort, KeyboardInterrupt):
+        print("Interrupted. If --out was given, the same command resumes.", file=sys.stderr)
+        return _INTERRUPTED
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,85 @@
+"""The commands that come before tuning."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxtune import examples
+from jaxtune.cli import options
+from jaxtune.cli.printing import show
+from jaxtune.cli.sources import load_problem
+from jaxtune.errors import InputError, nearest
+from jaxtune.examples.starters import starter
+from jaxtune.output import write_atomically
+from jaxtune.tuning import planning
+from jaxtune.tuning.causes import WEAK_RHO
+from jaxtune.tuning.settings import DEFAULT_RISK
+
+
+@click.command()
+@click.argument("source", metavar="[PROBLEM]", required=False)
+@click.option("--alpha", type=float, help="The chance that a random controller passes.")
+@click.option("--rho", type=float, help="The correlation of nominal and actual cost.")
+@click.option("--threshold", "thresholds", type=float, multiple=True, help="Price this one; repeatable.")
+@click.option("--pilot", default=512, help="Samples in the pilot.")
+@options.rule
+@options.as_json
+@options.precision
+@options.execution
+def plan(
+    source: str | None,
+    alpha: float | None,
+    rho: float | None,
+    thresholds: tuple[float, ...],
+    pilot: int,
+    risk: float | None,
+    nu: float,
+    rule: str,
+    seed: int,
+    as_json: bool,
+    **execution: Any,
+) -> None:
+    """Show which thresholds are within reach, and the samples and time that each needs.
+
+    Give PROBLEM for a pilot, or --alpha and --rho if you know them.
+    """
+    if source is None and alpha is not None and rho is not None:
+        _plan_from_numbers(alpha, rho, DEFAULT_RISK if risk is None else risk, rule, nu, as_json)
+        return
+    if source is None or alpha is not None or rho is not None:
+        raise InputError("Give either PROBLEM, or both --alpha and --rho.")
+    with options.running(**execution) as how:
+        found = planning.plan(
+            load_problem(source), thresholds or None, risk, seed, nu=nu, rule=rule, pilot=pilot, **how
+        )
+    show(as_json, vars(found), found.lines())
+
+
+def _plan_from_numbers(
+    alpha: float, rho: float, risk: float, rule: str, nu: float, as_json: bool
+) -> None:
+    samples = planning.expected_samples(alpha, rho, risk, rule, nu=nu)
+    need = "is not expected to stop" if samples is None else f"needs about {samples:,} samples"
+    lines = [("Plan", f"At alpha {alpha:g}, rho {rho:g} and risk {risk:g}, the {rule} rule {need}.")]
+    if rho < WEAK_RHO:
+        lines.append(("Warning", "Weak correlation: the nominal cost says little about the cost."))
+    show(as_json, {"alpha": alpha, "rho": rho, "risk": risk, "rule": rule, "samples": samples}, lines)
+
+
+@click.command(epilog=f"EXAMPLE is one of: {', '.join(examples.__all__)}.")
+@click.argument("example")
+@click.argument("file", type=Path, required=False)
+def init(example: str, file: Path | None) -> None:
+    """Write a commented problem to start from: EXAMPLE.toml, or EXAMPLE.py if it is not an MPC."""
+    if example not in examples.__all__:
+        raise InputError(f"There is no example '{example}'. {nearest(example, examples.__all__)}")
+    suffix, text = starter(getattr(examples, example))
+    file = file or Path(example + suffix)
+    if file.suffix != suffix:
+        raise InputError(f"The example {example} is a {suffix} file. Give FILE that ending.")
+    if file.exists():
+        raise InputError(f"{file} exists already. Name another: jaxtune init {example} FILE")
+    write_atomically(file, text.encode())
+    source = f"{file}:{example}" if suffix == ".py" else file
+    click.echo(f"Wrote {file}. Edit it, then run: jaxtune plan {source}")

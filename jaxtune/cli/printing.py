@@ -1,0 +1,69 @@
+"""Results on standard output, as a summary or as JSON."""
+
+import json
+import math
+from dataclasses import asdict, fields, is_dataclass
+from typing import Any
+
+import click
+import numpy as np
+
+from jaxtune.stats.rule import Readings
+from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.display import Line, as_text
+from jaxtune.tuning.result import Result
+from jaxtune.tuning.verdict import Verdict
+
+_GOAL_NOT_MET = 3
+
+
+def show(as_json: bool, record: dict[str, Any], lines: list[Line]) -> None:
+    click.echo(json.dumps(_plain(record), allow_nan=False) if as_json else as_text(lines))
+
+
+def conclude(as_json: bool, record: dict[str, Any], lines: list[Line], verdict: Verdict) -> int:
+    show(as_json, {"goal_met": verdict.met} | record, [*lines, (verdict.headline, verdict.detail)])
+    return 0 if verdict.met else _GOAL_NOT_MET
+
+
+def run_record(result: Result) -> dict[str, Any]:
+    names = ("stopped", *Readings._fields, "nominal_cost", "failures", "softened", "guarantee", "cause")
+    copula = result.copula
+    return {
+        "problem": result.name,
+        **{name: getattr(result, name) for name in names},
+        **asdict(result.settings),
+        "copula": copula and asdict(copula) | {"warns": copula.warns, "loss": copula.loss},
+        "certificate": result.certificate and certificate_record(result.certificate),
+        "controller": final_controller(result),
+    }
+
+
+def certificate_record(certificate: Certificate) -> dict[str, Any]:
+    names = "passed plants lower_bound confidence threshold seed failures softened origin".split()
+    costs = certificate.costs
+    spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
+    return {name: getattr(certificate, name) for name in names} | spread
+
+
+def final_controller(result: Result) -> Any:
+    """The certified controller, which selection or refinement may have changed."""
+    changed = result.certificate is not None and result.certificate.origin != "tuned"
+    return result.certificate.controller if result.certificate and changed else result.controller
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no infinity, so that becomes null."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    elif is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    elif hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else repr(value)

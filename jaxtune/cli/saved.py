@@ -1,0 +1,110 @@
+"""The commands that work on a saved run."""
+
+import sys
+from contextlib import redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxtune import mpc
+from jaxtune.cli import options
+from jaxtune.cli.printing import certificate_record, conclude, final_controller, run_record
+from jaxtune.cli.sources import open_run, saved_mpc
+from jaxtune.errors import InputError
+from jaxtune.tuning import certificate as certificates
+from jaxtune.tuning import verdict
+from jaxtune.tuning.result import Result
+from jaxtune.tuning.saved_runs import load_run, save_certificate
+
+_folder = click.argument("folder", metavar="DIR", type=Path)
+
+
+def _controller(folder: Path, result: Result) -> Any:
+    if result.index is None:
+        raise InputError(f"The run in {folder} has no controller yet. Resume it with jaxtune tune.")
+    return final_controller(result)
+
+
+@click.command()
+@_folder
+@options.certificate
+@click.option("--threshold", type=float, help="Test another cost; not saved.  [default: the run's]")
+@click.option("--seed", type=int, help="Another seed gives other plants.  [default: the run's]")
+@options.problem_of_run
+@options.as_json
+@options.execution
+def certify(
+    folder: Path,
+    plants: int,
+    confidence: float,
+    threshold: float | None,
+    seed: int | None,
+    source: str | None,
+    as_json: bool,
+    **execution: Any,
+) -> int:
+    """Test a saved run's controller on fresh plants.
+
+    If the problem is Python code, this imports the file or module that the run was tuned from.
+    """
+    certificates.check_certificate_size(plants, confidence)
+    with options.running(**execution) as how:
+        result = open_run(folder, source, import_code=True)
+        assert result.problem is not None
+        certificate = certificates.certify(
+            result.problem,
+            _controller(folder, result),
+            result.threshold if threshold is None else threshold,
+            plants,
+            confidence,
+            result.settings.seed if seed is None else seed,
+            precision=result.settings.precision,
+            **how,
+        )
+    if result.certificate is not None:
+        certificate = replace(certificate, origin=result.certificate.origin)
+    if certificate.threshold == result.threshold:
+        result = replace(result, certificate=certificate)
+        save_certificate(folder, result)
+    record = run_record(result) | {"certificate": certificate_record(certificate)}
+    lines = [("Problem", result.name), *certificate.lines()]
+    return conclude(as_json, record, lines, verdict.of_certificate(certificate, result.risk))
+
+
+@click.command()
+@_folder
+@click.option("--out", "-o", type=Path, metavar="FILE", help="[default: DIR/report.html]")
+@options.problem_of_run
+def report(folder: Path, out: Path | None, source: str | None) -> None:
+    """Write one self-contained HTML page on a saved run."""
+    from jaxtune.report import write_html  # matplotlib is slow to import
+
+    out = out or folder / "report.html"
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out is {out}. Give a name that ends in .html.")
+    with redirect_stdout(sys.stderr):
+        write_html(open_run(folder, source), out)
+    click.echo(f"Wrote {out}")
+
+
+@click.command()
+@_folder
+@click.argument("file", type=Path)
+def export(folder: Path, file: Path) -> None:
+    """Write Q, R, P and the LQR gain K of each mode to FILE: .mat, .npz or .json."""
+    result = load_run(folder)
+    problem = saved_mpc(result)
+    if problem is None:
+        raise InputError(
+            f"The run in {folder} is not of an MPC, so it has no Q, R, P or gain to export. Its "
+            "controller is in the output of --json, and in jaxtune.load_run(DIR).controller."
+        )
+    if file.resolve().parent == folder.resolve() and file.name.startswith(("run.", "data-")):
+        raise InputError(f"{file} would take the place of the run's own files. Choose another name.")
+    mpc.export(problem, _controller(folder, result), file)
+    click.echo(f"Wrote {file}")
+    outcome = verdict.of_run(result)
+    if not outcome.met:
+        click.echo(f"Warning: {outcome.headline}. {outcome.detail}", err=True)

@@ -1,0 +1,98 @@
+"""From a PROBLEM argument, or a saved run, to the problem."""
+
+import importlib
+import importlib.util
+import sys
+import traceback
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+
+import cloudpickle
+
+from jaxtune import examples, mpc
+from jaxtune.errors import InputError, nearest
+from jaxtune.mpc.problem import from_description
+from jaxtune.problem import Problem, PythonProblem
+from jaxtune.tuning.result import Result
+from jaxtune.tuning.saved_runs import load_run
+
+
+def load_problem(source: str) -> Problem | PythonProblem:
+    if source in examples.__all__:
+        problem = getattr(examples, source)()
+    elif source.lower().endswith(".toml"):
+        problem, source = mpc.load(source), str(Path(source).resolve())
+    elif ":" in source:
+        place, _, name = source.rpartition(":")
+        problem = _from_code(place, name)
+        source = f"{Path(place).resolve()}:{name}" if place.endswith(".py") else source
+    else:
+        raise InputError(
+            f"PROBLEM '{source}' is not an example, a .toml file or file.py:name. "
+            f"{'Add :name.' if source.endswith('.py') else nearest(source, examples.__all__)}"
+        )
+    problem._source = source
+    return problem
+
+
+def _from_code(place: str, name: str) -> Problem | PythonProblem:
+    try:
+        module = _import(place)
+        if not hasattr(module, name):
+            public = [each for each in vars(module) if not each.startswith("_")]
+            raise InputError(f"{place} defines no '{name}'. {nearest(name, public)}")
+        problem = getattr(module, name)
+        problem = problem() if callable(problem) else problem
+    except InputError:
+        raise
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename.endswith(place)]
+        line = f", line {frames[-1].lineno}," if frames else ""
+        raise InputError(f"Loading {place}{line} raised {type(error).__name__}: {error}") from None
+    if not isinstance(problem, Problem | PythonProblem):
+        raise InputError(
+            f"{place}:{name} is a {type(problem).__name__}. It must be a Problem, PythonProblem or "
+            "MPCProblem, or a function that returns one."
+        )
+    return problem
+
+
+def _import(place: str) -> ModuleType:
+    path = Path(place).resolve()
+    is_file = place.endswith(".py")
+    sys.path.insert(0, str(path.parent if is_file else Path.cwd()))
+    if is_file:
+        name = path.stem if path.stem not in sys.modules else f"{path.stem}_problem"
+        spec = importlib.util.spec_from_file_location(name, path)
+        if spec is None or spec.loader is None or not path.is_file():
+            raise InputError(f"Cannot read {place}: there is no such file. Check the path.")
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+    else:
+        module = importlib.import_module(place)
+    if is_file or Path(module.__file__ or "").parent == Path.cwd():
+        # A cluster's workers need not have the user's file.
+        cloudpickle.register_pickle_by_value(module)
+    return module
+
+
+def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> Result:
+    """A saved run, with its problem if that is data, is named, or may be imported."""
+    result = load_run(folder)
+    if source is None and result._origin["description"]["complete"]:
+        return replace(result, problem=saved_mpc(result))
+    if source is None and import_code:
+        source = result._origin["source"]
+        if source is None:
+            raise InputError(
+                f"The problem of {folder} is Python code, which a run does not hold. "
+                "Name it with --problem file.py:name."
+            )
+        print(f"Loading the run's problem from {source}", file=sys.stderr)
+    return result if source is None else load_run(folder, load_problem(source))
+
+
+def saved_mpc(result: Result) -> mpc.MPCProblem | None:
+    goal = {"name": result.name, "threshold": result.threshold, "risk": result.risk}
+    return from_description(result._origin["description"], **goal)

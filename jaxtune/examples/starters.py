@@ -1,0 +1,80 @@
+"""An example as the text of a file for the user to edit."""
+
+import inspect
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtune.mpc import MPCProblem
+from jaxtune.mpc.arrays import TABLES
+
+_INTRODUCTION = """\
+# A jaxtune problem file. `jaxtune plan FILE` prices thresholds, and `jaxtune tune FILE` tunes.
+# A single number serves for every entry, and inf means no bound. Any array may instead be a file,
+# relative to this one: "model.mat:A", "model.npz:A", "A.npy" or "A.csv".
+"""
+_COMMENTS = {
+    "A": "x+ = x_trim + A (x - x_trim) + B (u - u_trim): one matrix, or a list of one for each mode",
+    "C": "the cost is the sum over all steps of |C (x - x_trim)|^2",
+    "dt": "the sample time, in seconds",
+    "continuous": "if true, A and B give dx/dt, and are discretised by zero-order hold",
+    "x_trim": "the set-point of each mode, and the input that holds it",
+    "state_names": "labels for the report",
+    "relative": "the standard deviation of each entry of A and B, as a share of that entry",
+    "A_std": "absolute standard deviations; their variances add to the relative one's",
+    "horizon": "steps of prediction",
+    "x_min": "bounds are in absolute units, shared or for each mode",
+    "slew": "the largest change of an input in one step",
+    "M": "general bounds: M x <= f and E u <= h",
+    "solver": 'or "boxosqp", which is much slower',
+    "modes": 'counted from 0; or give schedule = "cycle.csv", with the columns mode and steps',
+    "steps": "how long each mode lasts",
+    "x0": "the first state, and the input before the first step",
+    "q_mean": "the mean eigenvalues of the sampled Q and R",
+    "x_scale": "typical sizes of the signals; set them if the units differ widely",
+    "threshold": "the cost that the controller must meet",
+    "risk": "the accepted chance that it does not",
+}
+_LINE_WIDTH = 90
+
+
+def starter(example: Callable[[], Any]) -> tuple[str, str]:
+    """The file's suffix and its text."""
+    problem = example()
+    if not isinstance(problem, MPCProblem):
+        source = Path(inspect.getfile(example)).read_text(encoding="utf-8")
+        return ".py", source.replace("from jaxtune.problem import", "from jaxtune import")
+    values = vars(problem._definition) | {"threshold": problem.threshold, "risk": problem.risk}
+    states, inputs = problem.model.B.shape[1:]
+    unset = {"M": [[1.0] * states], "f": [1.0], "E": [[1.0] * inputs], "h": [1.0]}
+    lines = [_INTRODUCTION, f"name = {json.dumps(problem.name)}"]
+    for table, keys in TABLES.items():
+        lines.append(f"\n[{table}]")
+        for key in keys:
+            if key in _COMMENTS:
+                lines.append(f"# {_COMMENTS[key]}")
+            if values[key] is None:
+                lines.append(f"# {key} = {_toml(unset.get(key, 1.0))}")
+            else:
+                lines.append(f"{key} = {_toml(_shortest(key, values[key]))}")
+    return ".toml", "\n".join(lines) + "\n"
+
+
+def _shortest(key: str, value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if key not in ("A", "B", "C", "M", "E", "modes") and (value == value.flat[0]).all():
+        return value.flat[0].item()
+    return (value[0] if value.ndim > 1 and (value == value[0]).all() else value).tolist()
+
+
+def _toml(value: Any, indent: str = "") -> str:
+    if not isinstance(value, list):
+        return repr(value) if isinstance(value, float) else json.dumps(value)
+    items = [_toml(item, indent + "  ") for item in value]
+    if sum(map(len, items)) < _LINE_WIDTH or not isinstance(value[0], list):
+        return f"[{', '.join(items)}]"
+    return "[\n" + "".join(f"{indent}  {item},\n" for item in items) + f"{indent}]"

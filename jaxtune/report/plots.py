@@ -1,0 +1,84 @@
+"""Plots of a run's samples and of a certificate."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.stats import rankdata
+
+from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, styled
+from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.result import Result
+
+_MOST_POINTS = 5000
+_BINS = 60
+
+
+def _thinned(count: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
+
+
+def plot_bound(result: Result, ax: Axes | None = None) -> Axes:
+    """The success bound against the number of samples, with the bounds that feed it."""
+    ax = styled(ax, "samples, n", "lower bound")
+    history, shown = result.history(), _thinned(result.samples)
+    for values, label, colour, width in (
+        (history.success_bound, "success probability", BLUE, 2.0),
+        (history.rho_lower, "rho", ORANGE, 1.2),
+        (history.alpha_lower, "alpha", GREEN, 1.2),
+    ):
+        ax.plot(history.samples[shown], values[shown].clip(0), colour, lw=width, label=label)
+    target = 1 - result.settings.delta
+    ax.axhline(target, color=GREY, ls="--", lw=1, label=f"target {target:g}")
+    ax.set_ylim(-0.02, 1.03)
+    ax.legend(loc="center right")
+    return ax
+
+
+def plot_histograms(result: Result, ax: Axes | None = None) -> Axes:
+    """The sampled controllers' costs, on the nominal plant and on random ones."""
+    ax = styled(ax, "cost", "controllers")
+    series = [("nominal plant", result.nominal_costs, BLUE), ("random plant", result.costs, ORANGE)]
+    return _histograms(ax, series, result.threshold)
+
+
+def plot_fleet(certificate: Certificate, ax: Axes | None = None) -> Axes:
+    """One controller's costs across the fleet, against the threshold."""
+    ax = styled(ax, "cost", "plants")
+    label = f"{certificate.passed:,} of {certificate.plants:,} pass"
+    return _histograms(ax, [(label, certificate.costs, GREEN)], certificate.threshold)
+
+
+def plot_ranks(result: Result, ax: Axes | None = None) -> Axes:
+    """Each sample's two ranks: a picture of the copula."""
+    ax = styled(ax, "rank of the nominal cost", "rank of the cost on a random plant")
+    shown = _thinned(result.samples)
+    nominal, actual = (rankdata(a)[shown] / result.samples for a in (result.nominal_costs, result.costs))
+    passed = result.costs[shown] <= result.threshold
+    for chosen, label, colour in ((~passed, "over the threshold", GREY), (passed, "passes", BLUE)):
+        ax.scatter(nominal[chosen], actual[chosen], 5, colour, alpha=0.5, lw=0, label=label)
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    ax.legend(loc="upper left", markerscale=3)
+    return ax
+
+
+def _histograms(ax: Axes, series: list[tuple[str, np.ndarray, str]], threshold: float) -> Axes:
+    pooled = np.concatenate([costs for _, costs, _ in series] + [[threshold]])
+    pooled = pooled[np.isfinite(pooled)]
+    # A few nearly diverged runs would squeeze all others into one bin.
+    low, middle, most = np.quantile(pooled, [0, 0.5, 0.75], method="lower")
+    wide = low > 0 and most > 20 * low
+    reach = min(1e100, middle * 1e4) if wide else most + 10 * (most - low)
+    high = max(pooled[pooled <= reach].max(initial=low), threshold)
+    if wide:
+        ax.set_xscale("log")
+    edges = np.geomspace(low, high, _BINS + 1) if wide else np.linspace(low, high, _BINS + 1)
+    if not np.all(np.diff(edges) > 0):
+        edges = low + max(1, abs(low)) * np.linspace(-0.5, 0.5, _BINS + 1)
+    for label, costs, colour in series:
+        counts = np.histogram(costs[np.isfinite(costs)], edges)[0]
+        beyond = len(costs) - counts.sum()
+        label += f" ({beyond:,} off the scale)" if beyond else ""
+        ax.stairs(counts, edges, fill=True, color=colour, alpha=0.55, label=label)
+    ax.axvline(threshold, color=RED, ls="--", label=f"threshold {threshold:g}")
+    ax.margins(y=0.25)
+    ax.legend(loc="upper right")
+    return ax
