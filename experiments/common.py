@@ -12,13 +12,19 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from jaxtune.output import write_atomically
 from jaxtune.tuning.execution import usable_cores
 
 ROOT = Path(__file__).resolve().parent.parent
+
+FIGURES, SCRATCH = ROOT / "figures", ROOT / "scratch"
+PAPER_RISKS = (0.025, 0.0125, 0.0125)  # delta, beta1, beta2
 
 Data = dict[str, Any]
 Size = TypeVar("Size")
@@ -27,7 +33,7 @@ Size = TypeVar("Size")
 @dataclass(frozen=True)
 class Context:
     quick: bool = False
-    scratch: Path = ROOT / "scratch" / "full"  # finished pieces of long work
+    scratch: Path = SCRATCH / "full"  # finished pieces of long work
     executor: Executor | None = None
 
     def size(self, full: Size, quick: Size) -> Size:
@@ -81,10 +87,26 @@ def machine() -> Data:
     }
 
 
+def figure_of(ax: Axes) -> Figure:
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    return figure
+
+
 def save_data(path: Path, data: Data) -> None:
     """JSON with one line for each top-level key."""
-    lines = [f" {json.dumps(k)}: {json.dumps(v, default=lambda a: a.tolist())}" for k, v in data.items()]
+    lines = [
+        f" {json.dumps(k)}: {json.dumps(v, default=lambda a: a.tolist())}" for k, v in data.items()
+    ]
     write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def save_figure(path: Path, figure: Figure) -> None:
+    """As PNG and PDF, with no date in them and with fonts that journals accept."""
+    with plt.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(path.with_suffix(".png"), dpi=170, metadata={"Software": None})
+        figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+    plt.close(figure)
 
 
 def load_data(path: Path) -> Data:

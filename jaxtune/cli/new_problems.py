@@ -21,7 +21,9 @@ from jaxtune.tuning.settings import DEFAULT_RISK
 @click.argument("source", metavar="[PROBLEM]", required=False)
 @click.option("--alpha", type=float, help="The chance that a random controller passes.")
 @click.option("--rho", type=float, help="The correlation of nominal and actual cost.")
-@click.option("--threshold", "thresholds", type=float, multiple=True, help="Price this one; repeatable.")
+@click.option(
+    "--threshold", "thresholds", type=float, multiple=True, help="Price this one; repeatable."
+)
 @click.option("--pilot", default=512, help="Samples in the pilot.")
 @options.rule
 @options.as_json
@@ -51,7 +53,14 @@ def plan(
         raise InputError("Give either PROBLEM, or both --alpha and --rho.")
     with options.running(**execution) as how:
         found = planning.plan(
-            load_problem(source), thresholds or None, risk, seed, nu=nu, rule=rule, pilot=pilot, **how
+            load_problem(source),
+            thresholds or None,
+            risk,
+            seed,
+            nu=nu,
+            rule=rule,
+            pilot=pilot,
+            **how,
         )
     show(as_json, vars(found), found.lines())
 
@@ -61,10 +70,14 @@ def _plan_from_numbers(
 ) -> None:
     samples = planning.expected_samples(alpha, rho, risk, rule, nu=nu)
     need = "is not expected to stop" if samples is None else f"needs about {samples:,} samples"
-    lines = [("Plan", f"At alpha {alpha:g}, rho {rho:g} and risk {risk:g}, the {rule} rule {need}.")]
+    lines = [
+        ("Plan", f"At alpha {alpha:g}, rho {rho:g} and risk {risk:g}, the {rule} rule {need}.")
+    ]
     if rho < WEAK_RHO:
         lines.append(("Warning", "Weak correlation: the nominal cost says little about the cost."))
-    show(as_json, {"alpha": alpha, "rho": rho, "risk": risk, "rule": rule, "samples": samples}, lines)
+    show(
+        as_json, {"alpha": alpha, "rho": rho, "risk": risk, "rule": rule, "samples": samples}, lines
+    )
 
 
 @click.command(epilog=f"EXAMPLE is one of: {', '.join(examples.__all__)}.")

@@ -29,7 +29,9 @@ problem_of_run = click.option(
 )
 precision = click.option("--precision", type=click.Choice(PRECISIONS), default="float64")
 rule = _together(
-    click.option("--risk", type=float, help="The accepted chance of failure.  [default: the problem's]"),
+    click.option(
+        "--risk", type=float, help="The accepted chance of failure.  [default: the problem's]"
+    ),
     click.option("--nu", default=0.0, help="The assumed distance from a Gaussian copula."),
     click.option("--rule", type=click.Choice(list(RULES)), default="paper", help="When to stop."),
     click.option("--seed", default=0),

@@ -27,11 +27,12 @@ def conclude(as_json: bool, record: dict[str, Any], lines: list[Line], verdict: 
 
 
 def run_record(result: Result) -> dict[str, Any]:
-    names = ("stopped", *Readings._fields, "nominal_cost", "failures", "softened", "guarantee", "cause")
+    names = ("stopped", *Readings._fields, "nominal_cost", "failures", "softened", "cause")
     copula = result.copula
     return {
         "problem": result.name,
         **{name: getattr(result, name) for name in names},
+        "guarantee": None if _changed(result) else result.guarantee,
         **asdict(result.settings),
         "copula": copula and asdict(copula) | {"warns": copula.warns, "loss": copula.loss},
         "certificate": result.certificate and certificate_record(result.certificate),
@@ -40,7 +41,7 @@ def run_record(result: Result) -> dict[str, Any]:
 
 
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
-    names = "passed plants lower_bound confidence threshold seed failures softened origin".split()
+    names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "failures", "softened", "origin"]
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
     return {name: getattr(certificate, name) for name in names} | spread
@@ -48,8 +49,15 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
 
 def final_controller(result: Result) -> Any:
     """The certified controller, which selection or refinement may have changed."""
-    changed = result.certificate is not None and result.certificate.origin != "tuned"
-    return result.certificate.controller if result.certificate and changed else result.controller
+    return (
+        result.certificate.controller
+        if result.certificate and _changed(result)
+        else result.controller
+    )
+
+
+def _changed(result: Result) -> bool:
+    return result.certificate is not None and result.certificate.origin != "tuned"
 
 
 def _plain(value: Any) -> Any:

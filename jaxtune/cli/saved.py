@@ -102,7 +102,9 @@ def export(folder: Path, file: Path) -> None:
             "controller is in the output of --json, and in jaxtune.load_run(DIR).controller."
         )
     if file.resolve().parent == folder.resolve() and file.name.startswith(("run.", "data-")):
-        raise InputError(f"{file} would take the place of the run's own files. Choose another name.")
+        raise InputError(
+            f"{file} would take the place of the run's own files. Choose another name."
+        )
     mpc.export(problem, _controller(folder, result), file)
     click.echo(f"Wrote {file}")
     outcome = verdict.of_run(result)

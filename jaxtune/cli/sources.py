@@ -47,7 +47,9 @@ def _from_code(place: str, name: str) -> Problem | PythonProblem:
     except InputError:
         raise
     except Exception as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename.endswith(place)]
+        frames = [
+            f for f in traceback.extract_tb(error.__traceback__) if f.filename.endswith(place)
+        ]
         line = f", line {frames[-1].lineno}," if frames else ""
         raise InputError(f"Loading {place}{line} raised {type(error).__name__}: {error}") from None
     if not isinstance(problem, Problem | PythonProblem):

@@ -89,7 +89,9 @@ def tune(
     seconds = time.perf_counter() - started
     kept = f"Saved in {out}." if out else "Add --out DIR to keep the controller for export."
     lines = [*result.lines(), *lines, ("Time", f"{seconds:.1f} s. {kept}")]
-    return conclude(as_json, run_record(result) | {"seconds": seconds}, lines, verdict.of_run(result))
+    return conclude(
+        as_json, run_record(result) | {"seconds": seconds}, lines, verdict.of_run(result)
+    )
 
 
 def _follow_up(
@@ -117,7 +119,9 @@ def _follow_up(
         certificate = refined.certificate
         lines.append(refined.headline())
     wanted = size | {"seed": seed, "origin": "tuned"}
-    if certificate is None and all(getattr(result.certificate, k, None) == v for k, v in wanted.items()):
+    if certificate is None and all(
+        getattr(result.certificate, k, None) == v for k, v in wanted.items()
+    ):
         certificate = result.certificate
     precision = result.settings.precision
     return certificate or certify(

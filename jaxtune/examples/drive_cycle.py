@@ -43,6 +43,8 @@ def operating_points(dt: float) -> Float[np.ndarray, "steps 2"]:
     force += _AIR_DENSITY * _DRAG_AREA * (kmh / 3.6) ** 2 / 2
     metres_per_radian = np.divide(60 / (2 * np.pi * 3.6), ratio, out=0 * ratio, where=ratio > 0)
     torque = np.maximum(force, 0) * metres_per_radian / _DRIVELINE_EFFICIENCY
-    demand = np.column_stack([np.maximum(kmh * ratio, _IDLE_RPM), _IDLE_FUEL + torque / _TORQUE_PER_MG])
+    demand = np.column_stack(
+        [np.maximum(kmh * ratio, _IDLE_RPM), _IDLE_FUEL + torque / _TORQUE_PER_MG]
+    )
     kept, idle = np.exp(-dt / _LAG), np.array([_IDLE_RPM, _IDLE_FUEL])
     return np.array(list(accumulate(demand, lambda a, b: b + kept * (a - b), initial=idle))[1:])

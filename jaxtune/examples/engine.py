@@ -33,7 +33,9 @@ def _orifice(pressure_ratio: Array) -> Array:
 
 
 def _compressor_power(intake: Array, flow: Array, throttle: Array) -> Array:
-    throttle_loss = (flow / (1.2e-3 * throttle)) ** 2 * _GAS_CONSTANT * _INTAKE_KELVIN / (2 * intake)
+    throttle_loss = (
+        (flow / (1.2e-3 * throttle)) ** 2 * _GAS_CONSTANT * _INTAKE_KELVIN / (2 * intake)
+    )
     ratio = (intake + throttle_loss) / _AMBIENT_PRESSURE
     return flow * _HEAT_CAPACITY * _AMBIENT_KELVIN * (ratio**_EXPONENT - 1) / _COMPRESSOR
 
@@ -57,7 +59,9 @@ def air_path(
     turbine_flow *= (298 / _EXHAUST_KELVIN) ** 0.5 * _orifice(1 / expansion)
     turbine_power = turbine_flow * _HEAT_CAPACITY * _EXHAUST_KELVIN * _TURBINE
     turbine_power *= 1 - expansion**-_EXPONENT
-    power, (by_intake, by_flow) = jax.value_and_grad(_compressor_power, (0, 1))(intake, flow, throttle)
+    power, (by_intake, by_flow) = jax.value_and_grad(_compressor_power, (0, 1))(
+        intake, flow, throttle
+    )
 
     intake_rate = intake_energy * (flow + egr_flow - cylinder_flow) / _INTAKE_VOLUME
     rates = [
@@ -89,7 +93,9 @@ def local_models() -> LocalModels:
             point = np.array([SPEEDS[i], FUELS[j]])
             u = np.array([60.0 + 10 * j, 45.0 - 12 * j, 88.0 - 5 * i - 2 * j])
             # Letting the engine settle keeps the root search where the model is defined.
-            settled = solve_ivp(lambda _, *a: rates(*a), (0, 3), x, "LSODA", args=(u, point), rtol=1e-5)
+            settled = solve_ivp(
+                lambda _, *a: rates(*a), (0, 3), x, "LSODA", args=(u, point), rtol=1e-5
+            )
             x = root(rates, settled.y[:, -1], (u, point), jac=lambda *a: slopes(*a)[0], tol=1e-14).x
             models.append((point, x, u, *slopes(x, u, point)))
     return LocalModels(*(np.array(column) for column in zip(*models, strict=True)))

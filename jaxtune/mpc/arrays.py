@@ -8,14 +8,12 @@ from jaxtyping import Float
 from jaxtune.errors import InputError
 
 TABLES = {
-    "model": (
-        "A B C dt continuous x_trim u_trim state_names input_names output_names"
-    ).split(),
-    "uncertainty": "relative A_std B_std".split(),
-    "mpc": "horizon x_min x_max u_min u_max slew M f E h solver".split(),
-    "scenario": "modes steps x0 u0".split(),
-    "search": "q_mean r_mean x_scale u_scale".split(),
-    "goal": "threshold risk".split(),
+    "model": ["A", "B", "C", "dt", "continuous", "x_trim", "u_trim", "state_names", "input_names", "output_names"],
+    "uncertainty": ["relative", "A_std", "B_std"],
+    "mpc": ["horizon", "x_min", "x_max", "u_min", "u_max", "slew", "M", "f", "E", "h", "solver"],
+    "scenario": ["modes", "steps", "x0", "u0"],
+    "search": ["q_mean", "r_mean", "x_scale", "u_scale"],
+    "goal": ["threshold", "risk"],
 }
 TABLE_OF = {key: table for table, keys in TABLES.items() for key in keys}
 
@@ -42,7 +40,9 @@ def numbers(key: str, value: Any, *, infinite: bool = False) -> Float[np.ndarray
     return array
 
 
-def matrices(key: str, value: Any, rows: int | None, columns: int | None) -> Float[np.ndarray, "k r c"]:
+def matrices(
+    key: str, value: Any, rows: int | None, columns: int | None
+) -> Float[np.ndarray, "k r c"]:
     """One matrix or one for each mode, with a leading axis. `None` is any size."""
     array = given = numbers(key, value)
     if array.ndim < 2:
@@ -51,8 +51,12 @@ def matrices(key: str, value: Any, rows: int | None, columns: int | None) -> Flo
     if array.ndim == 2:
         array = array[None]
     wanted = (rows, columns)
-    if array.ndim != 3 or array.size == 0 or any(
-        size not in (None, found) for size, found in zip(wanted, array.shape[1:], strict=True)
+    if (
+        array.ndim != 3
+        or array.size == 0
+        or any(
+            size not in (None, found) for size, found in zip(wanted, array.shape[1:], strict=True)
+        )
     ):
         needs = [f"{n} {what}" for n, what in zip(wanted, ("rows", "columns"), strict=True) if n]
         raise InputError(

@@ -37,7 +37,9 @@ def assemble(d: Definition, hooks: Hooks) -> MPCKernel:
     shape, limits = _limits(d)
     modes = np.repeat(d.modes, d.steps).astype(np.int32)
     deviation = Plant(np.hypot(d.relative * d.A, d.A_std), np.hypot(d.relative * d.B, d.B_std))
-    draw_plant = GaussianPlants(Plant(d.A, d.B), deviation, np.array(d.dt) if d.continuous else None)
+    draw_plant = GaussianPlants(
+        Plant(d.A, d.B), deviation, np.array(d.dt) if d.continuous else None
+    )
     draw_weights = WeightSampler(
         np.array(d.q_mean), np.array(d.r_mean), d.x_scale, d.u_scale, len(d.A)
     )
@@ -159,4 +161,6 @@ def _check_shapes(kernel: MPCKernel, hooks: Hooks) -> None:
         x0, u0 = kernel.scenario.x0, kernel.scenario.u0
         found = jax.eval_shape(hooks.plant_step, drawn, x0, u0, kernel.scenario.modes[0])
         if getattr(found, "shape", None) != x0.shape:
-            raise InputError(f"plant_step must return the next state, of shape {x0.shape}: {found}.")
+            raise InputError(
+                f"plant_step must return the next state, of shape {x0.shape}: {found}."
+            )

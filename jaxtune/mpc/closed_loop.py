@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxtune.mpc.condensing import Law, dense_transpose
-from jaxtune.mpc.control import SOFTENED, Design, Move, Optimum, WarmStart, control
-from jaxtune.qp.kernels import matvec, pick
+from jaxtune.mpc.control import FREE, SOFTENED, Design, Optimum, WarmStart, control, no_optimum
+from jaxtune.qp.kernels import matvec, pad_to, pick, put, when
 
 PlantStep = Callable[[PyTree, Array, Array, Array], Array]
 
-_BLOCK = 16
+_BLOCK = 32
 _einsum = partial(jnp.einsum, precision="highest")
 
 
@@ -57,14 +57,29 @@ def _advance(step: PlantStep | None, loop: Loop, x: Array, u: Array, mode: Array
     return x_trim + (matvec(A, x - x_trim) + matvec(B, u - u_trim))
 
 
-def _run(step: PlantStep | None, loop: Loop, keep_optimum: bool) -> tuple[Array, Move]:
-    def one_step(state: tuple, mode: Int[Array, ""]) -> tuple[tuple, tuple[Array, Move]]:
-        warm, x, u = state
-        warm, move = control(loop.design, loop.law, warm, x, u, mode, keep_optimum=keep_optimum)
-        return (warm, _advance(step, loop, x, move.u, mode), move.u), (x, move)
+def _run(step: PlantStep | None, loop: Loop, keep_optima: bool) -> tuple[tuple, Optimum | None]:
+    """The optima, if kept, are laid out in the scenario's blocks, and are zero on free steps."""
+    design, law, scenario, _ = loop
 
-    start = (WarmStart.cold(loop.design), loop.scenario.x0, loop.scenario.u0)
-    return lax.scan(one_step, start, loop.scenario.modes)[1]
+    def one_step(state: tuple, now: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (warm, x, u, optima), (mode, place) = state, now
+        warm, move = control(design, law, warm, x, u, mode, keep_optimum=keep_optima)
+        if keep_optima:
+            optima = when(
+                move.kind != FREE,
+                lambda kept: jax.tree.map(lambda a, new: put(a, place, new), kept, move.optimum),
+                optima,
+            )
+        return (warm, _advance(step, loop, x, move.u, mode), move.u, optima), (x, move.u, move.kind)
+
+    blank = (
+        no_optimum(design.shape, scenario.x0.dtype, scenario.blocks.size) if keep_optima else None
+    )
+    start = (WarmStart.cold(design), scenario.x0, scenario.u0, blank)
+    (*_, optima), trajectory = lax.scan(one_step, start, (scenario.modes, scenario.places))
+    return trajectory, jax.tree.map(
+        lambda a: a.reshape(*scenario.blocks.shape, *a.shape[1:]), optima
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -72,73 +87,72 @@ def run(
     step: PlantStep | None, loop: Loop
 ) -> tuple[Float[Array, "steps n"], Float[Array, "steps m"], Int[Array, " steps"]]:
     """The states, the inputs, and how each input was found. `step=None` is the linear plant."""
-    x, move = _run(step, loop, keep_optimum=False)
-    return x, move.u, move.kind
+    return _run(step, loop, keep_optima=False)[0]
 
 
 @run.defjvp
 def _run_jvp(step: PlantStep | None, primals: tuple[Loop], tangents: tuple[Loop]) -> tuple:
     """With each step's working set held, the tangents follow a linear time-varying system."""
     (loop,), (tangent,) = primals, tangents
-    x, move = _run(step, loop, keep_optimum=True)
-    modes = loop.scenario.modes
-    last_u = jnp.concatenate([loop.scenario.u0[None], move.u[:-1]])
+    (x, u, kind), optima = _run(step, loop, keep_optima=True)
+    assert optima is not None
+    modes, last_u = loop.scenario.modes, jnp.concatenate([loop.scenario.u0[None], u[:-1]])
 
     def at_fixed_state(loop: Loop) -> tuple[Array, Array]:
         advance = jax.vmap(partial(_advance, step, loop))
-        return _inputs(loop, x, last_u, move), advance(x, move.u, modes)
+        return _inputs(loop, x, last_u, kind, optima), advance(x, u, modes)
+
+    def one_step(state: tuple[Array, Array], now: tuple) -> tuple[tuple, tuple]:
+        x, u, mode, gain, (input_push, state_push) = now
+        du = matvec(gain, jnp.concatenate(state)) + input_push
+        dx = jax.jvp(lambda x, u: _advance(step, loop, x, u, mode), (x, u), (state[0], du))[1]
+        return (dx + state_push, du), (state[0], du)
 
     pushes = jax.jvp(at_fixed_state, (loop,), (tangent,))[1]
-    plant_slopes = jax.vmap(jax.jacfwd(partial(_advance, step, loop), (0, 1)))(x, move.u, modes)
-
-    def one_step(state: tuple[Array, Array], data: tuple) -> tuple[tuple, tuple]:
-        gain, (A, B), (input_push, state_push) = data
-        du = matvec(gain, jnp.concatenate(state)) + input_push
-        return (matvec(A, state[0]) + matvec(B, du) + state_push, du), (state[0], du)
-
     start = (tangent.scenario.x0, tangent.scenario.u0)
-    dx, du = lax.scan(one_step, start, (_gains(loop, move.optimum), plant_slopes, pushes))[1]
-    return (x, move.u, move.kind), (dx, du, jax.custom_derivatives.zero_from_primal(move.kind))
+    dx, du = lax.scan(one_step, start, (x, u, modes, _gains(loop, optima), pushes))[1]
+    return (x, u, kind), (dx, du, jax.custom_derivatives.zero_from_primal(kind))
 
 
-def _by_mode(scenario: Scenario, values: Array, tables: Array, axes: str) -> Array:
-    """Each step's `values` times its mode's table, whose axes are `ij` or `ji`."""
-    tables = tables[scenario.modes[scenario.blocks[:, 0]]]
-    products = _einsum(f"bt...i,b{axes}->bt...j", values[scenario.blocks], tables)
-    return products.reshape(scenario.blocks.size, *products.shape[2:])[scenario.places]
+def _of_blocks(scenario: Scenario, tables: PyTree) -> PyTree:
+    return jax.tree.map(lambda table: table[scenario.modes[scenario.blocks[:, 0]]], tables)
 
 
-def _gains(loop: Loop, optimum: Optimum) -> Float[Array, "steps m n+m"]:
+def _in_order(
+    scenario: Scenario, blocks: Float[Array, "blocks block ..."]
+) -> Float[Array, "steps ..."]:
+    return blocks.reshape(scenario.blocks.size, *blocks.shape[2:])[scenario.places]
+
+
+def _gains(loop: Loop, optima: Optimum) -> Float[Array, "steps m n+m"]:
     """The slope of each input with respect to the state and the last input."""
-    law, modes = loop.law, loop.scenario.modes
-    first_move = -_by_mode(loop.scenario, optimum.to_levels, law.free, "ji")
-    gains = jnp.sum(law.root[modes][..., None] * first_move[:, :, None], axis=1)
-    return gains.at[:, :, : law.gain.shape[1]].add(-law.gain[modes].mT)
+    law = _of_blocks(loop.scenario, loop.law)
+    first_move = -_einsum("btmr,bzr->btmz", optima.to_levels, law.free)
+    lqr = pad_to(law.gain.mT, law.free.shape[1])[:, None]
+    return _in_order(loop.scenario, _einsum("bmu,btmz->btuz", law.root, first_move) - lqr)
 
 
-def _inputs(loop: Loop, x: Array, last_u: Array, move: Move) -> Float[Array, "steps m"]:
+def _inputs(
+    loop: Loop, x: Array, last_u: Array, kind: Array, optima: Optimum
+) -> Float[Array, "steps m"]:
     """The inputs as a function of the loop's data, right to first order.
 
     It is the recorded first move, corrected by the residuals of its optimality conditions.
     """
-    design, law, scenario, _ = loop
-    modes, optimum = scenario.modes, move.optimum
-    dx = x - design.x_trim[modes]
-    z = jnp.concatenate([dx, last_u - design.u_trim[modes]], axis=1)
+    design, scenario = loop.design, loop.scenario
+    tables = (loop.law, design.x_trim, design.u_trim, design.limits)
+    law, x_trim, u_trim, limits = _of_blocks(scenario, tables)
+    dx = x[scenario.blocks] - x_trim[:, None]
+    z = jnp.concatenate([dx, last_u[scenario.blocks] - u_trim[:, None]], axis=2)
     transpose = jax.vmap(partial(dense_transpose, design.shape))(law.columns)
-    limits = jnp.stack([design.limits.lower, design.limits.upper], axis=1)
-    limits = jnp.where(jnp.isfinite(limits), limits, 0)
+    lower, upper = (jnp.where(jnp.isfinite(a), a, 0)[:, None] for a in (limits.lower, limits.upper))
 
-    values = jnp.concatenate([z, optimum.point], axis=1)
-    rows = _by_mode(scenario, values, jnp.concatenate([law.free, transpose], axis=1), "ij")
-    rows += jnp.where((move.kind == SOFTENED)[:, None], (law.give**2)[modes] * optimum.dual, 0)
-    shortfall = jnp.where(optimum.side > 0, limits[modes, 0], limits[modes, 1]) - rows
-    gradient = _by_mode(scenario, optimum.dual, transpose, "ji") - optimum.point
-    first_move = optimum.point[:, : design.shape.inputs]
-    first_move += jnp.sum(optimum.to_levels * shortfall[:, None], axis=2)
-    first_move += jnp.sum(optimum.to_gradient * gradient[:, None], axis=2)
-    return (
-        design.u_trim[modes]
-        - jnp.sum(dx[:, :, None] * law.gain[modes], axis=1)
-        + jnp.sum(first_move[:, :, None] * law.root[modes], axis=1)
-    )
+    rows = _einsum("btz,bzr->btr", z, law.free) + _einsum("btv,bvr->btr", optima.point, transpose)
+    rows += (kind[scenario.blocks] == SOFTENED)[..., None] * optima.dual * law.give[:, None] ** 2
+    shortfall = jnp.where(optima.dual > 0, lower, upper) - rows
+    gradient = _einsum("btr,bvr->btv", optima.dual, transpose) - optima.point
+    first_move = optima.point[..., : design.shape.inputs]
+    first_move += jnp.sum(optima.to_levels * shortfall[:, :, None], axis=3)
+    first_move += jnp.sum(optima.to_gradient * gradient[:, :, None], axis=3)
+    u = _einsum("btm,bmu->btu", first_move, law.root) - _einsum("btn,bnu->btu", dx, law.gain)
+    return _in_order(scenario, u + u_trim[:, None])

@@ -135,7 +135,8 @@ class HardRows(NamedTuple):
             window = _window(self.law.columns, self.mode, 0, start, (inputs, width))
             moves = lax.dynamic_slice_in_dim(point, index * stages * inputs, stages * inputs)
             terms = [
-                moves[stage * inputs + i] * window[i, (stages - 1 - stage) * signals :][: len(total)]
+                moves[stage * inputs + i]
+                * window[i, (stages - 1 - stage) * signals :][: len(total)]
                 for stage in range(stages)
                 for i in range(inputs)
             ]
@@ -143,7 +144,9 @@ class HardRows(NamedTuple):
 
         # Moves after the last stage with an active bound are zero.
         passes = extent(point[: self.shape.variables], stages * inputs)
-        return lax.fori_loop(jnp.int32(0), passes, add_stages, jnp.zeros(self.shape.rows, point.dtype))
+        return lax.fori_loop(
+            jnp.int32(0), passes, add_stages, jnp.zeros(self.shape.rows, point.dtype)
+        )
 
     def row(self, index: Int[Array, ""]) -> Float[Array, " variables"]:
         stage, signal = _stage_and_signal(self.shape, index)
@@ -185,6 +188,8 @@ def _stage_and_signal(shape: Shape, index: Int[Array, ""]) -> tuple[Array, Array
     return lax.div(index, signals), lax.rem(index, signals)
 
 
-def _window(table: Array, mode: Array, row: Array | int, start: Array, size: tuple[int, int]) -> Array:
+def _window(
+    table: Array, mode: Array, row: Array | int, start: Array, size: tuple[int, int]
+) -> Array:
     corner = [jnp.asarray(index, jnp.int32) for index in (mode, row, start)]
     return lax.dynamic_slice(table, corner, (1, *size), allow_negative_indices=False)[0]

@@ -57,8 +57,7 @@ class Optimum(NamedTuple):
     """A step's solution, and how its first move responds while the working set stays the same."""
 
     point: Float[Array, "*steps variables"]
-    dual: Float[Array, "*steps rows"]  # point = G' dual
-    side: Float[Array, "*steps rows"]  # positive at a lower bound, negative at an upper one
+    dual: Float[Array, "*steps rows"]  # point = G' dual; positive at a lower bound
     to_levels: Float[Array, "*steps m rows"]
     to_gradient: Float[Array, "*steps m variables"]
 
@@ -84,7 +83,7 @@ def control(
     dx, u_trim = x - pick(design.x_trim, mode), pick(design.u_trim, mode)
     z = jnp.concatenate([dx, last_u - u_trim])
     lqr = u_trim - vecmat(dx, pick(law.gain, mode))
-    move = Move(lqr, jnp.int32(FREE), _no_optimum(shape, x.dtype) if keep_optimum else None)
+    move = Move(lqr, jnp.int32(FREE), no_optimum(shape, x.dtype) if keep_optimum else None)
     if shape.signals == 0:
         return warm, move
     least_distance = SOLVERS["active-set" if keep_optimum else design.solver]
@@ -112,7 +111,9 @@ def control(
 
         def solve(state: tuple[WorkingSet, Move]) -> tuple[WorkingSet, Move]:
             start = state[0].kept_if(warm.mode == mode)
-            hard = least_distance(rows, bounds(pick(law.reciprocal_norm, mode)), start, cap, violated)
+            hard = least_distance(
+                rows, bounds(pick(law.reciprocal_norm, mode)), start, cap, violated
+            )
             infeasible = hard.status == Status.INFEASIBLE
 
             def soften(_: Move) -> Move:
@@ -139,27 +140,21 @@ def _any(flags: Bool[Array, " rows"]) -> Bool[Array, ""]:
     return jnp.sum(flags, dtype=int) > 0
 
 
-def _no_optimum(shape: Shape, dtype: jnp.dtype) -> Optimum:
-    rows = jnp.zeros(shape.rows, dtype)
-    return Optimum(
-        jnp.zeros(shape.variables, dtype),
-        rows,
-        rows,
-        jnp.zeros((shape.inputs, shape.rows), dtype),
-        jnp.zeros((shape.inputs, shape.variables), dtype),
-    )
+def no_optimum(shape: Shape, dtype: jnp.dtype, *steps: int) -> Optimum:
+    variables, rows, inputs = shape.variables, shape.rows, shape.inputs
+    sizes = [(variables,), (rows,), (inputs, rows), (inputs, variables)]
+    return Optimum(*(jnp.zeros((*steps, *size), dtype) for size in sizes))
 
 
 def _optimum(shape: Shape, iterate: Iterate) -> Optimum:
     working = iterate.working
     first = jnp.where(working.used[:, None], working.inverse[:, : shape.inputs], 0)
-    by_slot = jnp.column_stack([working.multiplier, jnp.ones_like(working.scale), first])
+    by_slot = jnp.column_stack([working.multiplier, first])
     by_row = working.spread(by_slot, shape.rows).T
     projection = matmul(first.T, working.normals[:, : shape.variables])
     return Optimum(
         point=iterate.point[: shape.variables],
         dual=by_row[0],
-        side=by_row[1],
-        to_levels=by_row[2:],
+        to_levels=by_row[1:],
         to_gradient=jnp.eye(shape.inputs, shape.variables, dtype=first.dtype) - projection,
     )

@@ -102,7 +102,9 @@ def _model(given: dict[str, Any]) -> dict[str, Any]:
     B = matrices("B", given["B"], states, None)
     inputs = whole_number("The number of inputs in model.B", B.shape[2], 1, MOST_INPUTS)
     if len(A) != len(B) and min(len(A), len(B)) > 1:
-        raise InputError(f"model.B has {len(B)} matrices but model.A has {len(A)}. Make them agree.")
+        raise InputError(
+            f"model.B has {len(B)} matrices but model.A has {len(A)}. Make them agree."
+        )
     A, B = (np.broadcast_to(a, (max(len(A), len(B)), *a.shape[1:])).copy() for a in (A, B))
     C = matrices("C", np.eye(states) if given["C"] is None else given["C"], None, states)
     if not isinstance(given["continuous"], bool | np.bool_):

@@ -31,7 +31,11 @@ def export(problem: MPCProblem, weights: Weights, path: str | PathLike) -> None:
     A, B = (np.broadcast_to(a, (len(mpc.K), *a.shape[1:])) for a in problem.model)
     matrices = {"Q": mpc.Q, "R": mpc.R, "P": mpc.P, "K": mpc.K, "A": A, "B": B}
     definition = problem._definition
-    rest: dict[str, Any] = {"x_trim": mpc.x_trim, "u_trim": mpc.u_trim, "horizon": definition.horizon}
+    rest: dict[str, Any] = {
+        "x_trim": mpc.x_trim,
+        "u_trim": mpc.u_trim,
+        "horizon": definition.horizon,
+    }
     if definition.dt is not None:
         rest["dt"] = definition.dt
 

@@ -138,7 +138,9 @@ def _mean(outcomes: Outcome) -> Outcome:
 
 def _for_each_model(name: str, kind: Any, given: Any, shapes: Any) -> list[Array]:
     if not isinstance(given, tuple | list) or len(given) != 2:
-        raise InputError(f"{name} must be a jaxtune.mpc.{kind.__name__}, not {type(given).__name__}.")
+        raise InputError(
+            f"{name} must be a jaxtune.mpc.{kind.__name__}, not {type(given).__name__}."
+        )
     arrays = [jnp.asarray(matrix, float) for matrix in given]
     for field, array, shape in zip(kind._fields, arrays, shapes, strict=True):
         if array.shape not in (shape, shape[1:], (1, *shape[1:])):

@@ -37,7 +37,9 @@ def _size(power: Square) -> Float[Array, ""]:
 
 
 @jax.custom_jvp
-def stabilising_solution(A: Square, B: Float[Array, "n m"], Q: Square, R: Float[Array, "m m"]) -> Square:
+def stabilising_solution(
+    A: Square, B: Float[Array, "n m"], Q: Square, R: Float[Array, "m m"]
+) -> Square:
     """`P = Q + A'PA - A'PB inv(R + B'PB) B'PA`, or NaN if no stabilising solution is found."""
     size = len(A)
 

@@ -110,7 +110,9 @@ class MPCProblem(Problem):
 
     def simulate(self, plant: PyTree, weights: Weights) -> Trajectory:
         """The closed loop over the scenario. Works under `jit`, `vmap` and `grad`."""
-        return compiled.simulate(self._mpc, self._mpc.full_plant(plant), self._mpc.full_weights(weights))
+        return compiled.simulate(
+            self._mpc, self._mpc.full_plant(plant), self._mpc.full_weights(weights)
+        )
 
     def controller(self, weights: Weights) -> TunedMPC:
         """The MPC with these weights, as a function of the state, the last input and the mode."""

@@ -34,7 +34,8 @@ class WeightSampler(eqx.Module):
     def __call__(self, key: PRNGKeyArray) -> Weights:
         q_key, r_key = jax.random.split(key)
         return Weights(
-            self._draw(q_key, self.q_mean, self.x_scale), self._draw(r_key, self.r_mean, self.u_scale)
+            self._draw(q_key, self.q_mean, self.x_scale),
+            self._draw(r_key, self.r_mean, self.u_scale),
         )
 
     def _draw(self, key: PRNGKeyArray, mean: Array, scale: Array) -> Float[Array, "models k k"]:

@@ -15,7 +15,9 @@ from jaxtune.mpc.control import SOFTENED, Design, Move, WarmStart, control
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.mpc.types import Weights
 
-_factor = eqx.filter_jit(lambda design, weights: (design.law(weights), design.terminal_costs(weights)))
+_factor = eqx.filter_jit(
+    lambda design, weights: (design.law(weights), design.terminal_costs(weights))
+)
 
 
 @eqx.filter_jit
@@ -49,7 +51,9 @@ class TunedMPC:
             )
         self.softened = False
 
-    def __call__(self, x: Float[ArrayLike, " n"], last_u: Float[ArrayLike, " m"], mode: Any = 0) -> Any:
+    def __call__(
+        self, x: Float[ArrayLike, " n"], last_u: Float[ArrayLike, " m"], mode: Any = 0
+    ) -> Any:
         if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, last_u, mode))):
             x, last_u = jnp.asarray(x, float), jnp.asarray(last_u, float)
             u = _move(self._design, self._law, x, last_u, jnp.asarray(mode, jnp.int32)).u

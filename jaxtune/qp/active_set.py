@@ -84,13 +84,13 @@ def least_distance(
         iterate, rounds = state
         working = iterate.working.kept_if(rounds != _ROUNDS_BEFORE_RESTART)
         iterate = _tighten(bounds, iterate._replace(working=working))
-        iterate, scan = lax.while_loop(
-            improving, improve, (iterate, _scan(rows, bounds, iterate))
-        )
+        iterate, scan = lax.while_loop(improving, improve, (iterate, _scan(rows, bounds, iterate)))
         tight = _is_tight(bounds, iterate, scan.values)
         status = jnp.where(iterate.iterations < max_iterations, _RUNNING, Status.ITERATION_CAP)
         status = jnp.where(tight & (iterate.status == Status.INFEASIBLE), Status.INFEASIBLE, status)
-        status = jnp.where(tight & (iterate.status == _RUNNING) & ~scan.violated, Status.SOLVED, status)
+        status = jnp.where(
+            tight & (iterate.status == _RUNNING) & ~scan.violated, Status.SOLVED, status
+        )
         status = jnp.where(jnp.isfinite(jnp.sum(iterate.point)), status, Status.BAD_DATA)
         return iterate._replace(status=status.astype(jnp.int32)), rounds + 1
 
@@ -124,7 +124,9 @@ def _levels(bounds: Bounds, working: WorkingSet) -> Float[Array, " slots"]:
 def _is_tight(bounds: Bounds, iterate: Iterate, values: Float[Array, " rows"]) -> Bool[Array, ""]:
     working = iterate.working
     error = jnp.abs(_levels(bounds, working) - working.scale * working.gather(values))
-    return jnp.all(error <= jnp.abs(working.scale) * working.gather(bounds.margin) + _noise(iterate.point))
+    return jnp.all(
+        error <= jnp.abs(working.scale) * working.gather(bounds.margin) + _noise(iterate.point)
+    )
 
 
 def _tighten(bounds: Bounds, iterate: Iterate) -> Iterate:
@@ -158,7 +160,9 @@ def _enforce(rows: Rows, bounds: Bounds, iterate: Iterate, scan: _Scan) -> Itera
     )
     # A row that depends on the working rows inherits their rounding errors, times its coordinates.
     arrived = rate > 0
-    excused = ~arrived & (gap < _noise(iterate.point) * (1 + jnp.sum(jnp.abs(direction.multiplier))))
+    excused = ~arrived & (
+        gap < _noise(iterate.point) * (1 + jnp.sum(jnp.abs(direction.multiplier)))
+    )
     stuck = jnp.where(excused, _ROUND_OVER, Status.INFEASIBLE)
     return Iterate(
         point=iterate.point,

@@ -54,4 +54,6 @@ def least_distance(
         Status.ITERATION_CAP,
     )
     point = solution.primal[0]
-    return Iterate(point, working, status.astype(jnp.int32), jnp.int32(state.iter_num), 0 * point[0])
+    return Iterate(
+        point, working, status.astype(jnp.int32), jnp.int32(state.iter_num), 0 * point[0]
+    )

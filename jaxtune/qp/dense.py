@@ -143,7 +143,9 @@ def _solve_and_factor(max_iterations: int, *data: Array) -> tuple[Solution, _Opt
     dx, ddual = optimality.correction(*optimality.residuals(data, x, dual))
     x, dual = x + dx, dual + ddual
     violation = jnp.maximum(lower - matvec(A, x), matvec(A, x) - upper)
-    lost = jnp.any(violation > jnp.finfo(dtype).eps ** 0.5 * matvec(jnp.abs(A), 1 + jnp.abs(x)) + (norm == 0))
+    lost = jnp.any(
+        violation > jnp.finfo(dtype).eps ** 0.5 * matvec(jnp.abs(A), 1 + jnp.abs(x)) + (norm == 0)
+    )
     status = jnp.where(lost & (status == Status.SOLVED), Status.BAD_DATA, status).astype(jnp.int32)
     x, dual = (jnp.where(status == Status.SOLVED, a, jnp.nan) for a in (x, dual))
     return Solution(x, dual, status, iterations), optimality

@@ -20,6 +20,8 @@ LANES = 8
 _LEAST_TILED_SIZE = 128
 # Written-out sums vectorise best, but each term adds compile time.
 _MOST_WRITTEN_TERMS = 12
+# XLA hands larger sums to a library.
+_MOST_SUMMED_ENTRIES = 1024
 
 
 def padded_size(size: int) -> int:
@@ -47,7 +49,12 @@ def vecmat(vector: Float[Array, " a"], matrix: Float[Array, "a b"]) -> Float[Arr
 
 
 def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
-    return jnp.sum(left[:, :, None] * right, axis=1)
+    if len(left) * right.size <= _MOST_SUMMED_ENTRIES:
+        return jnp.sum(left[:, :, None] * right, axis=1)
+    blank = jnp.zeros((len(left), right.shape[1]), jnp.result_type(left, right))
+    return lax.scan(lambda total, k: (total + k[0][:, None] * k[1], None), blank, (left.T, right))[
+        0
+    ]
 
 
 def pick(array: Float[Array, "n ..."], index: Int[Array, ""]) -> Float[Array, "..."]:

@@ -27,10 +27,14 @@ class _Picture(NamedTuple):
     wide: bool
 
 
-def write_html(result: Result, path: str | PathLike, certificate: Certificate | None = None) -> None:
+def write_html(
+    result: Result, path: str | PathLike, certificate: Certificate | None = None
+) -> None:
     """Write the report. `certificate` defaults to the one that a saved run holds."""
     result = replace(result, certificate=certificate or result.certificate)
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("jaxtune", "report"), autoescape=True)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxtune", "report"), autoescape=True
+    )
     page = templates.get_template("page.html").render(
         name=result.name,
         verdict=verdict.of_run(result),
@@ -50,7 +54,9 @@ def _pictures(result: Result) -> list[_Picture]:
         figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
         figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
         plt.close(figure)
-        pictures.append(_Picture(title, caption, base64.b64encode(buffer.getvalue()).decode(), wide))
+        pictures.append(
+            _Picture(title, caption, base64.b64encode(buffer.getvalue()).decode(), wide)
+        )
 
     if result.certificate is not None:
         caption = "The certified controller on fresh plants."

@@ -51,7 +51,9 @@ def plot_ranks(result: Result, ax: Axes | None = None) -> Axes:
     """Each sample's two ranks: a picture of the copula."""
     ax = styled(ax, "rank of the nominal cost", "rank of the cost on a random plant")
     shown = _thinned(result.samples)
-    nominal, actual = (rankdata(a)[shown] / result.samples for a in (result.nominal_costs, result.costs))
+    nominal, actual = (
+        rankdata(a)[shown] / result.samples for a in (result.nominal_costs, result.costs)
+    )
     passed = result.costs[shown] <= result.threshold
     for chosen, label, colour in ((~passed, "over the threshold", GREY), (passed, "passes", BLUE)):
         ax.scatter(nominal[chosen], actual[chosen], 5, colour, alpha=0.5, lw=0, label=label)

@@ -1,6 +1,5 @@
 """An MPC's outputs and inputs over time, across the fleet."""
 
-from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
@@ -60,11 +59,15 @@ def plot_trajectories(
             _line(ax, time, limit[modes], RED, "--", "limit")
     axes[-1].set_xlabel("time (s)" if d.dt else "step")
     entries = {line.get_label(): line for ax in axes for line in ax.get_legend_handles_labels()[0]}
-    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside upper center", ncols=4, frameon=False
+    )
     return axes
 
 
-def _line(ax: Axes, time: np.ndarray, values: np.ndarray, colour: str, dash: str, label: str) -> None:
+def _line(
+    ax: Axes, time: np.ndarray, values: np.ndarray, colour: str, dash: str, label: str
+) -> None:
     values = np.where(np.abs(values) < 1e100, values, np.nan)
     if not np.isnan(values).all():
         ax.step(time, values, where="post", color=colour, ls=dash, lw=1, label=label)

@@ -30,8 +30,8 @@ def betting_lower_bound(counts: Float[Array, "... levels"], beta: Array) -> Floa
     levels = jnp.linspace(0, 1, counts.shape[-1])
 
     def rejected(mean: Array) -> Array:
-        gains = jnp.log1p(STAKES[:, None] * (levels / mean[..., None, None] - 1))
+        gains = jnp.log(1 + STAKES[:, None] * (levels / mean[..., None, None] - 1))
         log_wealth = jnp.sum(counts[..., None, :] * gains, axis=-1)
         return logsumexp(log_wealth, axis=-1) >= jnp.log(len(STAKES) / beta)
 
-    return last_true(rejected, counts[..., 0])
+    return last_true(rejected, counts[..., 0], steps=24)

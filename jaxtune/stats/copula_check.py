@@ -40,8 +40,10 @@ def bootstrap_success(passes_by_rank: Bool[np.ndarray, " pool"], n: int) -> floa
 
     This is the limit of infinitely many resamples, so it has no Monte Carlo error.
     """
-    none_better = (1 - np.arange(len(passes_by_rank) + 1) / len(passes_by_rank)) ** n
-    return float(np.clip(-np.diff(none_better) @ passes_by_rank, 0, 1))
+    pool = len(passes_by_rank)
+    contenders = passes_by_rank[: 40 * pool // n + 1]  # the rest win with a chance below e^-40
+    none_better = (1 - np.arange(len(contenders) + 1) / pool) ** n
+    return float(np.clip(-np.diff(none_better) @ contenders, 0, 1))
 
 
 def check_copula(nominal: Costs, costs: Costs, threshold: float, rho: float) -> CopulaCheck | None:

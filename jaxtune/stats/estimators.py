@@ -17,19 +17,25 @@ def _failures_last(costs: Float[Array, "... n"]) -> Float[Array, "... n"]:
 
 
 @statistic
-def estimate_alpha(costs: Float[Array, "... n"], threshold: Float[Array, "..."]) -> Float[Array, "..."]:
+def estimate_alpha(
+    costs: Float[Array, "... n"], threshold: Float[Array, "..."]
+) -> Float[Array, "..."]:
     """The share of costs at or under the threshold."""
     return jnp.mean(_failures_last(costs) <= threshold[..., None], axis=-1, dtype=costs.dtype)
 
 
 @statistic
-def kendall_tau(nominal_costs: Float[Array, "... n"], costs: Float[Array, "... n"]) -> Float[Array, "..."]:
+def kendall_tau(
+    nominal_costs: Float[Array, "... n"], costs: Float[Array, "... n"]
+) -> Float[Array, "..."]:
     """Kendall's tau-a, in which a tied pair counts 0. Takes `O(n log n)` time."""
     return _kendall_tau(_failures_last(nominal_costs), _failures_last(costs))
 
 
 @statistic
-def estimate_rho(nominal_costs: Float[Array, "... n"], costs: Float[Array, "... n"]) -> Float[Array, "..."]:
+def estimate_rho(
+    nominal_costs: Float[Array, "... n"], costs: Float[Array, "... n"]
+) -> Float[Array, "..."]:
     """The correlation of the Gaussian copula with the sample's tau-a, or 0 if that is negative."""
     return jnp.sin(jnp.pi / 2 * jnp.maximum(kendall_tau(nominal_costs, costs), 0))
 

@@ -23,7 +23,9 @@ _DOMAINS = {
     "alpha": _AT_MOST_ONE,
     "rho": _AT_MOST_ONE,
     "omega": ("strictly between 0 and pi/2", lambda a: (a > 0) & (a < np.pi / 2)),
-    **dict.fromkeys(("delta", "beta", "beta1", "beta2", "epsilon", "eta", "confidence"), _OPEN_UNIT),
+    **dict.fromkeys(
+        ("delta", "beta", "beta1", "beta2", "epsilon", "eta", "confidence"), _OPEN_UNIT
+    ),
 }
 
 
@@ -41,7 +43,9 @@ def statistic(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        given = {k: v for k, v in signature.bind(*args, **kwargs).arguments.items() if v is not None}
+        given = {
+            k: v for k, v in signature.bind(*args, **kwargs).arguments.items() if v is not None
+        }
         if is_traced(given):
             return compiled(**{name: jnp.asarray(value, float) for name, value in given.items()})
         arrays = {name: np.asarray(value, float) for name, value in given.items()}
@@ -81,11 +85,11 @@ def maximise(function: Callable[[Array], Array], low: Array, high: Array, steps:
     return lax.fori_loop(0, steps, shrink, tuple(jnp.broadcast_arrays(low, high, first, value)))[3]
 
 
-def last_true(holds: Callable[[Array], Array], like: Array) -> Array:
+def last_true(holds: Callable[[Array], Array], like: Array, steps: int = 52) -> Array:
     """The end of the stretch of (0, 1), from 0, on which `holds`; never past it. By bisection."""
 
     def halve(step: Array, low: Array) -> Array:
         middle = low + 0.5 ** (step + 1).astype(low.dtype)
         return jnp.where(holds(middle), middle, low)
 
-    return lax.fori_loop(0, jnp.finfo(like.dtype).nmant, halve, jnp.zeros_like(like))
+    return lax.fori_loop(0, min(steps, jnp.finfo(like.dtype).nmant), halve, jnp.zeros_like(like))

@@ -19,14 +19,15 @@ def init() -> Tally:
 
 def update(goal: Goal, state: Tally, nominal: Costs, costs: Costs) -> tuple[Tally, Readings]:
     state, n, passed, rho = tally(state, goal.threshold, nominal, costs)
-    return state, Readings(n, passed / n, rho, *_bounds(goal, n, passed / n, rho))
+    return state, Readings(n, passed / n, rho, *bounds_at(goal, n, passed / n, rho))
 
 
 def bound_if_typical(goal: Goal, n: np.ndarray, alpha: float, rho: float) -> np.ndarray:
-    return _bounds(goal, n, np.full(len(n), alpha), np.full(len(n), rho))[2]
+    return bounds_at(goal, n, np.full(len(n), alpha), np.full(len(n), rho))[2]
 
 
-def _bounds(goal: Goal, *estimates: np.ndarray) -> list[np.ndarray]:
+def bounds_at(goal: Goal, *estimates: np.ndarray) -> list[np.ndarray]:
+    """The bounds on alpha, rho and success, from sample counts and estimates of alpha and rho."""
     return in_batches(lambda *batch: _kernel(*batch, goal.beta1, goal.beta2), _BATCH, *estimates)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import sigmoid, softmax
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from jaxtune.stats.numerics import statistic
@@ -38,7 +38,9 @@ def _failure(several: bool, n: Array, alpha: Array, rho: Array, m: Array) -> Flo
     fall = (level + noise * _AROUND_THE_FALL) / jnp.where(rho == 0, 1e-9, rho)
 
     def mean(values: Any, log_density: Any, low: Array, high: Array, panels: int) -> Array:
-        edges = jnp.sort(jnp.concatenate([jnp.linspace(low, high, panels + 1), fall.clip(low, high)]))
+        edges = jnp.sort(
+            jnp.concatenate([jnp.linspace(low, high, panels + 1), fall.clip(low, high)])
+        )
         half = jnp.diff(edges)[:, None] / 2
         z = (edges[:-1, None] + half * (1 + _NODES)).ravel()
         return jnp.sum(softmax(log_density(z) + jnp.log(half * _WEIGHTS).ravel()) * values(z))
@@ -50,11 +52,17 @@ def _failure(several: bool, n: Array, alpha: Array, rho: Array, m: Array) -> Flo
     def fails_below(z: Array) -> Array:
         return mean(fails, lambda s: -(s**2) / 2, -jnp.sqrt(jnp.minimum(z, 0) ** 2 + 70), z, 6)
 
+    def log_density(z: Array) -> Array:
+        tail = ndtr(-jnp.abs(z))
+        near, far = jnp.log1p(-tail), jnp.log(tail)
+        below, above = jnp.where(z < 0, far, near), jnp.where(z < 0, near, far)
+        return (m - 1) * below + (n - m) * above - z**2 / 2
+
     rest = n - m + 1
     centre, spread = jnp.log(m / rest), 8 * jnp.sqrt(1 / m + 1 / rest)
     return mean(
         (lambda z: fails(z) * fails_below(z) ** (m - 1)) if several else fails,
-        lambda z: (m - 1) * log_ndtr(z) + (n - m) * log_ndtr(-z) - z**2 / 2,
+        log_density,
         _score(centre - spread - 24 / m),
         _score(centre + spread + 24 / rest),
         16,
@@ -62,4 +70,4 @@ def _failure(several: bool, n: Array, alpha: Array, rho: Array, m: Array) -> Flo
 
 
 def _score(logit: Array) -> Array:
-    return -jnp.sign(logit) * ndtri(sigmoid(-jnp.abs(logit)))
+    return -jnp.sign(logit) * ndtri(sigmoid(-jnp.minimum(jnp.abs(logit), 70)))

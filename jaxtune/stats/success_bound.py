@@ -52,9 +52,7 @@ def _least_omegas() -> np.ndarray:
     return high + 1e-4  # covers what the grid of scores may miss
 
 
-def best_over_omega(
-    n: Array, omega: Array | None, merit: Callable[[Array, Array], Array]
-) -> Array:
+def best_over_omega(n: Array, omega: Array | None, merit: Callable[[Array, Array], Array]) -> Array:
     """`merit(mean, variance)` at `omega`, or at the best one; `-inf` if it is not admissible."""
     if omega is not None:
         return jnp.where(admissible(n, omega), merit(*replacement(n, omega)), -jnp.inf)

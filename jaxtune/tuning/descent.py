@@ -89,7 +89,9 @@ class RefiningKernel(Kernel):
 
         state = begin(self.inner, start)
         carry = (state, state.point, jnp.asarray(jnp.inf, float))
-        return controller_at(self.inner, start, lax.fori_loop(0, self.steps + 1, one_step, carry)[1])
+        return controller_at(
+            self.inner, start, lax.fori_loop(0, self.steps + 1, one_step, carry)[1]
+        )
 
     def sample_plant(self, key: PRNGKeyArray) -> PyTree:
         return self.inner.sample_plant(key)

@@ -83,7 +83,9 @@ def make_job(
     problem: Problem | PythonProblem, execution: Execution, seed: int, stream: Stream, *fixed: Any
 ) -> Job:
     kind = PythonJob if isinstance(problem, PythonProblem) else CompiledJob
-    return kind(problem, seed, stream, execution.chunk, execution.lockstep, execution.precision, fixed)
+    return kind(
+        problem, seed, stream, execution.chunk, execution.lockstep, execution.precision, fixed
+    )
 
 
 class CompiledJob(Job):
@@ -138,7 +140,9 @@ class CompiledJob(Job):
         kernel = self.problem._kernel
         return compiled.draw(kernel, part, words, indices, np.array(count), self.lockstep)
 
-    def _simulate(self, plants: PyTree, controllers: PyTree, count: int, with_nominal: bool) -> Chunk:
+    def _simulate(
+        self, plants: PyTree, controllers: PyTree, count: int, with_nominal: bool
+    ) -> Chunk:
         # Draws are float64 in either precision, so that both simulate the same samples.
         def in_precision(leaf: Any) -> Any:
             leaf = np.asarray(leaf)
@@ -148,7 +152,11 @@ class CompiledJob(Job):
         with jax.enable_x64(self.precision == "float64"):
             kernel = self.problem._kernel
             outcomes = compiled.simulate(
-                kernel, *pairs, np.array(count, np.int32), self.lockstep, kernel.switch(with_nominal)
+                kernel,
+                *pairs,
+                np.array(count, np.int32),
+                self.lockstep,
+                kernel.switch(with_nominal),
             )
         costs, softened, unsolved = np.array(jax.device_get(outcomes)).swapaxes(0, 1)[..., :count]
         return Chunk(Samples(*failures_as_infinite(costs), softened.any(0), unsolved.any(0)))
@@ -185,7 +193,9 @@ class PythonJob(Job):
                 break
         table = np.array(rows, float).reshape(-1, 2).T
         raised = np.array([None in row for row in rows], bool)
-        return Chunk(Samples(*map(failures_as_infinite, table), np.zeros_like(raised), raised), crash)
+        return Chunk(
+            Samples(*map(failures_as_infinite, table), np.zeros_like(raised), raised), crash
+        )
 
     def _cost(self, name: str, *arguments: Any) -> float | None:
         """None for an exception that is to count as a failure."""

@@ -96,7 +96,9 @@ def plan(
     progress: bool | None = None,
 ) -> Plan:
     """Run a pilot, and price several thresholds: by default the goal's and a spread of others."""
-    execution = plan_execution(checked_problem(problem), chunk, batching, precision, workers, executor)
+    execution = plan_execution(
+        checked_problem(problem), chunk, batching, precision, workers, executor
+    )
     settings = make_settings(0.0, risk, default_risk=problem.risk, nu=nu, rule=rule, seed=seed)
     pilot = whole_number("pilot", pilot, 20, MOST_SAMPLES)
     if thresholds is not None:

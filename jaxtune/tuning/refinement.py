@@ -179,7 +179,10 @@ def _walk(
         state, unusable = descent.descend(kernel, start, state, costs, slopes, size)
         controller = descent.controller_at(kernel, start, state.point)
         skipped += int(unusable)
-        earlier, done = done, min(1, max((step + 1) / steps, (time.perf_counter() - started) / seconds))
+        earlier, done = (
+            done,
+            min(1, max((step + 1) / steps, (time.perf_counter() - started) / seconds)),
+        )
         checkpoint = int(done * _CHECKPOINTS) > int(earlier * _CHECKPOINTS)
         yield controller, float(np.mean(np.asarray(costs))), checkpoint
         if done == 1:
@@ -188,13 +191,20 @@ def _walk(
         logger.warning(f"Refinement left out {skipped:,} simulations that diverged or failed.")
 
 
-def with_refined_sampler(problem: Traceable, steps: int = 10, learning_rate: float = 0.2) -> Traceable:
+def with_refined_sampler(
+    problem: Traceable, steps: int = 10, learning_rate: float = 0.2
+) -> Traceable:
     """The problem with each drawn controller improved by `steps` Adam steps on its nominal cost.
 
     The draws stay independent and identically distributed, so the theorem covers a run on it.
     """
-    steps, learning_rate = whole_number("steps", steps), positive_number("learning_rate", learning_rate)
-    kernel = descent.RefiningKernel(checked_traceable(problem)._kernel, np.array(learning_rate), steps)
+    steps, learning_rate = (
+        whole_number("steps", steps),
+        positive_number("learning_rate", learning_rate),
+    )
+    kernel = descent.RefiningKernel(
+        checked_traceable(problem)._kernel, np.array(learning_rate), steps
+    )
     refined = copy.copy(problem)
     refined._kernel = kernel
     refined.sample_controller = partial(_sample_controller, kernel)

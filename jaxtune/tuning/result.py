@@ -116,10 +116,14 @@ class Result(Displayable):
             ),
         ]
         if self.index is not None:
-            lines.append(("Controller", f"sample {self.index}, nominal cost {self.nominal_cost:.6g}"))
+            lines.append(
+                ("Controller", f"sample {self.index}, nominal cost {self.nominal_cost:.6g}")
+            )
         if self.certificate is not None and self.certificate.origin != "tuned":
             how = self.certificate.origin
-            lines.append(("Guarantee", f"None for the {how} controller: only its certificate counts."))
+            lines.append(
+                ("Guarantee", f"None for the {how} controller: only its certificate counts.")
+            )
         elif self.stopped:
             lines += zip(("Guarantee", "  assumes"), self._promise(), strict=True)
         if not self.stopped:
@@ -141,7 +145,11 @@ class Result(Displayable):
     def _cautions(self) -> list[Line]:
         lines = []
         if check := self.copula:
-            verdict = "Do not rely on the guarantee." if check.warns else "No evidence against it."
+            verdict = (
+                "Rely on a certificate, not on the guarantee."
+                if check.warns
+                else "No evidence against it."
+            )
             text = (
                 f"Of the best {check.top:,} controllers {check.passed:,} passed, and a Gaussian "
                 f"copula predicts {check.expected:,.1f} (p = {check.p_value:.2g}). {verdict} "

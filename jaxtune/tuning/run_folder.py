@@ -124,7 +124,9 @@ def read(folder: Path) -> dict[str, Any]:
         except SavedRunError:
             raise
         except (OSError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
-            raise SavedRunError(f"The run in {folder} is damaged: {error}. {_START_AFRESH}") from None
+            raise SavedRunError(
+                f"The run in {folder} is damaged: {error}. {_START_AFRESH}"
+            ) from None
     raise SavedRunError(f"The run in {folder} is damaged: {path.name} is missing. {_START_AFRESH}")
 
 
@@ -147,5 +149,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
             f"{FORMAT}. Upgrade jaxtune."
         )
     if manifest.get("checksum") != _checksum(manifest):
-        raise SavedRunError(f"{path} is damaged or was edited: its checksum is wrong. {_START_AFRESH}")
+        raise SavedRunError(
+            f"{path} is damaged or was edited: its checksum is wrong. {_START_AFRESH}"
+        )
     return manifest

@@ -67,7 +67,9 @@ def failures_as_infinite(costs: Float[ArrayLike, " n"]) -> Float[np.ndarray, " n
 
 def failure_note(failures: int, unsolved: int, total: int) -> str:
     cause = f"; in {unsolved:,} a solver or the simulator gave up" if unsolved else ""
-    return f"{failures:,} of {total:,} samples diverged or failed, and count as infinite cost{cause}."
+    return (
+        f"{failures:,} of {total:,} samples diverged or failed, and count as infinite cost{cause}."
+    )
 
 
 def log_failures(samples: Samples) -> None:

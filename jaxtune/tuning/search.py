@@ -53,7 +53,9 @@ def tune(
     `certify` needs no such assumption. `threshold` and `risk` default to the problem's goal.
     With `out`, the run is saved as it goes, and the same call resumes it.
     """
-    execution = plan_execution(checked_problem(problem), chunk, batching, precision, workers, executor)
+    execution = plan_execution(
+        checked_problem(problem), chunk, batching, precision, workers, executor
+    )
     settings = make_settings(
         threshold_of(problem, threshold),
         risk,
@@ -163,4 +165,6 @@ class _Search:
             result, started = self.result(), time.monotonic()
             saved_runs.save(self.folder, result)
             now = time.monotonic()
-            self._next_save = now + max(_LEAST_SECONDS_BETWEEN_SAVES, (now - started) / _SAVING_SHARE)
+            self._next_save = now + max(
+                _LEAST_SECONDS_BETWEEN_SAVES, (now - started) / _SAVING_SHARE
+            )

@@ -62,12 +62,17 @@ def select(
     The best is the one with the most passes, then the one with the least mean cost. Its
     certificate keeps its confidence, as those plants played no part in the choice.
     """
-    top, trial_plants = whole_number("top", top), whole_number("trial_plants", trial_plants, 1, MOST_PLANTS)
+    top, trial_plants = (
+        whole_number("top", top),
+        whole_number("trial_plants", trial_plants, 1, MOST_PLANTS),
+    )
     check_certificate_size(plants, confidence)
     if result.index is None:
         raise InputError("result has no controller to select from: every nominal cost failed.")
     seed, precision = result.settings.seed, result.settings.precision
-    execution = plan_execution(checked_problem(problem), chunk, batching, precision, workers, executor)
+    execution = plan_execution(
+        checked_problem(problem), chunk, batching, precision, workers, executor
+    )
     candidates = np.argsort(result.nominal_costs, kind="stable")[:top]
     candidates = candidates[np.isfinite(result.nominal_costs[candidates])]
 

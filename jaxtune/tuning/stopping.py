@@ -56,7 +56,9 @@ def stopping_time(
 
     `risk` is 0.05 by default, or `nu + delta + beta1 + beta2` if those three are given.
     """
-    settings = make_settings(threshold, risk, nu=nu, delta=delta, beta1=beta1, beta2=beta2, rule=rule)
+    settings = make_settings(
+        threshold, risk, nu=nu, delta=delta, beta1=beta1, beta2=beta2, rule=rule
+    )
     nominal_costs, costs = failures_as_infinite(nominal_costs), failures_as_infinite(costs)
     if costs.ndim != 1 or nominal_costs.shape != costs.shape:
         raise InputError(

@@ -10,7 +10,9 @@ from jaxtune.examples.mpc_problems import FOLDER
 
 def example_spec(name):
     document = tomllib.loads((FOLDER / f"{name}.toml").read_text())
-    return {k: v for table in document.values() if isinstance(table, dict) for k, v in table.items()}
+    return {
+        k: v for table in document.values() if isinstance(table, dict) for k, v in table.items()
+    }
 
 
 def cart(**changes):
@@ -70,7 +72,9 @@ def draws(problem, count, seed=0):
     with jax.enable_x64():
         return tuple(
             jax.tree.map(lambda *leaves: np.stack(leaves), *map(sample, row))
-            for sample, row in zip((problem.sample_plant, problem.sample_controller), keys, strict=True)
+            for sample, row in zip(
+                (problem.sample_plant, problem.sample_controller), keys, strict=True
+            )
         )
 
 

@@ -53,7 +53,9 @@ def read_mat(path: Path, name: str | None) -> np.ndarray | list[np.ndarray]:
         with open(path, "rb") as file:
             start = file.read(16)
         if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
-            raise InputError(f"{path} is a v7.3 (HDF5) file, which cannot be read. {_SAVE_AS_V7}") from None
+            raise InputError(
+                f"{path} is a v7.3 (HDF5) file, which cannot be read. {_SAVE_AS_V7}"
+            ) from None
         raise InputError(
             f"Cannot read {path} as a .mat file of plain arrays ({error}). If it holds an ss "
             f"object, use [A, B, C] = ssdata(sys) first. {_SAVE_AS_V7}"
@@ -102,7 +104,9 @@ def _chosen(path: Path, name: str | None, names: Collection[str]) -> str:
     if name is None:
         raise InputError(f"Say which variable of {path} to read, as in {path.name}:NAME. {held}")
     hint = nearest(name, names) if names else ""
-    raise InputError(f"{path} has no variable '{name}'. {held} {hint if 'mean' in hint else ''}".strip())
+    raise InputError(
+        f"{path} has no variable '{name}'. {held} {hint if 'mean' in hint else ''}".strip()
+    )
 
 
 def _check_unpacked(path: Path, name: str, size: int) -> None:

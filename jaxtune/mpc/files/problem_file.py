@@ -65,7 +65,9 @@ def _hint(key: str, known: list[str]) -> str:
 def _read_references(given: dict[str, Any], folder: Path) -> None:
     if "schedule" in given:
         if given.keys() & {"modes", "steps"}:
-            raise InputError("scenario.schedule replaces scenario.modes and scenario.steps. Give one.")
+            raise InputError(
+                "scenario.schedule replaces scenario.modes and scenario.steps. Give one."
+            )
         try:
             reference = references.parse(given.pop("schedule"), folder)
             given["modes"], given["steps"] = references.read_schedule(reference)

@@ -48,8 +48,10 @@ def parse(value: Any, folder: Path) -> Reference:
     return Reference(
         folder / Path(form[1].replace("\\", "/")).expanduser(),
         variable and str(variable),
-        "mode_axis" in options and one_of("mode_axis", options["mode_axis"], ("first", "last")) or None,
-        "decimal" in options and one_of("decimal", options["decimal"], (".", ",")) or None,
+        ("mode_axis" in options
+        and one_of("mode_axis", options["mode_axis"], ("first", "last")))
+        or None,
+        ("decimal" in options and one_of("decimal", options["decimal"], (".", ","))) or None,
     )
 
 
@@ -62,7 +64,9 @@ def read(reference: Reference, wanted: Wanted) -> Any:
         one = wanted._replace(for_each_mode=False)
         cells = [_oriented(cell, reference, one) for cell in value]
         if len({np.shape(cell) for cell in cells}) > 1:
-            raise InputError(f"The cells of {reference.variable} in {path} must all have one shape.")
+            raise InputError(
+                f"The cells of {reference.variable} in {path} must all have one shape."
+            )
         return np.array(cells)
     if kind in (".npz", ".npy"):
         return _oriented(read_numpy(path, reference.variable), reference, wanted)
@@ -89,7 +93,7 @@ def _oriented(array: np.ndarray, reference: Reference, wanted: Wanted) -> np.nda
     if open_question and not np.array_equal(*layouts.values()):
         raise InputError(
             f"{reference.path}: the shape {array.shape} is ambiguous, as modes could run along its "
-            f'first or its last axis. Save a cell array, or say which: {{ file = '
+            f"first or its last axis. Save a cell array, or say which: {{ file = "
             f'"{reference.path.name}", variable = "{reference.variable}", mode_axis = "last" }}.'
         )
     return next(iter(layouts.values()), array)
@@ -125,9 +129,10 @@ def read_schedule(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     if reference.path.suffix.lower() in (".mat", ".npz", ".npy"):
         raise InputError("A schedule is a CSV file. For arrays, refer to them in modes and steps.")
     values, header, _ = read_table(reference.path, reference.decimal or None)
-    names = [re.sub(r"\(.*|\[.*|[^a-z]", "", name.lower()).rstrip("s") for name in header or ()]
-    if "mode" in names and "step" in names and (steps := values[:, names.index("step")]).all():
-        return values[:, names.index("mode")], steps
+    names = [re.sub(r"\(.*|\[.*|[^a-z]", "", name.lower()) for name in header or ()]
+    names = ["mode" if name == "modes" else name for name in names]
+    if "mode" in names and "steps" in names:
+        return values[:, names.index("mode")], values[:, names.index("steps")]
     if values.shape[1] == 1 or (len(values) == 1 and values.shape[1] > 2 and header is None):
         return values.ravel(), np.ones(values.size)
     if values.shape[1] == 2 and header is None:

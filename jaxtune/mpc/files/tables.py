@@ -43,7 +43,12 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
     table = _table(path, _split(lines, delimiter))
     data = [line.strip() for _, line in lines if _STARTS_LIKE_A_NUMBER.match(line.strip())]
     named_columns = table.header is not None
-    if delimiter == "," and not decimal and not named_columns and all(map(_ONE_COMMA.fullmatch, data)):
+    if (
+        delimiter == ","
+        and not decimal
+        and not named_columns
+        and all(map(_ONE_COMMA.fullmatch, data))
+    ):
         column = np.array([[float(line.replace(",", "."))] for line in data])
         if any(re.search(r",0\d", line) for line in data):
             return Table(column, None)
@@ -60,8 +65,10 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     rows = []
     for number, line in lines:
         try:
-            cells = line.split() if delimiter == " " else next(
-                csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+            cells = (
+                line.split()
+                if delimiter == " "
+                else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             )
         except csv.Error:
             cells = [line]  # too long for one cell: another delimiter will fit
@@ -124,7 +131,9 @@ def _numbers(path: Path, data: list[Row]) -> Float[np.ndarray, "rows columns"]:
             )
     if len(marks) > 1:
         places = " and ".join(f"'{cell}' on line {number}" for number, cell in marks.values())
-        raise InputError(f"{path} mixes {places}. Use one decimal mark and no thousands separators.")
+        raise InputError(
+            f"{path} mixes {places}. Use one decimal mark and no thousands separators."
+        )
     return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in data])
 
 

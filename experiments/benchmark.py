@@ -1,0 +1,244 @@
+"""Time jaxtune and its peers on the same QPs: `python -m experiments.benchmark`.
+
+It runs on JAX's default device, which it names. Run nothing else beside it.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxtune as jt
+from experiments import peers, write_docs
+from experiments.common import FIGURES, SCRATCH, Data, machine, save_data, save_figure
+from experiments.meters import on_cores, peak_memory, seconds
+from jaxtune.report.style import BLUE, GREY, ORANGE, styled
+from jaxtune.tuning.execution import usable_cores
+
+TOLERANCE = 1e-6
+_ROUNDS = 4
+
+
+class Case:
+    """A problem, and the controllers and plants on which it is timed."""
+
+    def __init__(self, problem: jt.mpc.MPCProblem, count: int) -> None:
+        self.problem, self.count = problem, count
+        self.steps = int(problem._definition.steps.sum())
+        keys = jax.random.split(jax.random.key(0), (count, 2))
+        draws = [(problem.sample_plant(a), problem.sample_controller(b)) for a, b in keys]
+        self.pairs = jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
+
+    def take(self, rows: Any) -> Any:
+        return jax.tree.map(lambda a: a[rows], self.pairs)
+
+    def evaluate(self, rows: np.ndarray, **options: Any) -> np.ndarray:
+        return jt.evaluate(self.problem, *self.take(rows), **options)
+
+    def microseconds(self, count: int, repeats: int = 3, **options: Any) -> float:
+        rows = np.arange(count) % self.count
+        return 1e6 * seconds(lambda: self.evaluate(rows, **options), repeats) / (count * self.steps)
+
+
+def against_daqp(case: Case) -> Data:
+    """On one core. The two take turns, so that a machine's changing pace slows both alike."""
+    row: Data = {"simulations": case.count}
+    with peak_memory(row):
+        row["compile_s"] = seconds(lambda: case.evaluate(np.arange(1)))
+        costs = case.evaluate(np.arange(case.count))
+    ours, native, python, reference, constrained = 0.0, 0.0, 0.0, [], []
+    with on_cores(1), peak_memory(daqp_row := {}):
+        for rows in np.array_split(np.arange(case.count), _ROUNDS):
+            ours += seconds(lambda rows=rows: case.evaluate(rows), 3) / 2
+            for index in rows:
+                loop = peers.closed_loop(peers.Daqp, case.problem, *case.take(index))
+                native, python = native + loop.native_seconds, python + loop.python_seconds
+                reference.append(loop.cost)
+            constrained += [np.abs(qp.H @ x + qp.f).max() > 1e-7 for qp, x in loop.solved]
+            ours += seconds(lambda rows=rows: case.evaluate(rows), 3) / 2
+    error = np.abs(costs / reference - 1).max()
+    if not error <= TOLERANCE:
+        raise RuntimeError(
+            f"Costs differ from DAQP's by {error:.1e}, so the timing does not count."
+        )
+    scale = 1e6 / (case.count * case.steps)
+    return row | {
+        "constrained": np.mean(constrained),
+        "error": error,
+        "jaxtune_us": ours * scale,
+        "daqp_us": native * scale,
+        "daqp_python_us": python * scale,
+        "daqp_peak_mb": daqp_row["peak_mb"],
+    }
+
+
+def other_solvers(case: Case, simulations: int, qps: int) -> list[Data]:
+    """OSQP in closed loop, and the JAX solvers vmapped over QPs spread along one run."""
+    exact = [peers.closed_loop(peers.Daqp, case.problem, *case.take(i)) for i in range(simulations)]
+    rows: list[Data] = [{"solver": "OSQP, native time", "on": f"{simulations} simulations"}]
+    with on_cores(1), peak_memory(rows[0]):
+        loops = [
+            peers.closed_loop(peers.Osqp, case.problem, *case.take(i)) for i in range(simulations)
+        ]
+    rows[0]["us"] = 1e6 * np.mean([loop.native_seconds for loop in loops]) / case.steps
+    rows[0]["error"] = max(abs(a.cost / b.cost - 1) for a, b in zip(loops, exact, strict=True))
+
+    chosen = [exact[0].solved[step] for step in np.linspace(0, case.steps - 1, qps).astype(int)]
+    batch, optima = jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
+    for name, solve in peers.JAX_SOLVERS.items():
+        rows.append(row := {"solver": f"{name}, vmapped", "on": f"{qps} QPs"})
+        with peak_memory(row):
+            started = time.perf_counter()
+            compiled = jax.jit(jax.vmap(solve)).lower(batch).compile()
+            row["compile_s"] = time.perf_counter() - started
+            with on_cores(1):
+                row["error"] = np.abs(compiled(batch) - optima).max() / np.abs(optima).max()
+                row["us"] = 1e6 * seconds(lambda compiled=compiled: compiled(batch)) / qps
+    return rows
+
+
+def cores(case: Case) -> dict[int, float]:
+    times: dict[int, list[float]] = {1: [], min(2, usable_cores()): [], usable_cores(): []}
+    for _ in range(5):
+        for count, found in times.items():
+            with on_cores(count):
+                found.append(case.microseconds(2 * case.count, 1))
+    return {count: float(np.median(found)) for count, found in times.items()}
+
+
+def gradient(case: Case, count: int) -> Data:
+    value = jax.jit(case.problem.cost)
+    both = jax.jit(jax.value_and_grad(case.problem.cost, (0, 1)))
+    pairs = [case.take(index) for index in range(count)]
+    jax.block_until_ready((value(*pairs[0]), both(*pairs[0])))
+    with on_cores(1):
+        times = [[seconds(lambda f=f, p=p: f(*p), 3) for f in (value, both)] for p in pairs]
+    return dict(zip(("value_ms", "gradient_ms"), 1e3 * np.mean(times, axis=0), strict=True))
+
+
+def lockstep(case: Case, count: int) -> Data:
+    rows, options = np.arange(count), {"batching": "lockstep", "chunk": count}
+    error = np.abs(case.evaluate(rows, **options) / case.evaluate(rows) - 1).max()
+    with on_cores(1):
+        return {"lanes": count, "us": case.microseconds(count, 1, **options), "error": error}
+
+
+def rule_seconds(sizes: tuple[int, int]) -> dict[int, float]:
+    nominal, costs = np.random.default_rng(0).normal(size=(2, sizes[-1]))
+    jt.stopping_time(nominal[:1000], costs[:1000], 0.0)
+    return {n: seconds(lambda n=n: jt.stopping_time(nominal[:n], costs[:n], 0.0)) for n in sizes}
+
+
+def main_job(*arguments: str) -> Data:
+    """In a fresh process, from its start to its exit."""
+    script = (
+        "import resource, sys; from jaxtune.cli import main; main(sys.argv[1:]);"
+        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    command = [sys.executable, "-c", script, "tune", *arguments, "--json", "--quiet"]
+    started = time.perf_counter()
+    record, peak = subprocess.run(
+        command, capture_output=True, text=True, check=True
+    ).stdout.splitlines()
+    return {
+        "seconds": time.perf_counter() - started,
+        "peak_mb": int(peak) / (2**20 if sys.platform == "darwin" else 2**10),
+        "samples": json.loads(record)["samples"],
+    }
+
+
+def measure(quick: bool, headline: bool) -> Data:
+    # First, as a child's peak memory starts from its parent's.
+    data: Data = {
+        "main_job": main_job("fragile", "--plants", "100") if quick else main_job("diesel")
+    }
+    data["machine"] = machine()
+    count = 8 if quick else 256 if data["machine"]["platform"] == "cpu" else 4096
+    airpath = jt.examples.airpath()
+    problems = {"afti16": (jt.examples.afti16(), count)}
+    if not quick:
+        saturated = airpath.replace(x_min=None, x_max=None, slew=[0.4, 0.4, 0.2])
+        problems = {"airpath": (airpath, count), **problems, "saturated": (saturated, count // 8)}
+    cases = {name: Case(*problem) for name, problem in problems.items()}
+    case = next(iter(cases.values()))
+    data["cases"] = {name: against_daqp(each) for name, each in cases.items()}
+    data["cores"] = cores(case)
+    data["gradient"] = gradient(case, min(count, 16))
+    if headline:
+        return data
+    with on_cores(1):
+        data["batch"] = {
+            size: case.microseconds(size) for size in (1, 8, count // 4, count, 4 * count)
+        }
+    data["horizon"] = {case.problem._definition.horizon: next(iter(data["cases"].values()))}
+    for horizon in () if quick else (5, 20):
+        data["horizon"][horizon] = against_daqp(Case(airpath.replace(horizon=horizon), count // 8))
+    data["others"] = other_solvers(case, *((1, 2) if quick else (3, 32)))
+    data["lockstep"] = lockstep(case, count // 4)
+    data["rule_seconds"] = rule_seconds((10**2, 10**3) if quick else (10**5, 10**6))
+    return data
+
+
+def draw(data: Data) -> Figure:
+    figure, (solvers, horizons, batches) = plt.subplots(
+        1, 3, figsize=(12, 3.4), width_ratios=(1.5, 1, 1), layout="constrained"
+    )
+    unit, case = "µs a step, one core", next(iter(data["cases"].values()))
+    bars = {
+        "jaxtune, whole loop": case["jaxtune_us"],
+        "DAQP, native time": case["daqp_us"],
+        "DAQP, Python loop": case["daqp_python_us"],
+    } | {row["solver"]: row["us"] for row in data["others"]}
+    bars = dict(sorted(bars.items(), key=lambda bar: -bar[1]))
+    colours = [BLUE if "jaxtune" in name else GREY for name in bars]
+    drawn = styled(solvers, unit).barh(list(bars), list(bars.values()), color=colours, log=True)
+    solvers.bar_label(drawn, [f"{float(f'{value:.3g}'):,g}" for value in bars.values()], padding=3)
+    solvers.margins(x=0.2)
+    lengths = sorted(data["horizon"], key=int)
+    for key, label, colour, marker in (
+        ("daqp_us", "DAQP, native", ORANGE, "s"),
+        ("jaxtune_us", "jaxtune", BLUE, "o"),
+    ):
+        times = [data["horizon"][length][key] for length in lengths]
+        horizons.plot(list(map(int, lengths)), times, color=colour, marker=marker, label=label)
+    styled(horizons, "horizon", unit).legend()
+    sizes = sorted(data["batch"], key=int)
+    batches.semilogx(
+        list(map(int, sizes)), [data["batch"][size] for size in sizes], "o-", color=BLUE
+    )
+    styled(batches, "simulations in a call", unit)
+    for ax in (horizons, batches):
+        ax.set_ylim(bottom=0)
+    figure.suptitle("{device}, jax {jax}".format(**data["machine"]))
+    return figure
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, written to scratch/quick")
+    parser.add_argument("--headline", action="store_true", help="leave out slow peers and scaling")
+    parser.add_argument("--out", type=Path, help="the folder for the data and the plot")
+    options = parser.parse_args(arguments)
+    out = options.out or (SCRATCH / "quick" / "figures" if options.quick else FIGURES)
+    with jax.enable_x64():
+        data = measure(options.quick, options.headline)
+    release = "".join(jax.__version__.split(".")[:2])
+    path = out / f"benchmark_{data['machine']['platform']}_jax{release}.json"
+    save_data(path, data)
+    if not options.headline:
+        save_figure(path, draw(data))
+    print(write_docs.speed_table([data]), f"Wrote {path}", sep="\n")
+    if out == FIGURES:
+        write_docs.main()
+
+
+if __name__ == "__main__":
+    main()

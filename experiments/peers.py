@@ -1,0 +1,147 @@
+"""The other QP solvers, on the MPC's QPs in the usual condensed form."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import daqp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import osqp
+import qpax
+from scipy import sparse
+from scipy.linalg import block_diag, solve_discrete_are
+
+import jaxtune as jt
+from jaxtune.qp.boxosqp import import_boxosqp
+
+_TOLERANCE = 1e-6
+
+
+class QP(NamedTuple):
+    """The first rows of `A` are the identity: the input bounds."""
+
+    H: np.ndarray
+    f: np.ndarray
+    A: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Daqp:
+    """One warm-started model, with its own clock: set-up plus solves."""
+
+    def __init__(self, qp: QP) -> None:
+        self.model = daqp.Model()
+        self.seconds = self.model.setup(qp.H, qp.f, qp.A[len(qp.f) :], qp.upper, qp.lower)[1]
+
+    def solve(self, qp: QP) -> np.ndarray:
+        self.model.update(f=qp.f, bupper=qp.upper, blower=qp.lower)
+        x, _, flag, info = self.model.solve()
+        if flag < 1:
+            raise RuntimeError(f"DAQP failed with exit flag {flag}.")
+        self.seconds += info["solve_time"]
+        return x
+
+
+class Osqp:
+    def __init__(self, qp: QP) -> None:
+        self.model, self.seconds = osqp.OSQP(), 0.0
+        matrices = (
+            sparse.csc_matrix(np.triu(qp.H)),
+            qp.f,
+            sparse.csc_matrix(qp.A),
+            qp.lower,
+            qp.upper,
+        )
+        self.model.setup(
+            *matrices, eps_abs=_TOLERANCE, eps_rel=_TOLERANCE, max_iter=10**5, verbose=False
+        )
+
+    def solve(self, qp: QP) -> np.ndarray:
+        self.model.update(q=qp.f, l=qp.lower, u=qp.upper)
+        result = self.model.solve(raise_error=True)
+        self.seconds += result.info.run_time
+        return result.x
+
+
+def _condensed(problem: jt.mpc.MPCProblem, weights: jt.mpc.Weights, mode: int) -> Callable:
+    """From the state's and the last input's deviations to the QP. Box and slew bounds only."""
+    d, horizon = problem._definition, problem._definition.horizon
+    A, B, Q, R = (a[mode % len(a)] for a in (*problem.model, *weights))
+    powers = [np.linalg.matrix_power(A, k) for k in range(horizon + 1)]
+    stages = range(horizon)
+    forced = np.block([[powers[i - j] @ B if j <= i else 0 * B for j in stages] for i in stages])
+    free, moves = np.vstack(powers[1:]), np.eye(horizon * len(R))
+    weighted = forced.T @ block_diag(*[Q] * (horizon - 1), solve_discrete_are(A, B, Q, R))
+    H, slope = weighted @ forced + np.kron(np.eye(horizon), R), weighted @ free
+    lower, upper = (
+        np.concatenate([np.tile(a, horizon) for a in (u - d.u_trim[mode], x - d.x_trim[mode], s)])
+        for u, x, s in (
+            (d.u_min[mode], d.x_min[mode], -d.slew[mode]),
+            (d.u_max[mode], d.x_max[mode], d.slew[mode]),
+        )
+    )
+    rows = np.vstack([moves, forced, moves - np.eye(len(moves), k=-len(R))])
+    shift = block_diag(np.vstack([np.zeros((len(moves), len(A))), free]), -moves[:, : len(R)])
+    kept = np.isfinite(lower) | np.isfinite(upper)
+    rows, shift, lower, upper = rows[kept], shift[kept], lower[kept], upper[kept]
+
+    def qp_at(dx: np.ndarray, du: np.ndarray) -> QP:
+        offset = shift @ np.concatenate([dx, du])
+        return QP(H, slope @ dx, rows, lower - offset, upper - offset)
+
+    return qp_at
+
+
+class Loop(NamedTuple):
+    cost: float
+    native_seconds: float
+    python_seconds: float
+    solved: list[tuple[QP, np.ndarray]]
+
+
+def closed_loop(
+    solver: type[Daqp | Osqp],
+    problem: jt.mpc.MPCProblem,
+    plant: jt.mpc.Plant,
+    weights: jt.mpc.Weights,
+) -> Loop:
+    """The simulation that a user would write, with one model for each mode."""
+    d, started = problem._definition, time.perf_counter()
+    x, u, cost, solved = d.x0, d.u0, 0.0, []
+    builders: dict[int, Callable] = {}
+    models: dict[int, Daqp | Osqp] = {}
+    for mode in np.repeat(d.modes, d.steps).tolist():
+        if mode not in builders:
+            builders[mode] = _condensed(problem, weights, mode)
+        dx, local = x - d.x_trim[mode], mode % len(plant.A)
+        qp = builders[mode](dx, u - d.u_trim[mode])
+        if mode not in models:
+            models[mode] = solver(qp)
+        solved.append((qp, models[mode].solve(qp)))
+        du = solved[-1][1][: len(u)]
+        cost += np.sum((d.C[0] @ dx) ** 2)
+        x, u = d.x_trim[mode] + plant.A[local] @ dx + plant.B[local] @ du, d.u_trim[mode] + du
+    return Loop(
+        cost, sum(m.seconds for m in models.values()), time.perf_counter() - started, solved
+    )
+
+
+def _boxosqp(qp: QP) -> jax.Array:
+    solver = import_boxosqp()(tol=_TOLERANCE)
+    return solver.run(None, (qp.H, qp.f), qp.A, (qp.lower, qp.upper)).params.primal[0]
+
+
+def _qpax(qp: QP) -> jax.Array:
+    rows, levels = jnp.vstack([qp.A, -qp.A]), jnp.concatenate([qp.upper, -qp.lower])
+    no_equalities = jnp.zeros((0, len(qp.f))), jnp.zeros(0)
+    return qpax.solve_qp(qp.H, qp.f, *no_equalities, rows, levels, solver_tol=_TOLERANCE)[0]
+
+
+JAX_SOLVERS: dict[str, Callable[[QP], jax.Array]] = {
+    "jaxtune.qp.solve": lambda qp: jt.qp.solve(*qp).x,
+    "qpax": _qpax,
+    "jaxopt BoxOSQP": _boxosqp,
+}

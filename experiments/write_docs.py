@@ -1,0 +1,277 @@
+"""Rewrite the measured figures in the README and docs/ from the data files in figures/.
+
+Each stands between `<!-- generated NAME -->` and `<!-- end -->`.
+"""
+
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from experiments.common import FIGURES, ROOT, Data, load_data
+
+_REGION = re.compile(r"(<!-- generated (\w+) -->\n).*?(<!-- end -->)", re.S)
+
+
+def _data(name: str) -> Data:
+    return load_data(FIGURES / f"{name}.json")
+
+
+def _benchmarks() -> list[Data]:
+    return [load_data(path) for path in sorted(FIGURES.glob("benchmark_*.json"))]
+
+
+def _full_benchmark() -> Data:
+    return next(data for data in _benchmarks() if "others" in data)
+
+
+def _table(header: str, rows: Iterable[str]) -> str:
+    lines = [header, " | ".join(["---"] * (header.count(" | ") + 1)), *rows]
+    return "\n".join(f"| {line} |" for line in lines)
+
+
+def _machine(data: Data) -> str:
+    return "{device}, {cores} cores, Python {python}, jax {jax}".format(**data["machine"])
+
+
+def _ratio(case: Data) -> float:
+    return case["daqp_us"] / case["jaxtune_us"]
+
+
+def _optional(value: float | None, form: str) -> str:
+    return "n/a" if value is None else format(value, form)
+
+
+def _spread(costs: Data) -> str:
+    return "{min:.2f}, {mean:.2f}, {max:.2f}".format(**costs)
+
+
+def speed_table(benchmarks: list[Data]) -> str:
+    table = _table(
+        "Case | jax | Constrained steps | jaxtune, µs | DAQP native, µs | Ratio | Cost error",
+        (
+            f"{name} | {data['machine']['jax']} | {case['constrained']:.0%} | "
+            f"{case['jaxtune_us']:.2f} | {case['daqp_us']:.2f} | **{_ratio(case):.1f}** | "
+            f"{case['error']:.0e}"
+            for data in benchmarks
+            for name, case in data["cases"].items()
+        ),
+    )
+    return f"{table}\n\nMeasured on: {'; '.join(map(_machine, benchmarks))}."
+
+
+def _peers() -> str:
+    data = _full_benchmark()
+    case = data["cases"]["airpath"]
+    on = f"{case['simulations']} simulations"
+    daqp = {"on": on, "peak_mb": case["daqp_peak_mb"]}
+    rows = [
+        case | {"solver": "jaxtune, whole loop", "on": on, "us": case["jaxtune_us"]},
+        daqp | {"solver": "DAQP, native time", "us": case["daqp_us"]},
+        daqp | {"solver": "DAQP, whole Python loop", "us": case["daqp_python_us"]},
+        *data["others"],
+    ]
+    return _table(
+        "Solver | On | µs a step | Error | Compile, s | Peak memory, MB",
+        (
+            f"{row['solver']} | {row['on']} | {row['us']:,.1f} | {_optional(row.get('error'), '.0e')} | "
+            f"{_optional(row.get('compile_s'), '.1f')} | {_optional(row['peak_mb'], '.0f')}"
+            for row in rows
+        ),
+    )
+
+
+def _scaling() -> str:
+    rows, full = [], _full_benchmark()
+    for data in _benchmarks():
+        jax, job, grad = f"jax {data['machine']['jax']}", data["main_job"], data["gradient"]
+        times = ", ".join(f"{us:.2f} µs on {count}" for count, us in data["cores"].items())
+        rows += [
+            f"`jaxtune tune diesel`, start to exit, {jax} | {job['seconds']:.0f} s, {job['peak_mb']:,.0f} MB",
+            f"Cores, {jax} | {times}: {data['cores']['1'] / min(data['cores'].values()):.2f} times",
+            f"Value and gradient against value, {jax} | {grad['gradient_ms']:.1f} ms against "
+            f"{grad['value_ms']:.2f} ms: {grad['gradient_ms'] / grad['value_ms']:.1f} times",
+        ]
+    horizons = sorted(full["horizon"].items(), key=lambda item: int(item[0]))
+    (few, short), (many, long) = full["rule_seconds"].items()
+    rows += [
+        "Simulations in a call | "
+        + ", ".join(f"{n}: {us:.2f} µs" for n, us in full["batch"].items()),
+        "Horizon | "
+        + ", ".join(
+            f"{n}: {c['jaxtune_us']:.2f} µs ({_ratio(c):.1f} times DAQP)" for n, c in horizons
+        ),
+        "Lock step forced on the CPU | {us:.1f} µs on {lanes} lanes; costs agree to {error:.0e}".format(
+            **full["lockstep"]
+        ),
+        f"`stopping_time` that never stops | {short:.1f} s on {int(few):,} samples, {long:.1f} s on "
+        f"{int(many):,}: {long / short:.1f} times",
+    ]
+    return _table("Measure | Result", rows)
+
+
+def _float32() -> str:
+    return (
+        "Over {runs} diesel runs ({simulations:,} simulations) on the same samples, the relative cost "
+        "error had median {median_error:.0e}, 99th percentile {error_99:.0e} and maximum "
+        "{max_error:.0e}; {failed} simulations failed. The winner changed in {other_winner} of the "
+        "runs, and the stopping time in {other_stop}."
+    ).format(**_data("single_precision"))
+
+
+def _exact() -> str:
+    scenario, front = _data("scenario_comparison"), _data("pareto_front")
+    return _table(
+        "Quantity | Paper | jaxtune",
+        [
+            f"Samples of the scenario approach | 29156 | {scenario['scenario_samples']}",
+            f"Least rho whose median stopping time is bounded by that | 0.8011 | {scenario['least_rho']:.4f}",
+            f"Best bound along the front, omega = 0.84, n = 7500 | a figure only | {front['at_omega']:.3f}",
+            f"The same, optimised over omega | not given | {front['optimised']:.3f}",
+        ],
+    )
+
+
+def _calibrated() -> str:
+    one, many = _data("single_run"), _data("independent_runs")
+    low, high = np.quantile(many["stopping_times"], [0.05, 0.95])
+    return _table(
+        "Quantity | Paper | jaxtune",
+        [
+            f"Threshold | 1000 | {one['threshold']:g}",
+            f"One run: stopping time | 2658 | {one['samples']}",
+            f"One run: alpha, rho | 0.0700, 0.9792 | {one['alpha']:.4f}, {one['rho']:.4f}",
+            f"All runs: stopping times | typically 2000 to 3000 | 90% from {low:.0f} to {high:.0f}",
+        ],
+    )
+
+
+def _analogous() -> str:
+    one, many, pool = _data("single_run"), _data("independent_runs"), _data("copula_bootstrap")
+    return _table(
+        "Quantity | Paper | jaxtune",
+        [
+            f"One run: the winner's nominal cost | 626.06 | {one['nominal_cost']:.2f}",
+            f"One run: one test plant | 645.55 | {one['test_cost']:.2f}",
+            f"One run: fleet tests passed | 10000 of 10000 | {one['fleet']['passed']} of {one['fleet']['plants']}",
+            f"One run: fleet minimum, mean, maximum | 400.12, 507.82, 719.01 | {_spread(one['fleet'])}",
+            f"Independent runs: tests passed | 1250 of 1250 | {many['passed']} of {many['runs']}",
+            f"Independent runs: minimum, mean, maximum | 489.36, 645.11, 819.42 | {_spread(many['test_cost'])}",
+            f"Pooled samples | about 2,700,000 | {pool['pool']:,}",
+            f"Success probability at n = {pool['n'][-1]}: bootstrap | very close to 1 | {pool['bootstrap'][-1]:.4f}",
+            f"The same under the Gaussian copula | very close to 1 | {pool['gaussian'][-1]:.4f}",
+        ],
+    )
+
+
+def _run_time() -> str:
+    many = _data("independent_runs")
+    return (
+        f"The {many['runs']} runs took {many['wall_seconds'] / 60:.0f} minutes of wall-clock time and "
+        f"{many['cpu_seconds'] / 60:.0f} minutes of CPU time ({_machine(many)})."
+    )
+
+
+def _medians() -> str:
+    data = _data("coverage")
+    return (
+        f"Median stopping times over {data['median_runs']} Gaussian runs a row, at risk 0.05:\n\n"
+        + _table(
+            "alpha | rho | Paper's rule | Anytime rule | Ratio",
+            (
+                "{alpha} | {rho} | {paper:.0f} | {anytime:.0f} | ".format(**row)
+                + f"{row['paper'] / row['anytime']:.1f}"
+                for row in data["medians"]
+            ),
+        )
+    )
+
+
+def _coverage() -> str:
+    return _table(
+        "alpha, rho | Copula | Rule | Success (95% interval) | Median samples | Bounds failed | "
+        "Check warns | Unsound | Caught",
+        (
+            "{alpha}, {rho} | {copula} | {rule} | {success:.3f} ({interval[0]:.3f} to {interval[1]:.3f}) | "
+            "{median_samples:.0f} | {bounds_failed:.2%} | {warned:.1%} | {unsound} | {caught}".format(
+                **cell
+            )
+            for cell in _data("coverage")["cells"]
+        ),
+    )
+
+
+def _optimisers() -> str:
+    data = _data("optimisers")
+
+    def summary(values: list[float]) -> str:
+        return f"{np.median(values):.0f} ({min(values):.0f} to {max(values):.0f})"
+
+    table = _table(
+        "Method | Seconds | Trials or steps | Fleet mean | 95th percentile",
+        (
+            f"{name} | {np.median(found['seconds']):.1f} | {np.median(found['trials']):.0f} | "
+            f"{summary(found['mean'])} | {summary(found['p95'])}"
+            for name, found in data["methods"].items()
+        ),
+    )
+    seeds = len(data["methods"]["TPE"]["mean"])
+    return f"{table}\n\nMedians and ranges over {seeds} seeds, on {data['plants']} common fresh plants ({_machine(data)})."
+
+
+def _headline() -> str:
+    benchmarks, many, row = (
+        _benchmarks(),
+        _data("independent_runs"),
+        _data("coverage")["medians"][0],
+    )
+    ratios = " and ".join(
+        f"{_ratio(data['cases']['airpath']):.1f} times (jax {data['machine']['jax']})"
+        for data in benchmarks
+    )
+    job = _full_benchmark()["main_job"]
+    return "\n".join(
+        [
+            f"- Closed loops run {ratios} as fast as DAQP's own solver time, with the same costs.",
+            f"- `jaxtune tune diesel` takes {job['seconds']:.0f} s on two cores, with compilation and 10,000 fleet tests.",
+            f"- Of {many['runs']} independent runs of the paper's experiment, {many['passed']} passed their test.",
+            f"- The anytime rule needs {row['anytime']:.0f} samples where the paper's needs {row['paper']:.0f}.",
+        ]
+    )
+
+
+REGIONS: dict[str, Callable[[], str]] = {
+    "headline": _headline,
+    "speed": lambda: speed_table(_benchmarks()),
+    "peers": _peers,
+    "scaling": _scaling,
+    "float32": _float32,
+    "exact": _exact,
+    "calibrated": _calibrated,
+    "analogous": _analogous,
+    "run_time": _run_time,
+    "medians": _medians,
+    "coverage": _coverage,
+    "optimisers": _optimisers,
+}
+
+
+def pages() -> list[Path]:
+    return [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def rewritten(text: str) -> str:
+    return _REGION.sub(lambda found: f"{found[1]}{REGIONS[found[2]]()}\n{found[3]}", text)
+
+
+def main() -> None:
+    for page in pages():
+        try:
+            page.write_text(rewritten(page.read_text(encoding="utf-8")), encoding="utf-8")
+        except FileNotFoundError as error:
+            print(f"Left {page.name} as it is: {Path(error.filename).name} is missing.")
+
+
+if __name__ == "__main__":
+    main()

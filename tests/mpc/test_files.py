@@ -1,0 +1,174 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from scipy.io import savemat
+
+import jaxtune as jt
+
+A = np.array([[0.5, -1.25], [0.0, 0.75]])
+THREE = np.stack([A, A / 2, A / 4])
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(
+        A="[[0.5, 0], [0, 0.5]]",
+        B="[[0], [1]]",
+        model="",
+        rest="[scenario]\nsteps = 5",
+        encoding="utf-8",
+    ):
+        path = tmp_path / "problem.toml"
+        path.write_text(f"[model]\nA = {A}\nB = {B}\n{model}\n{rest}\n", encoding)
+        return jt.mpc.load(path)._definition
+
+    return load
+
+
+def cells(arrays):
+    holder = np.empty(len(arrays), object)
+    for index, array in enumerate(arrays):
+        holder[index] = array
+    return holder
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("0.5,-1.25\n0,0.75\n", "utf-8"),
+        ("0.5,-1.25\r\n0,0.75\r\n", "utf-8-sig"),
+        ("0.5\t-1.25\r\n0\t0.75", "utf-16"),
+        ("0.5,-1.25\r0,0.75", "utf-16-be"),
+        ("sep=;\n0,5;-1,25\n0;0,75\n", "utf-8"),
+        ('"0,5","-1,25"\n0,"0,75"\n', "utf-8"),
+        ("Modèle 2, à 20 °C\n\nx1,x2\n0.5, -1.25\n\n0, 0.75\n,\n", "cp1252"),
+        ("# saved 2026\n 5.0e-01  -1.25E+00\n 0 .75\n", "utf-8"),
+        (",0,1\n0,0.5,-1.25\n1,0,0.75\n", "utf-8"),
+        (";x1;x2;\nx1;0.5;\u22121.25;\nx2;0;0.75;\n", "utf-8"),
+    ],
+)
+def test_a_csv_reads_the_same_however_it_was_saved(load, tmp_path, text, encoding):
+    (tmp_path / "A.csv").write_bytes(text.encode(encoding))
+    assert_array_equal(load('"A.csv"').A, [A])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0.5,oops\n0,0.75", "line 1: 'oops' is not a number"),
+        ("0.5,1\n0,,0.75", "line 2: a cell is empty"),
+        ("0.5,1\n0", "line 2, has 1 numbers"),
+        ("0,5;1.250\n0;1", "one decimal mark"),
+        ("0.5;1.250,5\n0;1", "thousands separators"),
+        ("only,words", "holds no numbers"),
+        ("", "holds no numbers"),
+    ],
+)
+def test_a_bad_csv_names_the_cause(load, tmp_path, text, message):
+    (tmp_path / "A.csv").write_text(text)
+    with pytest.raises(jt.InputError, match=f"model.A: .*{message}"):
+        load('"A.csv"')
+
+
+def test_a_lone_comma_is_settled_by_shape_or_by_the_user(load, tmp_path):
+    (tmp_path / "v.csv").write_text("1,5\n2,25\n")
+    assert_array_equal(load('"v.csv"', "[[1, 0], [0, 1]]").A, [[[1, 5], [2, 25]]])
+    with pytest.raises(jt.InputError, match="ambiguous"):
+        load(B='"v.csv"')
+    assert_array_equal(load(B='{ file = "v.csv", decimal = "," }').B, [[[1.5], [2.25]]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["mode,steps\n2,3\n0,1\n", "Steps;Mode\n3;2\n1;0", "2,3\n0,1", "mode\n2\n2\n2\n0\n", "2,2,2,0"],
+)
+def test_a_schedule_comes_from_csv(load, tmp_path, text):
+    (tmp_path / "cycle.csv").write_text(text)
+    found = load(THREE.tolist(), rest='[scenario]\nschedule = "cycle.csv"')
+    assert np.repeat(found.modes, found.steps).tolist() == [2, 2, 2, 0]
+
+
+@pytest.mark.parametrize("text", ["time,mode\n0,1\n5,2\n", "step,mode\n1,1\n2,2\n3,0\n"])
+def test_a_schedule_of_times_is_not_taken_for_durations(load, tmp_path, text):
+    (tmp_path / "cycle.csv").write_text(text)
+    with pytest.raises(jt.InputError, match="needs 'mode' and 'steps'"):
+        load(THREE.tolist(), rest='[scenario]\nschedule = "cycle.csv"')
+
+
+@pytest.mark.parametrize("stored", [THREE, np.moveaxis(THREE, 0, -1), cells(THREE)])
+def test_mat_modes_are_found_on_either_axis_or_in_cells(load, tmp_path, stored):
+    trims = np.arange(6.0).reshape(3, 2)
+    savemat(
+        tmp_path / "m.mat", {"A": stored, "B": np.uint8([200, 3]), "s": {"x": trims.T}, "dt": 0.1}
+    )
+    found = load('"m.mat:A"', '"m.mat:B"', 'x_trim = "m.mat:s.x"\ndt = "m.mat:dt"')
+    assert_array_equal(found.A, THREE)
+    assert_array_equal(found.B[0] * 2, [[400], [6]])
+    assert_array_equal(found.x_trim, trims)
+    assert found.dt == 0.1
+
+
+def test_a_cube_in_a_mat_file_is_ambiguous_until_the_axis_is_named(load, tmp_path):
+    savemat(tmp_path / "m.mat", {"A": np.moveaxis(THREE[:2], 0, -1), "S": sparse.csc_matrix(A)})
+    with pytest.raises(jt.InputError, match="ambiguous"):
+        load('"m.mat:A"')
+    assert_array_equal(load('{ file = "m.mat:A", mode_axis = "last" }').A, THREE[:2])
+    assert_array_equal(load('"m.mat:S"').A, [A])
+
+
+def test_numpy_files_and_lists_of_references(load, tmp_path):
+    np.save(tmp_path / "A.npy", A)
+    np.savez(tmp_path / "m.npz", half=A / 2, all=THREE)
+    assert_array_equal(load('["A.npy", "m.npz:half"]').A, THREE[:2])
+    assert_array_equal(load('"m.npz:all"').A, THREE)
+
+
+@pytest.mark.parametrize(
+    ("reference", "message"),
+    [
+        ("new.mat:A", "v7.3.*-v7"),
+        ("text.mat:A", "-v7"),
+        ("m.mat:Ad", "no variable 'Ad'. It holds: A, name"),
+        ("m.mat:name", "not a real numeric array"),
+        ("m.mat", "Say which variable"),
+        ("objects.npy", "Python objects"),
+        ("objects.npz:A", "Python objects"),
+        ("huge.csv", "too large"),
+        ("absent.csv", "No such file"),
+        ("0.5", "neither a number nor a file"),
+    ],
+)
+def test_unreadable_data_says_what_to_do(load, tmp_path, reference, message):
+    (tmp_path / "new.mat").write_bytes(
+        b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(400)
+    )
+    (tmp_path / "text.mat").write_text("# Created by Octave\n# name: A\n")
+    savemat(tmp_path / "m.mat", {"A": A, "name": "engine"})
+    np.save(tmp_path / "objects.npy", cells(THREE))
+    np.savez(tmp_path / "objects.npz", A=cells(THREE))
+    with open(tmp_path / "huge.csv", "wb") as file:
+        file.truncate(2**25)
+    with pytest.raises(jt.InputError, match=message):
+        load(f'"{reference}"')
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+def test_a_problem_file_may_be_in_any_unicode_encoding(load, encoding):
+    assert load(model='state_names = ["θ", "ω"]', encoding=encoding).state_names == ["θ", "ω"]
+
+
+@pytest.mark.parametrize(
+    ("rest", "message"),
+    [
+        ("[mpc]\nhorizn = 3", "Unknown key 'mpc.horizn'. Did you mean 'horizon'"),
+        ("[senario]", "Did you mean 'scenario'"),
+        ("horizon = 3", r"belongs under \[mpc\]"),
+        ("[mpc", "not valid TOML.*line 5"),
+        ("# 20 °C", "line 5, is not UTF-8"),
+        ("", "scenario.steps is missing"),
+    ],
+)
+def test_a_bad_problem_file_names_the_cause(load, rest, message):
+    with pytest.raises(jt.InputError, match=message):
+        load(rest=rest, encoding="cp1252")

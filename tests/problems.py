@@ -1,0 +1,73 @@
+"""Cheap problems whose copula is Gaussian. Worker processes import this module too."""
+
+import math
+import os
+import signal
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxtune as jt
+
+
+def normal(key):
+    return jax.random.normal(key)
+
+
+def noisy(plant, controller):
+    return controller + 0.2 * plant
+
+
+def itself(controller):
+    return controller
+
+
+def traceable(**changes):
+    functions = {
+        "sample_controller": normal,
+        "sample_plant": normal,
+        "cost": noisy,
+        "nominal_cost": itself,
+    }
+    return jt.Problem(**functions | {"threshold": -0.3} | changes)
+
+
+def plain(**changes):
+    functions = {
+        "sample_controller": lambda rng: {"gain": rng.normal()},
+        "sample_plant": lambda rng: rng.normal(),
+        "cost": lambda plant, controller: controller["gain"] + 0.2 * plant,
+        "nominal_cost": lambda controller: controller["gain"],
+    }
+    return jt.PythonProblem(**functions | {"threshold": -0.3} | changes)
+
+
+def slow():
+    def cost(plant, controller):
+        time.sleep(float(os.environ.get("SECONDS_A_SAMPLE", 0)))
+        return controller["gain"] + 0.2 * plant
+
+    return plain(cost=cost)
+
+
+def killing_its_worker_once(marker):
+    def cost(plant, controller):
+        if math.isclose(controller["gain"], 1.0, abs_tol=0.05) and not Path(marker).exists():
+            Path(marker).touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return controller["gain"] + 0.2 * plant
+
+    return plain(cost=cost)
+
+
+def assert_same_run(result, expected):
+    assert (result.stopped, result.samples, result.index) == (
+        expected.stopped,
+        expected.samples,
+        expected.index,
+    )
+    np.testing.assert_allclose(result.nominal_costs, expected.nominal_costs, rtol=1e-12)
+    np.testing.assert_allclose(result.costs, expected.costs, rtol=1e-12, atol=1e-14)
+    jax.tree.map(np.testing.assert_allclose, result.controller, expected.controller)

@@ -1,0 +1,156 @@
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.test_util import check_grads
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+
+from jaxtune.qp import Status, solve
+from tests.mpc.reference import solve_qp
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+N, ROWS = 5, 14
+BENCHMARK = Path(os.environ.get("JAXTUNE_QP_CASES", "/nonexistent"))
+
+
+def random_qp(seed, kind="plain"):
+    rng = np.random.default_rng(seed)
+    vectors = np.linalg.qr(rng.normal(size=(N, N)))[0]
+    H = vectors * 10 ** rng.uniform(-7 if kind == "ill-conditioned" else -1, 1, N) @ vectors.T
+    A, inside = rng.normal(size=(ROWS, N)), rng.normal(size=N)
+    gaps = rng.exponential(size=(2, ROWS))
+    if kind == "dependent":
+        A[6:] = rng.integers(-1, 3, (ROWS - 6, 2)) @ A[:2]
+        gaps *= rng.random((2, ROWS)) < 0.5
+    if kind == "unbounded":
+        gaps[rng.random((2, ROWS)) < 0.5] = np.inf
+    return H, 5 * rng.normal(size=N), A, A @ inside - gaps[0], A @ inside + gaps[1]
+
+
+@given(
+    st.integers(0, 10**6), st.sampled_from(["plain", "dependent", "unbounded", "ill-conditioned"])
+)
+def test_the_optimality_conditions_hold(seed, kind):
+    H, f, A, lower, upper = random_qp(seed, kind)
+    x, dual, status, _ = jax.device_get(solve(H, f, A, lower, upper))
+    assert status == Status.SOLVED
+    assert_allclose(H @ x + f + A.T @ dual, 0, atol=1e-8)
+    assert np.all((lower - 1e-8 <= A @ x) & (upper + 1e-8 >= A @ x))
+    assert_allclose((A @ x)[dual > 1e-9], upper[dual > 1e-9], atol=1e-8)
+    assert_allclose((A @ x)[dual < -1e-9], lower[dual < -1e-9], atol=1e-8)
+
+
+@given(st.integers(0, 10**6))
+def test_solution_and_duals_match_daqp(seed):
+    solution, (x, dual) = solve(*random_qp(seed)), solve_qp(*random_qp(seed))
+    assert_allclose(solution.x, x, atol=1e-9)
+    assert_allclose(solution.dual, dual, atol=1e-7)
+
+
+@given(st.integers(0, 10**6), st.floats(0, 1.5))
+def test_infeasibility_agrees_with_a_linear_program(seed, shift):
+    H, f, A, lower, upper = random_qp(seed)
+    moved = shift * np.random.default_rng(seed).normal(size=ROWS)
+    lower, upper = lower + moved, upper + moved
+    feasible = linprog(0 * f, np.vstack([A, -A]), np.r_[upper, -lower], bounds=(None, None)).success
+    assert solve(H, f, A, lower, upper).status == (Status.SOLVED if feasible else Status.INFEASIBLE)
+
+
+@pytest.mark.skipif(not BENCHMARK.is_dir(), reason="JAXTUNE_QP_CASES does not name a folder")
+def test_walking_robot_problems_match_daqp():
+    paths = sorted(BENCHMARK.glob("*.npz"))
+    assert paths
+    for path in paths:
+        with np.load(path) as case:
+            data = case["P"], case["q"], case["G"], case["h"] - np.inf, case["h"]
+        assert_allclose(solve(*data).x, solve_qp(*data)[0], atol=1e-6, err_msg=path.name)
+
+
+@pytest.mark.parametrize(
+    ("A", "lower", "upper", "expected"),
+    [
+        ([[1, 0], [0, 1], [1, 1]], -np.inf, np.inf, [2, 2]),
+        ([[0, 0], [1, 0], [0, 1]], -np.inf, [-1e-17, 1, 5], [1, 2]),
+        ([[1, 0], [1, 0], [2, 0]], -np.inf, [1, 1, 2], [1, 2]),
+        ([[1, 0], [0, 1], [1, 1]], [0.3, 0.7, 1], [0.3, 0.7, 1], [0.3, 0.7]),
+        ([[1, 0], [0, 1], [1, 1]], -np.inf, [1, 1, 2], [1, 1]),
+        ([[1e-9, 0], [0, 1e9], [1, 1]], -1e20, [1e-9, 0, 1e20], [1, 0]),
+        ([[0, 0], [1, 0], [0, 1]], -np.inf, [-1, 1, 5], Status.INFEASIBLE),
+        ([[1, 0], [0, 1], [1, 1]], [1, 0, 0], [0, 1, 1], Status.BAD_DATA),
+        ([[1, 0], [0, 1], [1, 1]], np.nan, 1, Status.BAD_DATA),
+        ([[1, 0], [0, 1], [1, 1]], np.inf, np.inf, Status.BAD_DATA),
+    ],
+)
+def test_awkward_constraints(A, lower, upper, expected):
+    solution = solve(np.eye(2), [-2, -2], A, lower, upper)
+    if isinstance(expected, Status):
+        assert solution.status == expected
+        assert np.isnan(solution.x).all()
+    else:
+        assert solution.ok
+        assert_allclose(solution.x, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "H", [[[1, 0], [0, -1]], [[1, 1], [1, 1]], [[0, 0], [0, 0]], [[np.inf, 0], [0, 1]]]
+)
+def test_a_hessian_that_is_not_positive_definite_is_bad_data(H):
+    assert solve(H, [1, 1], np.ones((3, 2)), -1, 1).status == Status.BAD_DATA
+
+
+def test_one_variable_and_no_rows():
+    assert_allclose(solve([[2]], [-3], np.zeros((0, 1)), [], []).x, [1.5])
+
+
+def test_integer_and_single_data_are_promoted():
+    solution = solve(np.eye(2, dtype=int), np.float32([-2, -2]), np.ones((3, 2), np.float32), 0, 1)
+    assert solution.x.dtype == np.float64
+    assert_allclose(solution.x, 0.5, rtol=1e-14)
+
+
+def test_float32_is_accurate_or_says_that_it_is_not():
+    with jax.enable_x64(False):
+        assert_allclose(solve(*random_qp(0)).x, solve_qp(*random_qp(0))[0], atol=1e-4)
+        hopeless = np.ones((N, N)) + 3e-6 * np.eye(N)
+        assert solve(hopeless, *random_qp(0)[1:]).status == Status.BAD_DATA
+
+
+def test_the_iteration_cap_is_reported():
+    assert solve(*random_qp(0), max_iterations=2).status == Status.ITERATION_CAP
+
+
+def test_one_nan_problem_leaves_the_batch_right():
+    batch = [np.stack(part) for part in zip(*map(random_qp, range(4)), strict=True)]
+    batch[2][1, 0, 0] = np.nan
+    solutions = jax.jit(jax.vmap(solve))(*batch)
+    assert solutions.ok.tolist() == [True, False, True, True]
+    for seed in (0, 2, 3):
+        assert_allclose(solutions.x[seed], solve_qp(*random_qp(seed))[0], atol=1e-9)
+
+
+def test_wrong_shapes_are_named():
+    with pytest.raises(ValueError, match="A must have 2 columns"):
+        solve(np.eye(2), [0, 0], np.ones((1, 3)), 0, 1)
+
+
+def test_derivatives_of_all_arguments_match_finite_differences():
+    assert np.count_nonzero(solve(*random_qp(3)).dual) >= 2
+    check_grads(jax.jit(lambda *data: solve(*data)[:2]), random_qp(3), order=1, eps=1e-6)
+
+
+def test_gradients_stay_finite_under_vmap_with_dependent_rows_and_infinite_bounds():
+    problems = [random_qp(seed, kind) for seed in range(4) for kind in ("dependent", "unbounded")]
+    gradient = jax.grad(lambda data: jnp.sum(solve(*data).x ** 2))
+    batch = [np.stack(part) for part in zip(*problems, strict=True)]
+    slopes = jax.jit(jax.vmap(gradient))(batch)
+    assert all(np.isfinite(slope).all() for slope in slopes)
+    H, f, *rest = problems[1]
+    change = [np.sum(solve(H, f + step, *rest).x ** 2) for step in (1e-6, -1e-6)]
+    assert_allclose(slopes[1][1].sum(), (change[0] - change[1]) / 2e-6, rtol=1e-5, atol=1e-8)

@@ -1,0 +1,68 @@
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxtune as jt
+from tests.problems import plain
+
+HOSTILE = r"<script>alert(1)</script> $\broken{$"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_the_page_is_self_contained_and_keeps_text_as_text(tmp_path):
+    problem = jt.examples.afti16().replace(name=HOSTILE, input_names=[HOSTILE, "flaperon"])
+    result = jt.tune(problem)
+    jt.report.write_html(
+        result, tmp_path / "r.html", jt.certify(problem, result.controller, plants=300)
+    )
+    page = (tmp_path / "r.html").read_text()
+    assert "GOAL MET" in page
+    assert "Gaussian (nu = 0)" in page
+    assert [source[:22] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == [
+        "data:image/png;base64,"
+    ] * 5
+    for html in (page, result._repr_html_()):
+        assert "<script>" not in html
+        assert "&lt;script&gt;" in html
+
+    axes = jt.report.plot_trajectories(problem, result.controller, plants=3)
+    assert axes[2].get_title("left") == HOSTILE
+    assert [line.get_ydata()[0] for line in axes[2].lines if line.get_label() == "limit"] == [
+        -25,
+        25,
+    ]
+
+
+def test_the_plots_show_the_runs_numbers():
+    result = jt.tune(plain())
+    samples, bound = jt.report.plot_bound(result).lines[0].get_data()
+    assert_allclose([samples[-1], bound[-1]], [result.samples, result.success_bound])
+    assert [p.get_data().values.sum() for p in jt.report.plot_histograms(result).patches] == [
+        result.samples
+    ] * 2
+    assert len(jt.report.plot_ranks(result).collections[1].get_offsets()) == np.sum(
+        result.costs <= -0.3
+    )
+    fleet = jt.report.plot_fleet(jt.certify(plain(), result.controller, plants=50))
+    assert fleet.patches[0].get_data().values.sum() == 50
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [lambda *_: np.inf, lambda *_: 1.0, lambda plant, _: float(np.exp(min(200 * plant, 700)))],
+)
+def test_a_failed_run_still_gets_a_report(cost, tmp_path):
+    problem = plain(cost=cost)
+    result = jt.tune(problem, max_samples=30)
+    jt.report.write_html(
+        result, tmp_path / "r.html", jt.certify(problem, result.controller, plants=9)
+    )
+    assert "GOAL NOT MET" in (tmp_path / "r.html").read_text()

@@ -1,0 +1,100 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+
+import jaxtune as jt
+from jaxtune.cli import main
+from tests.problems import assert_same_run, killing_its_worker_once, plain, traceable
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return jt.tune(plain())
+
+
+def raising_at(gain):
+    def cost(plant, controller):
+        if controller["gain"] == gain:
+            raise ZeroDivisionError("stiff")
+        return controller["gain"] + 0.2 * plant
+
+    return cost
+
+
+def test_an_exception_names_the_sample_and_keeps_the_finished_ones(serial, tmp_path):
+    with pytest.raises(
+        jt.SimulationError, match="Sample 42 raised ZeroDivisionError: stiff"
+    ) as caught:
+        jt.tune(plain(cost=raising_at(serial.nominal_costs[42])), out=tmp_path)
+    assert caught.value.index == caught.value.result.samples == 42
+    assert_array_equal(jt.load_run(tmp_path).costs, serial.costs[:42])
+    assert_same_run(jt.tune(plain(), out=tmp_path), serial)
+
+
+def test_an_exception_can_count_as_a_failure(serial, caplog):
+    result = jt.tune(plain(cost=raising_at(serial.nominal_costs[42]), on_error="fail"))
+    assert np.flatnonzero(np.isinf(result.costs)).tolist() == [42]
+    assert "the simulator gave up" in caplog.text
+
+
+def test_little_runs_past_the_stop_and_an_exception_there_takes_no_part(serial):
+    calls = []
+    jt.tune(plain(nominal_cost=lambda c: calls.append(c) or c["gain"]))
+    assert serial.samples <= len(calls) < serial.samples + 4
+    after = jt.tune(plain(), -99, max_samples=serial.samples + 1).nominal_costs[-1]
+    assert_same_run(jt.tune(plain(cost=raising_at(after)), chunk=1000), serial)
+
+
+def test_a_cost_that_is_not_a_number_is_never_a_quiet_failure():
+    with pytest.raises(jt.SimulationError, match="cost must return one real number"):
+        jt.tune(plain(cost=lambda *_: None, on_error="fail"))
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes"])
+def test_executors_give_the_serial_run(kind, serial):
+    spawn = multiprocessing.get_context("spawn")
+    with ThreadPoolExecutor(3) if kind == "threads" else ProcessPoolExecutor(1, spawn) as executor:
+        assert_same_run(jt.tune(plain(), executor=executor), serial)
+        assert_same_run(jt.tune(traceable(), executor=executor), jt.tune(traceable()))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+def test_forked_workers_run_python_but_refuse_jax_in_place_of_hanging(serial):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
+        assert_same_run(jt.tune(plain(), executor=executor), serial)
+        with pytest.raises(jt.InputError, match="spawn"):
+            jt.tune(traceable(), executor=executor)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_dask_cluster_gives_the_serial_run_even_when_a_worker_is_killed(serial, tmp_path, capsys):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        problem = killing_its_worker_once(tmp_path / "killed")
+        assert_same_run(jt.tune(problem, executor=client.get_executor()), serial)
+        assert (tmp_path / "killed").exists()
+        assert_same_run(jt.tune(traceable(), executor=client), jt.tune(traceable()))
+        remote, local = (
+            jt.certify(traceable(), -1.0, plants=300, executor=e) for e in (client, None)
+        )
+        assert_array_equal(remote.costs, local.costs)
+        arguments = [
+            "tests.problems:plain",
+            "--plants",
+            "100",
+            "--scheduler",
+            cluster.scheduler_address,
+        ]
+        assert main(["tune", *arguments]) == 0
+        assert f"after {serial.samples} samples" in capsys.readouterr().out
