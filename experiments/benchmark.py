@@ -8,6 +8,7 @@ import json
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,15 +56,16 @@ def against_daqp(case: Case) -> Data:
         row["compile_s"] = seconds(lambda: case.evaluate(np.arange(1)))
         costs = case.evaluate(np.arange(case.count))
     ours, native, python, reference, constrained = 0.0, 0.0, 0.0, [], []
-    with on_cores(1), peak_memory(daqp_row := {}):
+    daqp_row: Data = {}
+    with on_cores(1), peak_memory(daqp_row):
         for rows in np.array_split(np.arange(case.count), _ROUNDS):
-            ours += seconds(lambda rows=rows: case.evaluate(rows), 3) / 2
+            ours += seconds(partial(case.evaluate, rows), 3) / 2
             for index in rows:
                 loop = peers.closed_loop(peers.Daqp, case.problem, *case.take(index))
                 native, python = native + loop.native_seconds, python + loop.python_seconds
                 reference.append(loop.cost)
             constrained += [np.abs(qp.H @ x + qp.f).max() > 1e-7 for qp, x in loop.solved]
-            ours += seconds(lambda rows=rows: case.evaluate(rows), 3) / 2
+            ours += seconds(partial(case.evaluate, rows), 3) / 2
     error = np.abs(costs / reference - 1).max()
     if not error <= TOLERANCE:
         raise RuntimeError(
@@ -94,14 +96,15 @@ def other_solvers(case: Case, simulations: int, qps: int) -> list[Data]:
     chosen = [exact[0].solved[step] for step in np.linspace(0, case.steps - 1, qps).astype(int)]
     batch, optima = jax.tree.map(lambda *leaves: np.stack(leaves), *chosen)
     for name, solve in peers.JAX_SOLVERS.items():
-        rows.append(row := {"solver": f"{name}, vmapped", "on": f"{qps} QPs"})
+        row: Data = {"solver": f"{name}, vmapped", "on": f"{qps} QPs"}
+        rows.append(row)
         with peak_memory(row):
             started = time.perf_counter()
             compiled = jax.jit(jax.vmap(solve)).lower(batch).compile()
             row["compile_s"] = time.perf_counter() - started
             with on_cores(1):
                 row["error"] = np.abs(compiled(batch) - optima).max() / np.abs(optima).max()
-                row["us"] = 1e6 * seconds(lambda compiled=compiled: compiled(batch)) / qps
+                row["us"] = 1e6 * seconds(partial(compiled, batch)) / qps
     return rows
 
 
@@ -120,7 +123,7 @@ def gradient(case: Case, count: int) -> Data:
     pairs = [case.take(index) for index in range(count)]
     jax.block_until_ready((value(*pairs[0]), both(*pairs[0])))
     with on_cores(1):
-        times = [[seconds(lambda f=f, p=p: f(*p), 3) for f in (value, both)] for p in pairs]
+        times = [[seconds(partial(f, *p), 3) for f in (value, both)] for p in pairs]
     return dict(zip(("value_ms", "gradient_ms"), 1e3 * np.mean(times, axis=0), strict=True))
 
 
@@ -134,7 +137,7 @@ def lockstep(case: Case, count: int) -> Data:
 def rule_seconds(sizes: tuple[int, int]) -> dict[int, float]:
     nominal, costs = np.random.default_rng(0).normal(size=(2, sizes[-1]))
     jt.stopping_time(nominal[:1000], costs[:1000], 0.0)
-    return {n: seconds(lambda n=n: jt.stopping_time(nominal[:n], costs[:n], 0.0)) for n in sizes}
+    return {n: seconds(partial(jt.stopping_time, nominal[:n], costs[:n], 0.0)) for n in sizes}
 
 
 def main_job(*arguments: str) -> Data:

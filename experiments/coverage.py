@@ -28,11 +28,12 @@ def _run(copula: Copula, size: int, rng: np.random.Generator, audit: bool) -> li
     stops: list[Any] = [None]
     while None in stops:
         samples = np.hstack([samples, copula.draw(rng, size)])
-        passed, rho = np.cumsum(samples[1] <= copula.threshold), running_rho(*samples)
-        stops = [paper_stop(passed, rho), anytime_stop(passed, *samples)]
+        nominal, costs = samples
+        passed, rho = np.cumsum(costs <= copula.threshold), running_rho(nominal, costs)
+        stops = [paper_stop(passed, rho), anytime_stop(passed, nominal, costs)]
         size = 4 * TILE
     for rule, stop in zip(RULES, stops, strict=True):
-        if audit and stop.samples != jt.stopping_time(*samples, copula.threshold, RISK, rule):
+        if audit and stop.samples != jt.stopping_time(nominal, costs, copula.threshold, RISK, rule):
             raise RuntimeError(f"The quick form of the {rule} rule disagrees with the library.")
     return [(stop, *samples[:, : stop.samples], rho[stop.samples - 1]) for stop in stops]
 

@@ -1,4 +1,4 @@
-"""The paper's 1250 independent tuning runs, each with its own simulations and its own test plant."""
+"""The paper's 1250 independent runs, each with its own simulations and its own test plant."""
 
 from functools import cache, partial
 
@@ -53,7 +53,7 @@ def pooled(done: list[Data], threshold: float) -> tuple[np.ndarray, np.ndarray, 
         np.concatenate([run[key] for run in done]) for key in ("nominal_costs", "costs")
     )
     rho = np.sin(np.pi / 2 * kendalltau(nominal, costs).statistic)
-    return nominal, costs, np.mean(costs <= threshold), rho
+    return nominal, costs, float(np.mean(costs <= threshold)), rho
 
 
 def compute(context: Context) -> Data:

@@ -37,7 +37,8 @@ def random_search(seconds: float, seed: int) -> Found:
     """The paper's search, on all cores, ended by the clock in place of the rule."""
     started = time.perf_counter()
     execution = plan_execution(_problem())
-    job, costs = make_job(_problem(), execution, seed, Stream.SEARCH), []
+    job = make_job(_problem(), execution, seed, Stream.SEARCH)
+    costs: list[float] = []
     with closing(in_order(execution, job, spans(execution, 0, 10**9))) as chunks:
         for chunk in chunks:
             costs.extend(chunk.samples.nominal_costs)
@@ -117,7 +118,7 @@ def _trial(seconds: float, plants: int, key: str) -> Data:
 
 
 def compute(context: Context) -> Data:
-    seconds, seeds, plants = context.size((8.0, 5, 1000), (0.3, 1, 32))
+    seconds, seeds, plants = context.size((5.0, 5, 500), (0.3, 1, 32))
     keys = [f"{method}_{seed}" for method in METHODS for seed in range(seeds)]
     # These are timed, so they run one at a time, on this machine.
     local = Context(context.quick, context.scratch)

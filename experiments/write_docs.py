@@ -66,7 +66,7 @@ def _peers() -> str:
     case = data["cases"]["airpath"]
     on = f"{case['simulations']} simulations"
     daqp = {"on": on, "peak_mb": case["daqp_peak_mb"]}
-    rows = [
+    rows: list[Data] = [
         case | {"solver": "jaxtune, whole loop", "on": on, "us": case["jaxtune_us"]},
         daqp | {"solver": "DAQP, native time", "us": case["daqp_us"]},
         daqp | {"solver": "DAQP, whole Python loop", "us": case["daqp_python_us"]},

@@ -1,5 +1,6 @@
 """The `jaxtune` command."""
 
+import io
 import logging
 import sys
 
@@ -26,6 +27,8 @@ def jaxtune() -> None:
 
 
 def main(arguments: list[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
     logger = logging.getLogger("jaxtune")
     level = logger.level
     logger.setLevel(logging.ERROR)  # the summary reports what would be logged

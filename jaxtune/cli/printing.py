@@ -41,7 +41,8 @@ def run_record(result: Result) -> dict[str, Any]:
 
 
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
-    names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "failures", "softened", "origin"]
+    names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "origin"]
+    names += ["failures", "softened"]
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
     return {name: getattr(certificate, name) for name in names} | spread

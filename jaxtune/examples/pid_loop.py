@@ -24,7 +24,7 @@ def sample_plant(rng: np.random.Generator) -> dict[str, float]:
 
 
 def cost(plant: dict[str, float], controller: dict[str, float]) -> float:
-    """The integral of the squared error as a tank, fed through a slow valve, fills from 1 m to 2 m."""
+    """The integral of the squared error as a tank with a slow valve fills from 1 m to 2 m."""
 
     def rates(state: np.ndarray, _: float) -> list[float]:
         level, valve, integral, _ = state.tolist()

@@ -17,7 +17,7 @@ _INTRODUCTION = """\
 # relative to this one: "model.mat:A", "model.npz:A", "A.npy" or "A.csv".
 """
 _COMMENTS = {
-    "A": "x+ = x_trim + A (x - x_trim) + B (u - u_trim): one matrix, or a list of one for each mode",
+    "A": "x+ = x_trim + A (x - x_trim) + B (u - u_trim): one matrix, or one for each mode",
     "C": "the cost is the sum over all steps of |C (x - x_trim)|^2",
     "dt": "the sample time, in seconds",
     "continuous": "if true, A and B give dx/dt, and are discretised by zero-order hold",

@@ -8,7 +8,18 @@ from jaxtyping import Float
 from jaxtune.errors import InputError
 
 TABLES = {
-    "model": ["A", "B", "C", "dt", "continuous", "x_trim", "u_trim", "state_names", "input_names", "output_names"],
+    "model": [
+        "A",
+        "B",
+        "C",
+        "dt",
+        "continuous",
+        "x_trim",
+        "u_trim",
+        "state_names",
+        "input_names",
+        "output_names",
+    ],
     "uncertainty": ["relative", "A_std", "B_std"],
     "mpc": ["horizon", "x_min", "x_max", "u_min", "u_max", "slew", "M", "f", "E", "h", "solver"],
     "scenario": ["modes", "steps", "x0", "u0"],

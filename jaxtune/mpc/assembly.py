@@ -37,7 +37,7 @@ def assemble(d: Definition, hooks: Hooks) -> MPCKernel:
     shape, limits = _limits(d)
     modes = np.repeat(d.modes, d.steps).astype(np.int32)
     deviation = Plant(np.hypot(d.relative * d.A, d.A_std), np.hypot(d.relative * d.B, d.B_std))
-    draw_plant = GaussianPlants(
+    draw_plant: Callable = GaussianPlants(
         Plant(d.A, d.B), deviation, np.array(d.dt) if d.continuous else None
     )
     draw_weights = WeightSampler(

@@ -1,8 +1,8 @@
 """From a model, weights and bounds to the least-distance problem of one mode.
 
 Write each planned input as `du = -K dx + S w`, with `K` the LQR gain and `S S' = inv(R + B'PB)`.
-As `P` solves the Riccati equation, the MPC's cost is a constant plus `|w|^2`. There is no Hessian to
-factor, predictions run through the stable closed loop, and `w = 0` is the unconstrained optimum.
+As `P` solves the Riccati equation, the MPC's cost is a constant plus `|w|^2`. There is no Hessian
+to factor, predictions run through the stable closed loop, and `w = 0` is the unconstrained optimum.
 """
 
 from functools import reduce

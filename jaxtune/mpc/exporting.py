@@ -43,7 +43,7 @@ def export(problem: MPCProblem, weights: Weights, path: str | PathLike) -> None:
     if kind == ".mat":
         scipy.io.savemat(buffer, {name: _cells(a) for name, a in matrices.items()} | rest)
     elif kind == ".npz":
-        np.savez(buffer, **matrices | rest)
+        np.savez(buffer, allow_pickle=False, **matrices | rest)
     else:
         lists = {name: np.asarray(value).tolist() for name, value in (matrices | rest).items()}
         buffer.write(json.dumps(lists, indent=1).encode() + b"\n")

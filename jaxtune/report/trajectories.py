@@ -1,6 +1,5 @@
 """An MPC's outputs and inputs over time, across the fleet."""
 
-
 import jax
 import matplotlib.pyplot as plt
 import numpy as np

@@ -37,7 +37,7 @@ def signs(new: np.ndarray, old: np.ndarray) -> Int[np.ndarray, "... new old"]:
 
 
 def extend(history: History, nominal: Costs, costs: Costs) -> tuple[History, Int[np.ndarray, " n"]]:
-    """Add samples. For each, count its concordant less its discordant pairs with all earlier ones."""
+    """Add samples. For each, count its concordant less discordant pairs with earlier ones."""
     gains = np.empty(len(costs), np.int64)
     start = 0
     while start < len(costs):

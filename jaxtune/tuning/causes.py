@@ -49,7 +49,7 @@ def cause(
         reasons.insert(
             0,
             f"The threshold is out of reach: no cost was at or under {settings.threshold:g}, and "
-            f"the least was {costs.min():.6g}. Raise it; `jaxtune plan` shows what is within reach.",
+            f"the least was {costs.min():.6g}. Raise it; `jaxtune plan` shows how far.",
         )
     needed = typical_samples(settings.rule, settings.goal, alpha, rho) if alpha * rho > 0 else None
     if needed is not None:

@@ -1,6 +1,6 @@
 """The certificate: one controller on fresh plants, with an exact confidence bound."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ MOST_PLANTS = 10**8
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Certificate(Displayable):
-    """`passed` of `plants` met the threshold. With `confidence`, a share `lower_bound` of the fleet does."""
+    """With `confidence`, at least a share `lower_bound` of the fleet meets the threshold."""
 
     passed: int
     plants: int
@@ -33,7 +33,7 @@ class Certificate(Displayable):
     softened: int
     unsolved: int
     controller: Any
-    origin: str = field(default="tuned")  # or "selected" or "refined"
+    origin: str = "tuned"  # or "selected" or "refined"
 
     @property
     def failures(self) -> int:
@@ -50,7 +50,8 @@ class Certificate(Displayable):
             ("  assumes", "only that these plants are independent draws from the fleet."),
             (
                 "Fleet cost",
-                f"min {self.costs.min():.6g}, mean {self.costs.mean():.6g}, max {self.costs.max():.6g}",
+                f"min {self.costs.min():.6g}, mean {self.costs.mean():.6g}, "
+                f"max {self.costs.max():.6g}",
             ),
         ]
         if self.failures:

@@ -1,4 +1,4 @@
-"""The compiled functions: draw a chunk, and simulate a chunk. Each has one shape for a whole run."""
+"""The compiled functions: draw a chunk, and simulate a chunk. Each has one shape in a run."""
 
 from collections.abc import Callable
 from typing import Any

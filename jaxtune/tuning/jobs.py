@@ -35,7 +35,7 @@ if hasattr(os, "register_at_fork"):
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Simulates samples of one stream: with `fixed=(controller,)` that controller, else drawn ones."""
+    """Simulates samples of one stream, with drawn controllers or with `fixed=(controller,)`."""
 
     problem: Any
     seed: int

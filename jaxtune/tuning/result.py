@@ -25,7 +25,7 @@ def best_index(nominal_costs: np.ndarray) -> int | None:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Displayable):
-    """The estimates and bounds are those at the last sample. Only a run that `stopped` has a guarantee."""
+    """Estimates and bounds are those at the last sample. There is a guarantee only if `stopped`."""
 
     name: str
     settings: Settings

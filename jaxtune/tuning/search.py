@@ -47,7 +47,7 @@ def tune(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Result:
-    """Find a controller whose cost on a random plant is at most `threshold`, with chance `1 - risk`.
+    """Find a controller that costs at most `threshold` on a random plant, with chance `1 - risk`.
 
     That holds if the copula of the nominal cost and the cost is within `nu` of a Gaussian one;
     `certify` needs no such assumption. `threshold` and `risk` default to the problem's goal.

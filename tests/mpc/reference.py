@@ -59,7 +59,7 @@ def complete(spec):
 def mpc_input(d, Q, R, mode, x, last_u, cache):
     """The first input, or None where the hard QP has no solution."""
     A, B, N = d.A[mode], d.B[mode], d.N
-    n, m = B.shape
+    m = B.shape[1]
     if mode not in cache:
         powers = [np.linalg.matrix_power(A, k) for k in range(N + 1)]
         forced = np.block(

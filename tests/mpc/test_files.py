@@ -61,6 +61,8 @@ def test_a_csv_reads_the_same_however_it_was_saved(load, tmp_path, text, encodin
         ("0.5,1\n0", "line 2, has 1 numbers"),
         ("0,5;1.250\n0;1", "one decimal mark"),
         ("0.5;1.250,5\n0;1", "thousands separators"),
+        ('1,"1,500"\n0,1', "ambiguous"),
+        ("a,b,c\n1,2,\n3,4,", "column 'c' has no numbers"),
         ("only,words", "holds no numbers"),
         ("", "holds no numbers"),
     ],
@@ -81,7 +83,14 @@ def test_a_lone_comma_is_settled_by_shape_or_by_the_user(load, tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["mode,steps\n2,3\n0,1\n", "Steps;Mode\n3;2\n1;0", "2,3\n0,1", "mode\n2\n2\n2\n0\n", "2,2,2,0"],
+    [
+        "mode,steps\n2,3\n0,1\n",
+        "Steps;Mode\n3;2\n1;0",
+        "2,3\n0,1",
+        "mode,steps\n-,-\n2,3\n0,1",
+        "mode\n2\n2\n2\n0\n",
+        "2,2,2,0",
+    ],
 )
 def test_a_schedule_comes_from_csv(load, tmp_path, text):
     (tmp_path / "cycle.csv").write_text(text)

@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import jax
@@ -17,7 +16,8 @@ from tests.mpc.reference import solve_qp
 pytestmark = pytest.mark.usefixtures("x64")
 
 N, ROWS = 5, 14
-BENCHMARK = Path(os.environ.get("JAXTUNE_QP_CASES", "/nonexistent"))
+# The LIPMWALK set of qpsolvers/mpc_qpbenchmark, if a copy lies beside the checkout.
+WALKING = sorted(Path(__file__).resolve().parents[3].glob("*/cases/qp/LIPMWALK*.npz"))
 
 
 def random_qp(seed, kind="plain"):
@@ -63,11 +63,9 @@ def test_infeasibility_agrees_with_a_linear_program(seed, shift):
     assert solve(H, f, A, lower, upper).status == (Status.SOLVED if feasible else Status.INFEASIBLE)
 
 
-@pytest.mark.skipif(not BENCHMARK.is_dir(), reason="JAXTUNE_QP_CASES does not name a folder")
+@pytest.mark.skipif(not WALKING, reason="the walking-robot problems are not here")
 def test_walking_robot_problems_match_daqp():
-    paths = sorted(BENCHMARK.glob("*.npz"))
-    assert paths
-    for path in paths:
+    for path in WALKING:
         with np.load(path) as case:
             data = case["P"], case["q"], case["G"], case["h"] - np.inf, case["h"]
         assert_allclose(solve(*data).x, solve_qp(*data)[0], atol=1e-6, err_msg=path.name)

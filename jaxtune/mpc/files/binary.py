@@ -34,7 +34,7 @@ def read_numpy(path: Path, name: str | None) -> np.ndarray:
         objects = "object" in str(error).lower() or "pickle" in str(error).lower()
         reason = "it holds Python objects or is not NumPy's format" if objects else error
         raise InputError(
-            f"Cannot read {path}: {reason}. Save plain numeric arrays with numpy.save or numpy.savez."
+            f"Cannot read {path}: {reason}. Save plain arrays with numpy.save or numpy.savez."
         ) from None
 
 

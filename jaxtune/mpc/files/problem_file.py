@@ -31,9 +31,10 @@ def load(path: str | PathLike, **changes: Any) -> MPCProblem:
     path = Path(path)
     text = read_text(path)
     try:
-        given = {"name": path.stem} | _flattened(tomllib.loads(text))
+        given: dict[str, Any] = {"A": None, "name": path.stem}
+        given |= _flattened(tomllib.loads(text))
         _read_references(given, path.parent)
-        return MPCProblem(**{"A": None} | given | changes)
+        return MPCProblem(**given | changes)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     except InputError as error:
@@ -75,7 +76,7 @@ def _read_references(given: dict[str, Any], folder: Path) -> None:
             raise InputError(f"scenario.schedule: {error}") from None
     sizes: dict[str, int] = {}
     for key, letters in _SHAPES.items():
-        if key not in given:
+        if given.get(key) is None:
             continue
         wanted = Wanted(tuple(map(sizes.get, letters)), sizes.get("modes"), square=letters == "nn")
         try:

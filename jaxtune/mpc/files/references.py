@@ -48,8 +48,7 @@ def parse(value: Any, folder: Path) -> Reference:
     return Reference(
         folder / Path(form[1].replace("\\", "/")).expanduser(),
         variable and str(variable),
-        ("mode_axis" in options
-        and one_of("mode_axis", options["mode_axis"], ("first", "last")))
+        ("mode_axis" in options and one_of("mode_axis", options["mode_axis"], ("first", "last")))
         or None,
         ("decimal" in options and one_of("decimal", options["decimal"], (".", ","))) or None,
     )
@@ -128,7 +127,7 @@ def read_schedule(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     """Modes and their durations, from columns `mode` and `steps`, or from one mode a step."""
     if reference.path.suffix.lower() in (".mat", ".npz", ".npy"):
         raise InputError("A schedule is a CSV file. For arrays, refer to them in modes and steps.")
-    values, header, _ = read_table(reference.path, reference.decimal or None)
+    values, header, _ = read_table(reference.path, reference.decimal, counts=True)
     names = [re.sub(r"\(.*|\[.*|[^a-z]", "", name.lower()) for name in header or ()]
     names = ["mode" if name == "modes" else name for name in names]
     if "mode" in names and "steps" in names:
@@ -138,6 +137,6 @@ def read_schedule(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     if values.shape[1] == 2 and header is None:
         return values[:, 0], values[:, 1]
     raise InputError(
-        f"{reference.path} has the columns {header or values.shape[1]}. A schedule needs 'mode' and "
-        "'steps' (how long each lasts, from 1), or a single column with the mode of each step."
+        f"{reference.path} has the columns {header or values.shape[1]}. A schedule needs 'mode' "
+        "and 'steps' (how long each lasts), or a single column with the mode of each step."
     )

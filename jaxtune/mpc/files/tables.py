@@ -14,6 +14,7 @@ from jaxtune.mpc.files.text import read_text
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _STARTS_LIKE_A_NUMBER = re.compile(r"[+(-]?[.,]?\d")
 _ONE_COMMA = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?", re.I | re.A)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LINES_TO_SNIFF = 200
 
 Row = tuple[int, list[str]]
@@ -27,7 +28,8 @@ class Table(NamedTuple):
     as_one_column: Float[np.ndarray, "rows 1"] | None = None
 
 
-def read_table(path: Path, decimal: str | None = None) -> Table:
+def read_table(path: Path, decimal: str | None = None, *, counts: bool = False) -> Table:
+    """In a table of `counts`, even a point may be a thousands separator."""
     text = read_text(path, only_numbers_matter=True).replace("\u2212", "-")
     lines = [
         (number, line)
@@ -40,7 +42,10 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
         (d for d in ";\t,| " if d != decimal),
         key=lambda d: _regularity(_split(lines[-_LINES_TO_SNIFF:], d)),
     )
-    table = _table(path, _split(lines, delimiter))
+    rows = _split(lines, delimiter)
+    table = _table(path, rows)
+    if decimal is None:
+        _refuse_possible_thousands(path, rows, ".," if counts else ",")
     data = [line.strip() for _, line in lines if _STARTS_LIKE_A_NUMBER.match(line.strip())]
     named_columns = table.header is not None
     if (
@@ -55,6 +60,17 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
         if data and not np.isin(table.values, (-1, 0, 1)).all():
             return table._replace(as_one_column=column)
     return table
+
+
+def _refuse_possible_thousands(path: Path, rows: list[Row], marks: str) -> None:
+    numbers = [(line, cell) for line, cells in rows for cell in cells if _NUMBER.fullmatch(cell)]
+    for mark in marks:
+        marked = [(line, cell) for line, cell in numbers if mark in cell]
+        if marked and all(_GROUPED.fullmatch(cell) for _, cell in marked):
+            raise InputError(
+                f"{path}, line {marked[0][0]}: '{marked[0][1]}' is ambiguous. Remove thousands "
+                f'separators, or confirm the mark: {{ file = "{path.name}", decimal = "{mark}" }}.'
+            )
 
 
 def _is_comment(line: str) -> bool:
@@ -100,12 +116,19 @@ def _table(path: Path, rows: list[Row]) -> Table:
     for number, cells in rows[:first]:
         if len(cells) == 1 and re.fullmatch(r"[+(-]?\d[\d.,' ]*\S?", cells[0]):
             raise _not_a_number(path, number, cells[0])
-    header = rows[first - 1][1] if first else None
     data = [row for row in rows[first:] if not _is_comment(row[1][0] if row[1] else "#")]
     if not data:
         raise InputError(f"{path} has a header but no numbers under it.")
-    if header is not None and len(header) != len(data[0][1]):
-        header = None
+    width, above = len(data[0][1]), [cells for _, cells in rows[:first]]
+    # Of a header and a row of units, the header comes first.
+    header = next((cells for cells in above[-2:] if len(cells) == width), None)
+    if (
+        header is None
+        and above
+        and len(above[-1]) > width
+        and all(map(str.isidentifier, above[-1]))
+    ):
+        raise InputError(f"{path}: the column '{above[-1][-1]}' has no numbers. Fill or remove it.")
 
     def is_label(cell: str) -> bool:
         return not (_NUMBER.fullmatch(cell) or _STARTS_LIKE_A_NUMBER.match(cell))

@@ -32,7 +32,7 @@ def check_size(path: Path, most_bytes: int) -> None:
 
 
 def read_text(path: Path, *, only_numbers_matter: bool = False) -> str:
-    """With newlines as `\\n`. Digits are alike in all code pages, so a table need not name its own."""
+    """With Unix newlines. Digits are alike in all code pages, so a table may be in any."""
     check_size(path, MOST_TEXT_BYTES)
     try:
         content = path.read_bytes()
