@@ -169,7 +169,7 @@ def measure(quick: bool, headline: bool) -> Data:
     problems = {"afti16": (jt.examples.afti16(), count)}
     if not quick:
         saturated = airpath.replace(x_min=None, x_max=None, slew=[0.4, 0.4, 0.2])
-        problems = {"airpath": (airpath, count), **problems, "saturated": (saturated, count // 8)}
+        problems = {"airpath": (airpath, count), **problems, "saturated": (saturated, count // 16)}
     cases = {name: Case(*problem) for name, problem in problems.items()}
     case = next(iter(cases.values()))
     data["cases"] = {name: against_daqp(each) for name, each in cases.items()}
@@ -184,7 +184,7 @@ def measure(quick: bool, headline: bool) -> Data:
     data["horizon"] = {case.problem._definition.horizon: next(iter(data["cases"].values()))}
     for horizon in () if quick else (5, 20):
         data["horizon"][horizon] = against_daqp(Case(airpath.replace(horizon=horizon), count // 8))
-    data["others"] = other_solvers(case, *((1, 2) if quick else (3, 32)))
+    data["others"] = other_solvers(case, *((1, 2) if quick else (2, 16)))
     data["lockstep"] = lockstep(case, count // 4)
     data["rule_seconds"] = rule_seconds((10**2, 10**3) if quick else (10**5, 10**6))
     return data

@@ -15,7 +15,7 @@ def _run(threshold: float, seed: int) -> Data:
 
 
 def compute(context: Context) -> Data:
-    seeds = range(1, context.size(20, 1) + 1)
+    seeds = range(1, context.size(12, 1) + 1)
     singles = resumable(context, "float32", partial(_run, threshold(context)), seeds)
     pairs = list(zip(singles, runs(context, len(seeds)), strict=True))
     errors = np.concatenate(

@@ -16,9 +16,9 @@ from jaxtune.errors import InputError, finite_number, one_of, probability
 class Outcome(NamedTuple):
     """What one simulation reports, or many along a leading axis."""
 
-    cost: Float[Array | np.ndarray, "..."]
-    softened: Int[Array | np.ndarray, "..."]  # steps on which state bounds were softened
-    unsolved: Int[Array | np.ndarray, "..."]  # 1 if a solver or the simulator gave up
+    cost: Float[Array, "..."]
+    softened: Int[Array, "..."]  # steps on which state bounds were softened
+    unsolved: Int[Array, "..."]  # 1 if a solver or the simulator gave up
 
 
 class Kernel(eqx.Module):

@@ -25,7 +25,7 @@ _INTAKE_VOLUME, _EXHAUST_VOLUME, _DISPLACEMENT = 0.006, 0.001, 0.002
 _VOLUMETRIC, _COMPRESSOR, _TURBINE, _MECHANICAL = 0.87, 0.61, 0.76, 0.98  # efficiencies
 _TURBO_LAG = 0.11
 _CYLINDERS = 4
-_STATES_TO_SI = np.array([1e3, 1e3, 1e-3, 1e-2])
+_STATES_TO_SI = (1e3, 1e3, 1e-3, 1e-2)
 
 
 def _orifice(pressure_ratio: Array) -> Array:
@@ -44,7 +44,7 @@ def air_path(
     x: Float[Array, " 4"], u: Float[Array, " 3"], operating_point: Float[Array, " 2"]
 ) -> Float[Array, " 4"]:
     """The states' rates of change, per second."""
-    intake, exhaust, flow, egr_rate = x * _STATES_TO_SI
+    intake, exhaust, flow, egr_rate = x * jnp.array(_STATES_TO_SI)
     throttle, valve, vane = u / 100
     speed, fuel = operating_point
     cycles = speed / 120
@@ -70,7 +70,7 @@ def air_path(
         ((_MECHANICAL * turbine_power - power) / _TURBO_LAG - by_intake * intake_rate) / by_flow,
         intake_energy * (egr_flow - egr_rate * (flow + egr_flow)) / (intake * _INTAKE_VOLUME),
     ]
-    return jnp.stack(rates) / _STATES_TO_SI
+    return jnp.stack(rates) / jnp.array(_STATES_TO_SI)
 
 
 class LocalModels(NamedTuple):

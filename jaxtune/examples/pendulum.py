@@ -2,22 +2,21 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtune.problem import Problem
 
 _GRAVITY = 9.81
-_NOMINAL = np.array([1.0, 0.2, 0.5])  # cart mass (kg), pole mass (kg), pole length (m)
-_TYPICAL_GAINS = np.array([4.0, 3.0, 20.0, 3.0])
+_NOMINAL = (1.0, 0.2, 0.5)  # cart mass (kg), pole mass (kg), pole length (m)
+_TYPICAL_GAINS = (4.0, 3.0, 20.0, 3.0)
 
 
 def sample_controller(key: PRNGKeyArray) -> Float[Array, " 4"]:
-    return _TYPICAL_GAINS * jnp.exp(0.8 * jax.random.normal(key, (4,)))
+    return jnp.array(_TYPICAL_GAINS) * jnp.exp(0.8 * jax.random.normal(key, (4,)))
 
 
 def sample_plant(key: PRNGKeyArray) -> Float[Array, " 3"]:
-    return _NOMINAL * jnp.exp(0.05 * jax.random.normal(key, (3,)))
+    return jnp.array(_NOMINAL) * jnp.exp(0.05 * jax.random.normal(key, (3,)))
 
 
 def cost(plant: Float[Array, " 3"], gains: Float[Array, " 4"]) -> Float[Array, ""]:
@@ -36,7 +35,7 @@ def cost(plant: Float[Array, " 3"], gains: Float[Array, " 4"]) -> Float[Array, "
 
 
 def nominal_cost(gains: Float[Array, " 4"]) -> Float[Array, ""]:
-    return cost(jnp.asarray(_NOMINAL), gains)
+    return cost(jnp.array(_NOMINAL), gains)
 
 
 def stability() -> Problem:

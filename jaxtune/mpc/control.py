@@ -38,8 +38,8 @@ class Design(eqx.Module):
     def law(self, weights: Weights) -> Law:
         """Factor once for each mode."""
         local = (*self.model, jax.vmap(symmetric)(weights.R), self.terminal_costs(weights))
-        local = tuple(jnp.broadcast_to(a, (len(self.x_trim), *a.shape[1:])) for a in local)
-        return lax.map(lambda each: condense(self.shape, *each), (*local, self.limits))
+        by_mode = [jnp.broadcast_to(a, (len(self.x_trim), *a.shape[1:])) for a in local]
+        return lax.map(lambda each: condense(self.shape, *each), (*by_mode, self.limits))
 
 
 class WarmStart(NamedTuple):
@@ -89,6 +89,7 @@ def control(
     least_distance = SOLVERS["active-set" if keep_optimum else design.solver]
     cap = default_iteration_cap(shape.variables + shape.slacks, shape.rows)
     rows = HardRows(shape, law, mode)
+    doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
 
     def finished(iterate: Iterate, kind: int) -> Move:
         solved = iterate.status == Status.SOLVED
@@ -130,7 +131,6 @@ def control(
 
         return when(violated, solve, state)
 
-    doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
     working, move = when(doubtful, check, (warm.working, move))
     return WarmStart(working, jnp.where(move.kind == CONSTRAINED, mode, -1)), move
 

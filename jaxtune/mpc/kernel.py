@@ -1,6 +1,7 @@
 """An MPC problem as the compiled functions see it."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -115,7 +116,7 @@ class MPCKernel(Kernel):
         trims = jnp.sum(self.C * self.design.x_trim[:, None], axis=2)
         C = self.C if len(self.C) == 1 else self.C[modes]
         # Written out, as XLA would hand a sum of this size to a library and so split the kernel.
-        y = sum(C[:, :, i] * x[:, i, None] for i in range(x.shape[1]))
+        y = reduce(jnp.add, [C[:, :, i] * x[:, i, None] for i in range(x.shape[1])])
         # NaN from a finite state is a solver's failure, such as the Riccati equation's.
         unsolved = (kind == UNSOLVED) | (jnp.isnan(u[:, 0]) & jnp.all(jnp.isfinite(x), axis=1))
         return Trajectory(x, u, y, trims[modes], kind != FREE, kind == SOFTENED, unsolved)

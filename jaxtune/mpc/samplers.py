@@ -54,7 +54,7 @@ def zero_order_hold(
     A, B = jnp.asarray(A, float), jnp.asarray(B, float)
     if A.ndim == 3:
         # One model at a time: batched LAPACK calls can deadlock XLA's CPU thread pool.
-        return lax.map(lambda model: zero_order_hold(*model, dt), (A, B))
+        return lax.map(lambda model: zero_order_hold(model[0], model[1], dt), (A, B))
     states, inputs = B.shape
     joint = jnp.pad(jnp.concatenate([A, B], axis=1) * dt, ((0, inputs), (0, 0)))
     held = jax.scipy.linalg.expm(joint, max_squarings=40)

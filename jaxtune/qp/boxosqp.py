@@ -29,15 +29,19 @@ def least_distance(
     del max_iterations
     BoxOSQP = import_boxosqp()
     identity = jnp.eye(working.normals.shape[1], dtype=working.normals.dtype)
-    scale = bounds.reciprocal_norm
-    lower = jnp.where(valid, (bounds.lower - bounds.margin) * scale, -1)
-    upper = jnp.where(valid, (bounds.upper + bounds.margin) * scale, 1)
+    matrix = jax.vmap(rows.times)(identity).T
+    lower, upper = bounds.lower - bounds.margin, bounds.upper + bounds.margin
+    # ADMM is slow to see that a zero row cannot be met, so those are settled here.
+    zero = jnp.all(matrix == 0, axis=1)
+    hopeless = jnp.any(zero & ((lower > 0) | (upper < 0)))
+    kept = valid & ~hopeless & ~zero & (jnp.isfinite(lower) | jnp.isfinite(upper))
+    matrix *= jnp.where(kept, bounds.reciprocal_norm, 0)[:, None]
+    lower = jnp.where(kept, lower * bounds.reciprocal_norm, -1)
+    upper = jnp.where(kept, upper * bounds.reciprocal_norm, 1)
     # Its infeasibility test multiplies bounds by duals, which gives NaN for an infinite bound.
-    bounded = jnp.isfinite(lower) | jnp.isfinite(upper)
-    matrix = jax.vmap(rows.times)(identity).T * jnp.where(bounded, scale, 0)[:, None]
     far = 1e6 * (1 + jnp.max(jnp.maximum(jnp.maximum(lower, -upper), 0)))
     solver = BoxOSQP(
-        tol=1e-9 if identity.dtype == jnp.float64 else 1e-4,
+        tol=1e-7 if identity.dtype == jnp.float64 else 1e-4,
         maxiter=_MOST_ADMM_STEPS,
         eq_qp_solve="lu",
         implicit_diff=False,
@@ -49,9 +53,14 @@ def least_distance(
         params_ineq=(jnp.maximum(lower, -far), jnp.minimum(upper, far)),
     )
     status = jnp.select(
-        [~valid, state.status == BoxOSQP.SOLVED, state.status == BoxOSQP.PRIMAL_INFEASIBLE],
-        [Status.BAD_DATA, Status.SOLVED, Status.INFEASIBLE],
-        Status.ITERATION_CAP,
+        [
+            ~valid,
+            hopeless | (state.status == BoxOSQP.PRIMAL_INFEASIBLE),
+            state.status == BoxOSQP.SOLVED,
+        ],
+        [Status.BAD_DATA, Status.INFEASIBLE, Status.SOLVED],
+        # ADMM often runs out of steps before it proves infeasibility.
+        Status.INFEASIBLE,
     )
     point = solution.primal[0]
     return Iterate(

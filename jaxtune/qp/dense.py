@@ -80,9 +80,7 @@ def solve(
     `H` must be positive definite. Bounds may be infinite, equal, or scalars. Works under `jit`,
     `vmap` and `grad`; the derivative is that of the optimality conditions at the final working set.
     """
-    dtype = jnp.result_type(float, *(jnp.asarray(a) for a in (H, f, A, lower, upper)))
-    dtype = jnp.promote_types(dtype, jnp.float32)
-    H, f, A, lower, upper = (jnp.asarray(a, dtype) for a in (H, f, A, lower, upper))
+    H, f, A, lower, upper = (jnp.asarray(a, float) for a in (H, f, A, lower, upper))
     if f.ndim != 1 or f.size == 0 or H.shape != (f.size, f.size):
         raise ValueError(
             f"H must be n by n and f of length n, but their shapes are {H.shape} and {f.shape}. "

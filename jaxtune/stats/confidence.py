@@ -5,7 +5,7 @@ import numpy as np
 from jax.scipy.special import betainc, logsumexp
 from jaxtyping import Array, Float
 
-from jaxtune.stats.numerics import last_true, statistic
+from jaxtune.stats.numerics import constant, last_true, statistic
 
 # The shares of their wealth that the gamblers stake. Large ones win early, small ones late.
 STAKES = np.concatenate([[0.99, 0.9, 0.75], 0.5 ** np.arange(1, 13)])
@@ -30,7 +30,7 @@ def betting_lower_bound(counts: Float[Array, "... levels"], beta: Array) -> Floa
     levels = jnp.linspace(0, 1, counts.shape[-1])
 
     def rejected(mean: Array) -> Array:
-        gains = jnp.log(1 + STAKES[:, None] * (levels / mean[..., None, None] - 1))
+        gains = jnp.log(1 + constant(STAKES)[:, None] * (levels / mean[..., None, None] - 1))
         log_wealth = jnp.sum(counts[..., None, :] * gains, axis=-1)
         return logsumexp(log_wealth, axis=-1) >= jnp.log(len(STAKES) / beta)
 

@@ -29,6 +29,11 @@ _DOMAINS = {
 }
 
 
+def constant(values: Any) -> Array:
+    """A fresh copy. JAX remembers a NumPy array in the precision in which it first traced it."""
+    return jnp.array(np.asarray(values).tolist())
+
+
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 

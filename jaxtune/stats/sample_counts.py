@@ -64,9 +64,9 @@ def stopping_time_bound(
     )
     # The bound has flat stretches, so grids close in on its peak. Rho's term is exp(-gap^2).
     unit, top = jnp.pi / jnp.sqrt(2 * jnp.floor(n / 2)), rho_lower_bound(n, rho, beta2)
-    centre, reach = 3.0, 3.0
+    centre, reach = jnp.full_like(n, 3), 3.0
     for _ in range(3):
-        gaps = centre + reach * jnp.linspace(-1, 1, 65) + jnp.zeros_like(n)
+        gaps = centre + reach * jnp.linspace(-1, 1, 65)
         bounds = bound_on_front(n, alpha, rho, delta, beta1, beta2, top - gaps * unit, *angle)
         centre = jnp.take_along_axis(gaps, jnp.argmax(bounds, axis=-1, keepdims=True), axis=-1)
         reach /= 32

@@ -9,11 +9,11 @@ from jax.nn import sigmoid, softmax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
-from jaxtune.stats.numerics import statistic
+from jaxtune.stats.numerics import constant, statistic
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 # The chance of passing falls from 1 to 0 over these multiples of its width.
-_AROUND_THE_FALL = np.array([-8.0, -3.0, -1.0, 0.0, 1.0, 3.0, 8.0])
+_AROUND_THE_FALL = (-8.0, -3.0, -1.0, 0.0, 1.0, 3.0, 8.0)
 
 
 def success_probability(n: Any, alpha: Any, rho: Any, m: Any = 1) -> Any:
@@ -35,15 +35,17 @@ def _failure(several: bool, n: Array, alpha: Array, rho: Array, m: Array) -> Flo
     """Given the m-th least nominal score, the better ones are independent draws from below it."""
     level = ndtri(alpha)
     noise = jnp.sqrt(jnp.maximum(1 - rho**2, jnp.finfo(rho.dtype).eps ** 2))
-    fall = (level + noise * _AROUND_THE_FALL) / jnp.where(rho == 0, 1e-9, rho)
+    fall = (level + noise * constant(_AROUND_THE_FALL)) / jnp.where(rho == 0, 1e-9, rho)
 
     def mean(values: Any, log_density: Any, low: Array, high: Array, panels: int) -> Array:
         edges = jnp.sort(
             jnp.concatenate([jnp.linspace(low, high, panels + 1), fall.clip(low, high)])
         )
         half = jnp.diff(edges)[:, None] / 2
-        z = (edges[:-1, None] + half * (1 + _NODES)).ravel()
-        return jnp.sum(softmax(log_density(z) + jnp.log(half * _WEIGHTS).ravel()) * values(z))
+        z = (edges[:-1, None] + half * (1 + constant(_NODES))).ravel()
+        return jnp.sum(
+            softmax(log_density(z) + jnp.log(half * constant(_WEIGHTS)).ravel()) * values(z)
+        )
 
     def fails(z: Array) -> Array:
         return ndtr((rho * z - level) / noise)

@@ -17,7 +17,7 @@ import scipy.special
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
-from jaxtune.stats.numerics import maximise, statistic
+from jaxtune.stats.numerics import constant, maximise, statistic
 
 _LOG_LOG_2 = math.log(math.log(2))
 # Standard scores of the replacement at which the order of the two distributions is tested.
@@ -36,7 +36,7 @@ def replacement(n: Any, omega: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
 def admissible(n: Any, omega: Any, xp: ModuleType = jnp) -> Any:
     log_ndtr = (jax.scipy.special if xp is jnp else scipy.special).log_ndtr
     mean, variance = replacement(n, omega, xp)
-    z = mean[..., None] + xp.sqrt(variance)[..., None] * _SCORES
+    z = mean[..., None] + xp.sqrt(variance)[..., None] * xp.array(_SCORES.tolist())
     return xp.all(n[..., None] * log_ndtr(-z) <= scipy.special.log_ndtr(-_SCORES), axis=-1)
 
 
@@ -56,7 +56,7 @@ def best_over_omega(n: Array, omega: Array | None, merit: Callable[[Array, Array
     """`merit(mean, variance)` at `omega`, or at the best one; `-inf` if it is not admissible."""
     if omega is not None:
         return jnp.where(admissible(n, omega), merit(*replacement(n, omega)), -jnp.inf)
-    least = jnp.asarray(_least_omegas())[jnp.clip(n, 3, _LONGEST_TABLE).astype(int) - 3]
+    least = constant(_least_omegas())[jnp.clip(n, 3, _LONGEST_TABLE).astype(int) - 3]
     best = maximise(lambda angle: merit(*replacement(n, angle)), least, jnp.pi * (0.5 - 1 / n))
     return jnp.where(n >= 3, best, -jnp.inf)
 

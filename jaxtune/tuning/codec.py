@@ -82,7 +82,7 @@ def _record(kind: str, fields: dict[str, Any]) -> Any:
             return tuple.__new__(found, fields.values())
         plain = dataclasses.is_dataclass(found) and not hasattr(found, "__del__")
         if plain and [field.name for field in dataclasses.fields(found)] == list(fields):
-            record = object.__new__(found)
+            record: Any = object.__new__(found)
             for key, item in fields.items():
                 object.__setattr__(record, key, item)
             return record

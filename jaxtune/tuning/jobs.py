@@ -148,18 +148,20 @@ class CompiledJob(Job):
             leaf = np.asarray(leaf)
             return leaf.astype(self.precision, copy=False) if leaf.dtype.kind == "f" else leaf
 
-        pairs = jax.tree.map(in_precision, (plants, controllers))
+        plants, controllers = jax.tree.map(in_precision, (plants, controllers))
         with jax.enable_x64(self.precision == "float64"):
             kernel = self.problem._kernel
             outcomes = compiled.simulate(
                 kernel,
-                *pairs,
+                plants,
+                controllers,
                 np.array(count, np.int32),
                 self.lockstep,
                 kernel.switch(with_nominal),
             )
         costs, softened, unsolved = np.array(jax.device_get(outcomes)).swapaxes(0, 1)[..., :count]
-        return Chunk(Samples(*failures_as_infinite(costs), softened.any(0), unsolved.any(0)))
+        nominal, actual = failures_as_infinite(costs)
+        return Chunk(Samples(nominal, actual, softened.any(0), unsolved.any(0)))
 
 
 class PythonJob(Job):
@@ -191,11 +193,9 @@ class PythonJob(Job):
             except Exception as error:
                 crash = Crash(index, f"{type(error).__name__}: {error}", traceback.format_exc())
                 break
-        table = np.array(rows, float).reshape(-1, 2).T
+        nominal_costs, costs = failures_as_infinite(np.array(rows, float).reshape(-1, 2).T)
         raised = np.array([None in row for row in rows], bool)
-        return Chunk(
-            Samples(*map(failures_as_infinite, table), np.zeros_like(raised), raised), crash
-        )
+        return Chunk(Samples(nominal_costs, costs, np.zeros_like(raised), raised), crash)
 
     def _cost(self, name: str, *arguments: Any) -> float | None:
         """None for an exception that is to count as a failure."""

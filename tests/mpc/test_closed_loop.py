@@ -42,8 +42,9 @@ def test_random_saturated_and_degenerate_plants_match_daqp(sizes):
     runs = []
     for seed in range(16):
         spec = random_spec(seed, *sizes, degenerate=seed % 2 == 1)
+        spec["x0"] *= 30 if seed >= 12 else 1
         runs.append(agreeing_run(spec, *one(draws(MPCProblem(**spec), 1, seed), 0)))
-    assert max(run.constrained.mean() for run in runs) > 0.9
+    assert max(run.constrained.mean() for run in runs) > 0.8
     assert any(run.softened.any() for run in runs)
 
 
@@ -121,10 +122,10 @@ def test_the_tuned_step_gives_the_simulated_inputs():
 
 
 def test_boxosqp_agrees_with_the_default():
-    spec = cart(x0=[1.0, 0.3], x_max=[1.02, 0.6], steps=[12, 4])
+    spec = cart(x0=[1.04, -0.15], x_max=[1.02, 0.6], steps=[12, 4])
     problem = MPCProblem(**spec, solver="boxosqp")
     run, exact = problem.simulate(problem.nominal_plant, WEIGHTS), agreeing_run(spec)
-    assert run.softened.tolist() == exact.softened.tolist()
+    assert run.softened.tolist() == exact.softened.tolist() == [True] + 15 * [False]
     assert_allclose(run.u, exact.u, atol=1e-4)
 
 

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,13 @@ def slopes_and_differences(cost, gradient, point):
     leaves, form = jax.tree.flatten(point)
     rng, found = np.random.default_rng(0), []
     for index, slope in enumerate(jax.tree.leaves(gradient)):
-        change = 1e-6 * np.abs(leaves[index]).max() * rng.normal(size=slope.shape)
+        # The cost is far less sensitive to the two weights, so they take a longer step.
+        step = 1e-4 if index >= len(leaves) - 2 else 1e-6
+        change = step * np.abs(leaves[index]).max() * rng.normal(size=slope.shape)
         moved = (
-            form.unflatten([leaf + sign * change * (i == index) for i, leaf in enumerate(leaves)])
+            form.unflatten(
+                [leaf + sign * change if i == index else leaf for i, leaf in enumerate(leaves)]
+            )
             for sign in (1, -1)
         )
         up, down = (cost(*each) for each in moved)
@@ -25,7 +30,7 @@ def slopes_and_differences(cost, gradient, point):
     return np.transpose(found)
 
 
-@jax.jit
+@eqx.filter_jit
 def batch_gradient(kernel, plants, weights):
     return jax.vmap(jax.grad(lambda *pair: kernel.outcome(*pair).cost, (0, 1)))(plants, weights)
 
@@ -50,7 +55,7 @@ def test_gradients_under_jit_and_vmap_match_finite_differences(seed, degenerate,
         assert run.constrained.any()
         assert run.softened.any() or seed != 8
         found = slopes_and_differences(problem.cost, one(gradients, index), one(pairs, index))
-        assert_allclose(*found, rtol=1e-4, atol=1e-11)
+        assert_allclose(*found, rtol=1e-4, atol=1e-12 * problem.cost(*one(pairs, index)))
 
 
 def test_a_nonlinear_plant_with_a_users_cost_is_simulated_and_differentiated():

@@ -90,7 +90,7 @@ def test_the_optimised_bound_matches_a_grid_of_admissible_angles(n):
         assert stats.success_lower_bound(n, alpha, rho) == pytest.approx(expected, abs=2e-4)
 
 
-@given(st.one_of(st.integers(3, 300), counts), st.floats(0, 0.999))
+@given(st.one_of(st.integers(3, 300), st.integers(3, 10**6)), st.floats(0, 0.999))
 def test_every_angle_that_is_searched_is_admissible(n, share):
     least = _least_omegas()[min(n, 256) - 3]
     assert admissible(

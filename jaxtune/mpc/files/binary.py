@@ -46,7 +46,8 @@ def read_mat(path: Path, name: str | None) -> np.ndarray | list[np.ndarray]:
         shapes = {entry[0]: entry[1] for entry in scipy.io.whosmat(path, appendmat=False)}
         variable = _chosen(path, variable, shapes)
         _check_unpacked(path, variable, 8 * math.prod(shapes[variable]))
-        value = scipy.io.loadmat(path, appendmat=False, variable_names=[variable])[variable]
+        content = scipy.io.loadmat(path, appendmat=False, variable_names=[variable], spmatrix=False)
+        value = content[variable]
     except InputError:
         raise
     except Exception as error:  # as above

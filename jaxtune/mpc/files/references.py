@@ -89,7 +89,7 @@ def _oriented(array: np.ndarray, reference: Reference, wanted: Wanted) -> np.nda
         return array if reference.mode_axis == "first" else np.moveaxis(array, -1, 0)
     # NumPy and tables put modes first. MATLAB users do either.
     open_question = reference.path.suffix.lower() == ".mat" and len(layouts) == 2
-    if open_question and not np.array_equal(*layouts.values()):
+    if open_question and not np.array_equal(layouts["first"], layouts["last"]):
         raise InputError(
             f"{reference.path}: the shape {array.shape} is ambiguous, as modes could run along its "
             f"first or its last axis. Save a cell array, or say which: {{ file = "

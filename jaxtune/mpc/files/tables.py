@@ -141,7 +141,8 @@ def _table(path: Path, rows: list[Row]) -> Table:
 
 
 def _numbers(path: Path, data: list[Row]) -> Float[np.ndarray, "rows columns"]:
-    width, marks = len(data[0][1]), {}
+    width = len(data[0][1])
+    marks: dict[str, tuple[int, str]] = {}
     for number, cells in data:
         for cell in cells:
             if not _NUMBER.fullmatch(cell):
