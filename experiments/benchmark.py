@@ -110,7 +110,7 @@ def other_solvers(case: Case, simulations: int, qps: int) -> list[Data]:
 
 def cores(case: Case) -> dict[int, float]:
     times: dict[int, list[float]] = {1: [], min(2, usable_cores()): [], usable_cores(): []}
-    for _ in range(5):
+    for _ in range(7):
         for count, found in times.items():
             with on_cores(count):
                 found.append(case.microseconds(2 * case.count, 1))

@@ -35,6 +35,7 @@ class Context:
     quick: bool = False
     scratch: Path = SCRATCH / "full"  # finished pieces of long work
     executor: Executor | None = None
+    runs: int | None = None  # independent runs, in place of the paper's number
 
     def size(self, full: Size, quick: Size) -> Size:
         return quick if self.quick else full

@@ -39,7 +39,7 @@ def one_run(threshold: float, seed: int) -> Data:
 def runs(context: Context, count: int | None = None) -> list[Data]:
     """Seed 0 belongs to the single run."""
     diesel()
-    seeds = range(1, (count or context.size(RUNS, 4)) + 1)
+    seeds = range(1, (count or context.runs or context.size(RUNS, 4)) + 1)
     return resumable(context, "runs", partial(one_run, threshold(context)), seeds)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from experiments.common import Data
 
@@ -27,7 +28,7 @@ def seconds(function: Callable[[], Any], repeats: int = 1) -> float:
 
 @contextmanager
 def on_cores(count: int) -> Iterator[None]:
-    """Pin every thread of the process."""
+    """Pin every thread of the process. BLAS gets one, as its idle threads would spin on the core."""
     if not hasattr(os, "sched_setaffinity"):
         yield
         return
@@ -40,7 +41,8 @@ def on_cores(count: int) -> Iterator[None]:
     allowed = os.sched_getaffinity(0)
     pin(sorted(allowed)[:count])
     try:
-        yield
+        with threadpool_limits(1):
+            yield
     finally:
         pin(allowed)
 

@@ -29,6 +29,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("--redraw", action="store_true", help="only draw, from the data files")
     parser.add_argument("--fresh", action="store_true", help="discard finished work, do not resume")
+    parser.add_argument("--runs", type=int, help="independent runs, in place of the paper's 1250")
     parser.add_argument("--out", type=Path, help="the folder for figures and data")
     parser.add_argument(
         "--scratch", type=Path, default=SCRATCH, help="the folder for finished work"
@@ -46,7 +47,7 @@ def main(arguments: list[str] | None = None) -> None:
             from distributed import Client
 
             executor = stack.enter_context(Client(options.scheduler)).get_executor(pure=False)
-        context = Context(options.quick, scratch, executor)
+        context = Context(options.quick, scratch, executor, options.runs)
         for name in options.only:
             experiment, path = importlib.import_module(f"experiments.{name}"), out / f"{name}.json"
             if not options.redraw:
