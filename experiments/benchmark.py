@@ -4,7 +4,6 @@ It runs on JAX's default device, which it names. Run nothing else beside it.
 """
 
 import argparse
-import json
 import subprocess
 import sys
 import time
@@ -140,29 +139,26 @@ def rule_seconds(sizes: tuple[int, int]) -> dict[int, float]:
     return {n: seconds(partial(jt.stopping_time, nominal[:n], costs[:n], 0.0)) for n in sizes}
 
 
-def main_job(*arguments: str) -> Data:
+def main_job(repeats: int, *arguments: str) -> Data:
     """In a fresh process, from its start to its exit."""
     script = (
         "import resource, sys; from jaxtune.cli import main; main(sys.argv[1:]);"
         "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     )
     command = [sys.executable, "-c", script, "tune", *arguments, "--json", "--quiet"]
-    started = time.perf_counter()
-    record, peak = subprocess.run(
-        command, capture_output=True, text=True, check=True
-    ).stdout.splitlines()
-    return {
-        "seconds": time.perf_counter() - started,
-        "peak_mb": int(peak) / (2**20 if sys.platform == "darwin" else 2**10),
-        "samples": json.loads(record)["samples"],
-    }
+    times, peak = [], 0
+    for _ in range(repeats):
+        started = time.perf_counter()
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        times.append(time.perf_counter() - started)
+        peak = max(peak, int(output.splitlines()[-1]))
+    return {"seconds": times, "peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10)}
 
 
 def measure(quick: bool, headline: bool) -> Data:
     # First, as a child's peak memory starts from its parent's.
-    data: Data = {
-        "main_job": main_job("fragile", "--plants", "100") if quick else main_job("diesel")
-    }
+    job = ("fragile", "--plants", "100") if quick else ("diesel",)
+    data: Data = {"main_job": main_job(1 if quick or headline else 3, *job)}
     data["machine"] = machine()
     count = 8 if quick else 256 if data["machine"]["platform"] == "cpu" else 4096
     airpath = jt.examples.airpath()

@@ -86,9 +86,10 @@ def _scaling() -> str:
     rows, full = [], _full_benchmark()
     for data in _benchmarks():
         jax, job, grad = f"jax {data['machine']['jax']}", data["main_job"], data["gradient"]
+        elapsed = ", ".join(f"{seconds:.0f} s" for seconds in job["seconds"])
         times = ", ".join(f"{us:.2f} µs on {count}" for count, us in data["cores"].items())
         rows += [
-            f"`jaxtune tune diesel`, start to exit, {jax} | {job['seconds']:.0f} s, {job['peak_mb']:,.0f} MB",
+            f"`jaxtune tune diesel`, start to exit, {jax} | {elapsed}; {job['peak_mb']:,.0f} MB",
             f"Cores, {jax} | {times}: {data['cores']['1'] / min(data['cores'].values()):.2f} times",
             f"Value and gradient against value, {jax} | {grad['gradient_ms']:.1f} ms against "
             f"{grad['value_ms']:.2f} ms: {grad['gradient_ms'] / grad['value_ms']:.1f} times",
@@ -234,7 +235,7 @@ def _headline() -> str:
     return "\n".join(
         [
             f"- Closed loops run {ratios} as fast as DAQP's own solver time, with the same costs.",
-            f"- `jaxtune tune diesel` takes {job['seconds']:.0f} s on two cores, with compilation and 10,000 fleet tests.",
+            f"- `jaxtune tune diesel` takes {np.median(job['seconds']):.0f} s on two cores (jax 0.10), with compilation and 10,000 fleet tests.",
             f"- Of {many['runs']} independent runs of the paper's experiment, {many['passed']} passed their test.",
             f"- The anytime rule needs {row['anytime']:.0f} samples where the paper's needs {row['paper']:.0f}.",
         ]

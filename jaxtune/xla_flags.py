@@ -12,25 +12,30 @@ from jaxtune.errors import JaxtuneWarning
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 # XLA compiles a loop as one kernel only if it touches fewer bytes than this.
 _WHOLE_LOOP = "xla_cpu_small_while_loop_byte_threshold=1000000000000"
-# LLVM unrolls short loops into scalar code before it would vectorise them.
-_VECTORISE_SHORT_LOOPS = "-unroll-full-max-count=8"
+# LLVM unrolls short loops into scalar code before it would vectorise them. Its own limit on that
+# works best with jaxlib 0.10, but not with 0.12, and would reach an accelerator's compiler too.
+_LITTLE_UNROLLING = "-unroll-full-max-count=8"
+_NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 _WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
-# An unknown flag ends the process, so those two are set only where they have been tried.
+# An unknown flag ends the process, so that one is set only where it has been tried.
 _NEWEST_TRIED = (0, 12)
 
 _too_late = False
 
 
-def merged_flags(flags: str, tuned: bool) -> str:
+def merged_flags(flags: str, release: tuple[int, ...], accelerator: bool) -> str:
     """`flags` with ours added. Whatever the user has set stays as it is."""
-    options = [_WHOLE_LOOP, _VECTORISE_SHORT_LOOPS] if tuned else [_WHOLE_LOOP]
+    options = [
+        _WHOLE_LOOP,
+        _NO_UNROLLING if accelerator or release > (0, 10) else _LITTLE_UNROLLING,
+    ]
     words = flags.split()
     theirs = [w.partition("=")[2].strip("'\"") for w in words if w.startswith(_EXTRA_OPTIONS)]
     missing = [option for option in options if option.partition("=")[0] not in flags]
     if missing:
         words = [word for word in words if not word.startswith(_EXTRA_OPTIONS)]
         words.append(f"{_EXTRA_OPTIONS}={','.join(filter(None, theirs + missing))}")
-    if tuned and _WIDE_VECTORS.partition("=")[0] not in flags:
+    if release <= _NEWEST_TRIED and _WIDE_VECTORS.partition("=")[0] not in flags:
         words.append(_WIDE_VECTORS)
     return " ".join(words)
 
@@ -45,10 +50,9 @@ def configure() -> None:
     if os.environ.get("JAXTUNE_XLA_FLAGS") == "0":
         return
     release = tuple(int(part) for part in version("jaxlib").split(".")[:2])
-    # The LLVM option would reach an accelerator's compiler too.
     accelerator = bool(entry_points(group="jax_plugins")) or find_spec("libtpu") is not None
     flags = os.environ.get("XLA_FLAGS", "")
-    merged = merged_flags(flags, release <= _NEWEST_TRIED and not accelerator)
+    merged = merged_flags(flags, release, accelerator)
     _too_late = jax_has_started() and merged.split() != flags.split()
     os.environ["XLA_FLAGS"] = merged
 

@@ -102,11 +102,11 @@ def test_the_kernel_lowers_with_no_host_callback(platform, double):
 
 def test_the_users_xla_flags_are_kept():
     theirs = "--xla_dump_to=a --xla_backend_extra_options=x=1 --xla_cpu_prefer_vector_width=128"
-    merged = xla_flags.merged_flags(theirs, tuned=True)
+    merged = xla_flags.merged_flags(theirs, (0, 10), False)
     assert "--xla_dump_to=a" in merged
     assert "extra_options=x=1,xla_cpu_small_while_loop_byte_threshold=" in merged
     assert merged.count("vector_width") == 1
-    assert xla_flags.merged_flags(merged, tuned=True) == merged
+    assert xla_flags.merged_flags(merged, (0, 10), False) == merged
 
 
 def test_a_late_import_says_so_and_jaxopt_stays_out():
