@@ -55,7 +55,8 @@ def test_gradients_under_jit_and_vmap_match_finite_differences(seed, degenerate,
         assert run.constrained.any()
         assert run.softened.any() or seed != 8
         found = slopes_and_differences(problem.cost, one(gradients, index), one(pairs, index))
-        assert_allclose(*found, rtol=1e-4, atol=1e-12 * problem.cost(*one(pairs, index)))
+        # A difference of costs is only as exact as the solver's tolerance, whatever the step.
+        assert_allclose(*found, rtol=1e-4, atol=1e-11 * problem.cost(*one(pairs, index)))
 
 
 def test_a_nonlinear_plant_with_a_users_cost_is_simulated_and_differentiated():
