@@ -28,7 +28,7 @@ def seconds(function: Callable[[], Any], repeats: int = 1) -> float:
 
 @contextmanager
 def on_cores(count: int) -> Iterator[None]:
-    """Pin every thread of the process. BLAS gets one, as its idle threads would spin on the core."""
+    """Pin every thread of the process. BLAS gets one, as its idle threads would spin."""
     if not hasattr(os, "sched_setaffinity"):
         yield
         return
