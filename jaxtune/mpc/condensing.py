@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxtune.mpc.lqr import feedback
-from jaxtune.qp.kernels import extent, matmul, pad_to, padded_size, pick
+from jaxtune.qp.kernels import extent, folded, matmul, pad_to, padded_size, pick
 
 # A softened bound costs (violation / give)^2. Its give is this share of how far one unit of
 # control cost can move the signal, so softening does not depend on units or the weights' scale.
@@ -84,37 +84,56 @@ def condense(
     change = transition[states:] - jnp.eye(inputs, states + inputs, states, A.dtype)
     first = matmul(limits.signals, jnp.concatenate([transition, change])).T
     direct = matmul(limits.signals, jnp.concatenate([drive, root])).T
-
-    def next_stage(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple]:
-        free, impulse, norm_squared = state
-        norm_squared += jnp.sum(impulse**2, axis=0)
-        later = (matmul(transition.T, free), matmul(drive.T, free), norm_squared)
-        return later, (free, impulse, norm_squared)
-
-    start = (first, direct, jnp.zeros(signals, A.dtype))
-    free, impulse, norm_squared = lax.scan(next_stage, start, length=horizon)[1]
-    free = pad_to(free.transpose(1, 0, 2).reshape(states + inputs, -1), shape.rows)
     lead = (horizon - 1) * signals
-    columns = impulse.transpose(1, 0, 2).reshape(inputs, -1)
-    rows = impulse[::-1].transpose(2, 0, 1).reshape(signals, shape.variables)
 
-    widest = jnp.where(norm_squared[-1] > 0, norm_squared[-1], 1)
+    def next_stage(stage: Int[Array, ""], state: tuple) -> tuple:
+        free, impulse, norm_squared, tables = state
+        norm_squared += jnp.sum(impulse**2, axis=0)
+        # Each stage goes straight to its place, as rearranging whole tables does not vectorise.
+        blocks = (free, impulse, impulse.T, norm_squared)
+        row = stage * signals
+        places = (row, lead + row, (horizon - 1 - stage) * inputs, row)
+        tables = tuple(map(_with_columns, tables, blocks, places))
+        return matmul(transition.T, free), matmul(drive.T, free), norm_squared, tables
+
+    blank = (
+        jnp.zeros((states + inputs, shape.rows), A.dtype),
+        jnp.zeros((inputs, lead + shape.rows), A.dtype),
+        jnp.zeros((signals, (horizon - 1) * inputs + padded_size(shape.variables)), A.dtype),
+        jnp.ones(shape.rows, A.dtype),
+    )
+    start = (first, direct, jnp.zeros(signals, A.dtype), blank)
+    *_, widest, (free, columns, rows, norm_squared) = lax.fori_loop(0, horizon, next_stage, start)
+
+    widest = jnp.where(widest > 0, widest, 1)
     give = jnp.where(jnp.arange(signals) < state_signals, _RELATIVE_GIVE * jnp.sqrt(widest), 0)
     # A row that no input reaches is scaled to look far violated, which ends a hopeless solve early.
-    least = jnp.finfo(A.dtype).eps ** 2 * widest
-    norm_squared = lax.stop_gradient(norm_squared + least)
+    least = jnp.finfo(A.dtype).eps ** 2 * _by_row(shape, lax.stop_gradient(widest))
+    norm_squared = lax.stop_gradient(norm_squared) + least
     room = jnp.minimum(-limits.lower, limits.upper)
     reach = lax.stop_gradient(jnp.abs(free) * jnp.where(room > 0, 1 / room, 0))
+    reach = jnp.max(folded(jnp.maximum, reach), axis=1, initial=0)
     return Law(
         gain=gain.T,
         root=root.T,
         free=free,
-        columns=pad_to(jnp.pad(columns, ((0, 0), (lead, 0))), lead + shape.rows),
-        rows=pad_to(rows, (horizon - 1) * inputs + padded_size(shape.variables)),
-        reciprocal_norm=pad_to(lax.rsqrt(norm_squared).ravel(), shape.rows, 1),
-        give=pad_to(jnp.tile(give, horizon), shape.rows),
-        reach=jnp.where(jnp.all(room > 0), jnp.max(reach, axis=1, initial=0), jnp.inf),
+        columns=columns,
+        rows=rows,
+        reciprocal_norm=jnp.sqrt(norm_squared) / norm_squared,  # `rsqrt` does not vectorise
+        give=_by_row(shape, give),
+        reach=jnp.where(jnp.all(room > 0), reach, jnp.inf),
     )
+
+
+def _with_columns(table: Array, block: Array, start: Int[Array, ""]) -> Array:
+    return lax.dynamic_update_slice_in_dim(table, block, start, -1, allow_negative_indices=False)
+
+
+def _by_row(shape: Shape, values: Float[Array, " signals"]) -> Float[Array, " rows"]:
+    def fill(stage: Int[Array, ""], table: Array) -> Array:
+        return _with_columns(table, values, stage * shape.signals)
+
+    return lax.fori_loop(0, shape.horizon, fill, jnp.zeros(shape.rows, values.dtype))
 
 
 class HardRows(NamedTuple):

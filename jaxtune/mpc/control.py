@@ -13,7 +13,7 @@ from jaxtune.mpc.lqr import stabilising_solution, symmetric
 from jaxtune.mpc.types import Plant, Weights
 from jaxtune.qp import Status, active_set, boxosqp
 from jaxtune.qp.active_set import Bounds, Iterate, default_iteration_cap, feasibility_tolerance
-from jaxtune.qp.kernels import matmul, padded_size, pick, vecmat, when
+from jaxtune.qp.kernels import folded, matmul, padded_size, pick, vecmat, when
 from jaxtune.qp.working_set import WorkingSet
 
 SOLVERS = {"active-set": active_set.least_distance, "boxosqp": boxosqp.least_distance}
@@ -137,7 +137,7 @@ def control(
 
 def _any(flags: Bool[Array, " rows"]) -> Bool[Array, ""]:
     # A sum of full-width integers vectorises, where `any` goes byte by byte.
-    return jnp.sum(flags, dtype=int) > 0
+    return jnp.sum(folded(jnp.add, flags.astype(int))) > 0
 
 
 def no_optimum(shape: Shape, dtype: jnp.dtype, *steps: int) -> Optimum:

@@ -1,5 +1,7 @@
 """Random weights and random plants."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxtune.mpc.types import Plant, Weights
 from jaxtune.qp.kernels import matmul, pick, put
+
+
+def _normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """The numbers of `jax.random.normal(key, shape)`. Drawn flat, they vectorise on the CPU."""
+    return jax.random.normal(key, (math.prod(shape),)).reshape(shape)
 
 
 def orthonormalise(rows: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -41,7 +48,7 @@ class WeightSampler(eqx.Module):
     def _draw(self, key: PRNGKeyArray, mean: Array, scale: Array) -> Float[Array, "models k k"]:
         vector_key, value_key = jax.random.split(key)
         size = len(scale)
-        vectors = jax.vmap(orthonormalise)(jax.random.normal(vector_key, (self.models, size, size)))
+        vectors = jax.vmap(orthonormalise)(_normal(vector_key, (self.models, size, size)))
         values = mean * jax.random.exponential(value_key, (self.models, size, 1))
         half = jnp.sqrt(values) * vectors / scale
         return jax.vmap(matmul)(half.mT, half)
@@ -70,7 +77,7 @@ class GaussianPlants(eqx.Module):
 
     def __call__(self, key: PRNGKeyArray) -> Plant:
         A, B = (
-            mean + deviation * jax.random.normal(key, mean.shape)
+            mean + deviation * _normal(key, mean.shape)
             for key, mean, deviation in zip(
                 jax.random.split(key), self.mean, self.deviation, strict=True
             )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from jaxtune.qp.kernels import argmax_nonnegative, matvec, pick
+from jaxtune.qp.kernels import argmax_nonnegative, pick
 from jaxtune.qp.status import Status
 from jaxtune.qp.working_set import Direction, WorkingSet, add, drop, split
 
@@ -133,7 +133,7 @@ def _tighten(bounds: Bounds, iterate: Iterate) -> Iterate:
     """Move to where the working constraints are tight: both warm start and iterative refinement."""
     working = iterate.working
     point = working.combine(working.multiplier, working.normals)
-    error = jnp.where(working.used, _levels(bounds, working) - matvec(working.normals, point), 0)
+    error = _levels(bounds, working) - working.products(working.normals, point)
     change = working.combine(error, working.inverse)
     iterate = iterate._replace(point=point, iterations=iterate.iterations + 1)
     direction = Direction(change, working.coordinates(change))

@@ -22,6 +22,9 @@ _LEAST_TILED_SIZE = 128
 _MOST_WRITTEN_TERMS = 12
 # XLA hands larger sums to a library.
 _MOST_SUMMED_ENTRIES = 1024
+# XLA splits a longer reduction into windows that straddle the registers.
+_LONGEST_PLAIN_REDUCTION = 32
+_MOST_FOLDS = 32
 
 
 def padded_size(size: int) -> int:
@@ -68,6 +71,14 @@ def put(array: Array, index: Int[Array, ""], value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+def folded(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """A long last axis combined into one register's width, ahead of a reduction over it."""
+    size = values.shape[-1]
+    if size <= _LONGEST_PLAIN_REDUCTION or size % LANES or size > LANES * _MOST_FOLDS:
+        return values
+    return reduce(combine, [values[..., at : at + LANES] for at in range(0, size, LANES)])
+
+
 def argmax_nonnegative(values: Float[Array, " n"]) -> Int[Array, ""]:
     """The index of the largest value, to within `2 n` units in the last place.
 
@@ -77,7 +88,7 @@ def argmax_nonnegative(values: Float[Array, " n"]) -> Int[Array, ""]:
     integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     mask = (1 << len(values).bit_length()) - 1
     keys = (lax.bitcast_convert_type(values, integer) & ~mask) | lax.iota(integer, len(values))
-    return (jnp.max(keys) & mask).astype(jnp.int32)
+    return (jnp.max(folded(jnp.maximum, keys)) & mask).astype(jnp.int32)
 
 
 def extent(values: Float[Array, " n"], block: int = 1) -> Int[Array, ""]:

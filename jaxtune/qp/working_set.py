@@ -46,9 +46,15 @@ class WorkingSet(NamedTuple):
 
     def coordinates(self, vector: Float[Array, " n"]) -> Float[Array, " slots"]:
         """The combination of the normals that is nearest to `vector`."""
+        return self.products(self.inverse, vector)
+
+    def products(
+        self, matrix: Float[Array, "slots n"], vector: Float[Array, " n"]
+    ) -> Float[Array, " slots"]:
+        """`matrix @ vector`, and zero in the free slots."""
 
         def fill(start: Array, out: Array) -> Array:
-            return _with_block(out, start, matvec(_block(self.inverse, start), vector))
+            return _with_block(out, start, matvec(_block(matrix, start), vector))
 
         return jnp.where(self.used, self._over_blocks(fill, jnp.zeros_like(self.scale)), 0)
 

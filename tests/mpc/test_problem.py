@@ -79,6 +79,13 @@ def test_plant_variances_add():
     assert_allclose(plants.B.std(axis=0)[0], [[0], [0.003]], rtol=0.05)
 
 
+def test_a_key_gives_the_plant_that_saved_runs_rely_on():
+    key = jax.random.key(3)
+    plant = MPCProblem(**cart(relative=0.0, A_std=0.5)).sample_plant(key)
+    noise = jax.random.normal(jax.random.split(key)[0], plant.A.shape)
+    assert_allclose(plant.A, np.array(cart()["A"]) + 0.5 * noise, rtol=1e-6)
+
+
 def test_a_continuous_plant_is_perturbed_and_then_discretised():
     given, key = {"A": A, "B": B, "relative": 0.2, "steps": 5}, jax.random.key(1)
     perturbed = MPCProblem(**given).sample_plant(key)
