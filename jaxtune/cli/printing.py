@@ -32,11 +32,11 @@ def run_record(result: Result) -> dict[str, Any]:
     return {
         "problem": result.name,
         **{name: getattr(result, name) for name in names},
-        "guarantee": None if _changed(result) else result.guarantee,
+        "guarantee": None if result._replacement else result.guarantee,
         **asdict(result.settings),
         "copula": copula and asdict(copula) | {"warns": copula.warns, "loss": copula.loss},
         "certificate": result.certificate and certificate_record(result.certificate),
-        "controller": final_controller(result),
+        "controller": result._final_controller,
     }
 
 
@@ -46,19 +46,6 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
     return {name: getattr(certificate, name) for name in names} | spread
-
-
-def final_controller(result: Result) -> Any:
-    """The certified controller, which selection or refinement may have changed."""
-    return (
-        result.certificate.controller
-        if result.certificate and _changed(result)
-        else result.controller
-    )
-
-
-def _changed(result: Result) -> bool:
-    return result.certificate is not None and result.certificate.origin != "tuned"
 
 
 def _plain(value: Any) -> Any:

@@ -10,7 +10,7 @@ import click
 
 from jaxtune import mpc
 from jaxtune.cli import options
-from jaxtune.cli.printing import certificate_record, conclude, final_controller, run_record
+from jaxtune.cli.printing import certificate_record, conclude, run_record
 from jaxtune.cli.sources import open_run, saved_mpc
 from jaxtune.errors import InputError
 from jaxtune.tuning import certificate as certificates
@@ -24,7 +24,7 @@ _folder = click.argument("folder", metavar="DIR", type=Path)
 def _controller(folder: Path, result: Result) -> Any:
     if result.index is None:
         raise InputError(f"The run in {folder} has no controller yet. Resume it with jaxtune tune.")
-    return final_controller(result)
+    return result._final_controller
 
 
 @click.command()

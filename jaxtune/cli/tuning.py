@@ -14,6 +14,7 @@ from jaxtune.errors import whole_number
 from jaxtune.tuning import refinement, search, selection, verdict
 from jaxtune.tuning.certificate import Certificate, certify, check_certificate_size
 from jaxtune.tuning.display import Line
+from jaxtune.tuning.execution import plan_execution
 from jaxtune.tuning.result import Result
 from jaxtune.tuning.saved_runs import save_certificate
 
@@ -100,30 +101,22 @@ def _follow_up(
     """Select, refine and certify, as asked."""
     problem, controller, seed = result.problem, result.controller, result.settings.seed
     assert problem is not None
-    certificate, lines = None, []
+    how = how | {"precision": result.settings.precision}
+    origin, lines = "tuned", []
     if top is not None:
-        selected = selection.select(problem, result, top, **size, **how)
-        controller, certificate = selected.controller, selected.certificate
-        lines.append(selected.headline())
-    if objective is not None:
-        refined = refinement.refine(
-            refinement.checked_traceable(problem),
-            controller,
-            objective,
-            threshold=result.threshold,
-            seed=seed,
-            batching=how["batching"],
-            progress=how["progress"],
-            **size,
+        execution = plan_execution(problem, **{k: v for k, v in how.items() if k != "progress"})
+        trial = selection.try_best(
+            problem, result, top, selection.TRIAL_PLANTS, execution, how["progress"]
         )
-        certificate = refined.certificate
-        lines.append(refined.headline())
-    wanted = size | {"seed": seed, "origin": "tuned"}
-    if certificate is None and all(
-        getattr(result.certificate, k, None) == v for k, v in wanted.items()
-    ):
-        certificate = result.certificate
-    precision = result.settings.precision
-    return certificate or certify(
-        problem, controller, result.threshold, seed=seed, precision=precision, **size, **how
-    ), lines
+        controller, origin = trial.controller, "selected"
+        lines.append(trial.headline(result.threshold))
+    test = {"threshold": result.threshold, "seed": seed, **size}
+    if objective is not None:
+        traceable = refinement.checked_traceable(problem)
+        refined = refinement.refine(traceable, controller, objective, **test, **how)
+        assert refined.certificate is not None
+        return refined.certificate, [*lines, refined.headline()]
+    saved, wanted = result.certificate, test | {"origin": "tuned"}
+    if saved and top is None and all(getattr(saved, key) == wanted[key] for key in wanted):
+        return saved, lines
+    return replace(certify(problem, controller, **test, **how), origin=origin), lines

@@ -78,7 +78,11 @@ def refine(
     plants: int = 10_000,
     confidence: float = 0.99,
     seed: int = 0,
+    chunk: int | None = None,
     batching: str = "auto",
+    precision: str = "float64",
+    workers: int | None = None,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Refinement:
     """Lower the `nominal` cost, the fleet's `mean` cost, or the mean of its worst tenth (`tail`).
@@ -86,13 +90,16 @@ def refine(
     Each Adam step takes the gradient on `batch` fresh plants. It ends after `steps`, or `seconds`
     if that comes first. The start is returned if nothing beats it on validation plants. The theorem
     does not cover the result, so it is certified on `plants` others if there is a threshold.
+    The descent runs in this process in float64; `precision` and `executor` serve the certificate.
     """
     objective, seed = one_of("objective", objective, OBJECTIVES), checked_seed(seed)
     steps, batch = whole_number("steps", steps), whole_number("batch", batch, 1, 4096)
     budget = math.inf if seconds is None else positive_number("seconds", seconds)
     learning_rate = positive_number("learning_rate", learning_rate)
     check_certificate_size(plants, confidence)
-    execution = plan_execution(checked_traceable(problem), batching=batching)
+    # The certificate's options are checked before the descent, which would otherwise be lost.
+    plan_execution(checked_traceable(problem), chunk, batching, precision, workers, executor)
+    execution = plan_execution(problem, chunk, batching, workers=None if executor else workers)
     if threshold is not None or problem.threshold is not None:
         threshold = threshold_of(problem, threshold)
     start = jax.tree.map(_in_float64, controller)
@@ -113,7 +120,18 @@ def refine(
     certificate = None
     if threshold is not None:
         certificate = certify(
-            problem, best, threshold, plants, confidence, seed, batching=batching, progress=progress
+            problem,
+            best,
+            threshold,
+            plants,
+            confidence,
+            seed,
+            chunk=chunk,
+            batching=batching,
+            precision=precision,
+            workers=workers,
+            executor=executor,
+            progress=progress,
         )
     return Refinement(
         controller=best,

@@ -77,6 +77,15 @@ class Result(Displayable):
         """Samples in which state bounds had to be softened."""
         return int(self._samples.softened.sum())
 
+    @property
+    def _replacement(self) -> Certificate | None:
+        """The certificate, if selection or refinement has replaced the rule's winner."""
+        return self.certificate if self.certificate and self.certificate.origin != "tuned" else None
+
+    @property
+    def _final_controller(self) -> Any:
+        return (self._replacement or self).controller
+
     @cached_property
     def copula(self) -> CopulaCheck | None:
         return check_copula(self.nominal_costs, self.costs, self.threshold, self.rho)
@@ -119,8 +128,8 @@ class Result(Displayable):
             lines.append(
                 ("Controller", f"sample {self.index}, nominal cost {self.nominal_cost:.6g}")
             )
-        if self.certificate is not None and self.certificate.origin != "tuned":
-            how = self.certificate.origin
+        if self._replacement:
+            how = self._replacement.origin
             lines.append(
                 ("Guarantee", f"None for the {how} controller: only its certificate counts.")
             )

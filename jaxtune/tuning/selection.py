@@ -1,7 +1,7 @@
 """The paper's selection of the best m: a way on when the nominally best controller is fragile."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,11 +12,32 @@ from jaxtune.tuning.certificate import MOST_PLANTS, Certificate, certify, check_
 from jaxtune.tuning.compiled import CONTROLLER
 from jaxtune.tuning.display import Displayable, Line
 from jaxtune.tuning.evaluation import collect
-from jaxtune.tuning.execution import plan_execution
+from jaxtune.tuning.execution import Execution, plan_execution
 from jaxtune.tuning.jobs import make_job
 from jaxtune.tuning.progress import progress_bar
 from jaxtune.tuning.result import Result
 from jaxtune.tuning.samples import Stream, joined, log_failures
+
+TRIAL_PLANTS = 500
+
+
+class Trial(NamedTuple):
+    """A selection before its certificate."""
+
+    controller: Any
+    sample: int
+    candidates: Int[np.ndarray, " top"]
+    costs: Float[np.ndarray, "top trial_plants"]
+
+    def headline(self, threshold: float) -> Line:
+        passed = np.sum(self.costs <= threshold, axis=1)
+        rank = self.candidates.tolist().index(self.sample)
+        return (
+            "Selection",
+            f"Sample {self.sample}, ranked {rank + 1} of the top {len(passed)}, passed on "
+            f"{passed[rank]:,} of {self.costs.shape[1]:,} trial plants. The nominally best passed "
+            f"on {passed[0]:,}.",
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,14 +54,8 @@ class Selection(Displayable):
         return [self.headline(), *self.certificate.lines()]
 
     def headline(self) -> Line:
-        passed = np.sum(self.costs <= self.certificate.threshold, axis=1)
-        rank = self.candidates.tolist().index(self.index)
-        return (
-            "Selection",
-            f"Sample {self.index}, ranked {rank + 1} of the top {len(passed)}, passed on "
-            f"{passed[rank]:,} of {self.costs.shape[1]:,} trial plants. The nominally best passed "
-            f"on {passed[0]:,}.",
-        )
+        trial = Trial(self.controller, self.index, self.candidates, self.costs)
+        return trial.headline(self.certificate.threshold)
 
 
 def select(
@@ -48,7 +63,7 @@ def select(
     result: Result,
     top: int = 20,
     *,
-    trial_plants: int = 500,
+    trial_plants: int = TRIAL_PLANTS,
     plants: int = 10_000,
     confidence: float = 0.99,
     chunk: int | None = None,
@@ -73,6 +88,39 @@ def select(
     execution = plan_execution(
         checked_problem(problem), chunk, batching, precision, workers, executor
     )
+    trial = try_best(problem, result, top, trial_plants, execution, progress)
+    certificate = certify(
+        problem,
+        trial.controller,
+        result.threshold,
+        plants,
+        confidence,
+        seed,
+        chunk=chunk,
+        batching=batching,
+        precision=precision,
+        workers=workers,
+        executor=executor,
+        progress=progress,
+    )
+    return Selection(
+        controller=trial.controller,
+        index=trial.sample,
+        candidates=trial.candidates,
+        costs=trial.costs,
+        certificate=replace(certificate, origin="selected"),
+    )
+
+
+def try_best(
+    problem: Problem | PythonProblem,
+    result: Result,
+    top: int,
+    trial_plants: int,
+    execution: Execution,
+    progress: bool | None,
+) -> Trial:
+    seed = result.settings.seed
     candidates = np.argsort(result.nominal_costs, kind="stable")[:top]
     candidates = candidates[np.isfinite(result.nominal_costs[candidates])]
 
@@ -86,24 +134,4 @@ def select(
     log_failures(joined(trials))
     costs = np.array([trial.costs for trial in trials])
     best = np.lexsort((costs.mean(axis=1), np.sum(costs > result.threshold, axis=1)))[0]
-    certificate = certify(
-        problem,
-        controllers[best],
-        result.threshold,
-        plants,
-        confidence,
-        seed,
-        chunk=chunk,
-        batching=batching,
-        precision=precision,
-        workers=workers,
-        executor=executor,
-        progress=progress,
-    )
-    return Selection(
-        controller=controllers[best],
-        index=int(candidates[best]),
-        candidates=candidates,
-        costs=costs,
-        certificate=replace(certificate, origin="selected"),
-    )
+    return Trial(controllers[best], int(candidates[best]), candidates, costs)

@@ -10,6 +10,7 @@ from scipy.linalg import solve_discrete_are
 
 import jaxtune as jt
 from jaxtune.cli import main
+from jaxtune.tuning.evaluation import collect
 
 
 @pytest.fixture
@@ -50,6 +51,20 @@ def test_status_3_when_the_rule_or_the_certificate_falls_short(jaxtune):
     assert "try --top" in jaxtune("tune fragile --plants 300 --out run", 3)[0]
     assert "None for the selected" in jaxtune("tune fragile --plants 300 --out run --top 20")[0]
     assert jaxtune("certify run --json --plants 400")[0]["certificate"]["origin"] == "selected"
+
+
+def test_selecting_then_refining_certifies_only_the_final_controller(jaxtune, monkeypatch):
+    sizes = []
+
+    def counted(execution, job, count, *rest):
+        sizes.append(count)
+        return collect(execution, job, count, *rest)
+
+    monkeypatch.setattr("jaxtune.tuning.certificate.collect", counted)
+    out = jaxtune("tune fragile --plants 300 --top 20 --refine")[0]
+    assert "Selection" in out
+    assert "None for the refined" in out
+    assert sizes == [300]
 
 
 def test_a_refined_controller_is_the_one_saved_and_exported(jaxtune, saved):

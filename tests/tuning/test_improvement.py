@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +52,21 @@ def test_refinement_keeps_the_start_if_it_cannot_do_better():
         jt.refine(SKEWED, {"k": -1.0, "order": 2}, "nominal", steps=3, plants=200).controller["k"]
         == -1
     )
+
+
+def test_a_refined_controller_is_certified_on_the_executor_in_the_given_precision():
+    chunks = []
+
+    class Counting(ThreadPoolExecutor):
+        def submit(self, work, turn, start, count):
+            chunks.append(count)
+            return super().submit(work, turn, start, count)
+
+    with Counting(1) as executor:
+        how = {"chunk": 50, "precision": "float32", "executor": executor}
+        refined = jt.refine(SKEWED, {"k": 5.0, "order": 2}, "nominal", steps=3, plants=200, **how)
+    assert chunks == [50] * 4
+    assert np.array_equal(refined.certificate.costs, refined.certificate.costs.astype("float32"))
 
 
 def test_refining_mpc_weights_lowers_the_fleets_cost_and_keeps_them_positive_definite():
