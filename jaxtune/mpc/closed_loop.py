@@ -59,11 +59,16 @@ def _advance(step: PlantStep | None, loop: Loop, x: Array, u: Array, mode: Array
 
 def _run(step: PlantStep | None, loop: Loop, keep_optima: bool) -> tuple[tuple, Optimum | None]:
     """The optima, if kept, are laid out in the scenario's blocks, and are zero on free steps."""
-    design, law, scenario, _ = loop
+    design, law, scenario, plant = loop
+    is_model = None
+    if step is None:
+        is_model = jnp.all(plant.A == design.model.A) & jnp.all(plant.B == design.model.B)
 
     def one_step(state: tuple, now: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (warm, x, u, optima), (mode, place) = state, now
-        warm, move = control(design, law, warm, x, u, mode, keep_optimum=keep_optima)
+        warm, move = control(
+            design, law, warm, x, u, mode, as_predicted=is_model, keep_optimum=keep_optima
+        )
         if keep_optima:
             optima = when(
                 move.kind != FREE,

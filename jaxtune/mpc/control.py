@@ -13,7 +13,7 @@ from jaxtune.mpc.lqr import stabilising_solution, symmetric
 from jaxtune.mpc.types import Plant, Weights
 from jaxtune.qp import Status, active_set, boxosqp
 from jaxtune.qp.active_set import Bounds, Iterate, default_iteration_cap, feasibility_tolerance
-from jaxtune.qp.kernels import folded, matmul, padded_size, pick, vecmat, when
+from jaxtune.qp.kernels import folded, matmul, pad_to, padded_size, pick, vecmat, when
 from jaxtune.qp.working_set import WorkingSet
 
 SOLVERS = {"active-set": active_set.least_distance, "boxosqp": boxosqp.least_distance}
@@ -44,13 +44,14 @@ class Design(eqx.Module):
 
 class WarmStart(NamedTuple):
     working: WorkingSet
+    plan: Float[Array, " variables"]  # the last step's solution
     mode: Int[Array, ""]  # whose rows the set holds, or -1
 
     @staticmethod
     def cold(design: Design) -> "WarmStart":
         shape = design.shape
         working = WorkingSet.empty(shape.variables, shape.rows, design.x_trim.dtype)
-        return WarmStart(working, jnp.int32(-1))
+        return WarmStart(working, jnp.zeros_like(working.normals[0]), jnp.int32(-1))
 
 
 class Optimum(NamedTuple):
@@ -68,6 +69,12 @@ class Move(NamedTuple):
     optimum: Optimum | None
 
 
+class _Step(NamedTuple):
+    working: WorkingSet
+    plan: Float[Array, " variables"]
+    move: Move
+
+
 def control(
     design: Design,
     law: Law,
@@ -76,9 +83,13 @@ def control(
     last_u: Float[Array, " m"],
     mode: Int[Array, ""],
     *,
+    as_predicted: Bool[Array, ""] | None = None,
     keep_optimum: bool = False,
 ) -> tuple[WarmStart, Move]:
-    """`keep_optimum` also returns what the derivative needs."""
+    """`as_predicted` says that the plant is the model, so that `x` is where the last plan led.
+
+    `keep_optimum` also returns what the derivative needs.
+    """
     shape, limits = design.shape, design.limits
     dx, u_trim = x - pick(design.x_trim, mode), pick(design.u_trim, mode)
     z = jnp.concatenate([dx, last_u - u_trim])
@@ -91,30 +102,43 @@ def control(
     rows = HardRows(shape, law, mode)
     doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
 
+    def first_input(plan: Float[Array, " variables"]) -> Float[Array, " m"]:
+        return lqr + vecmat(plan[: shape.inputs], pick(law.root, mode))
+
     def finished(iterate: Iterate, kind: int) -> Move:
         solved = iterate.status == Status.SOLVED
-        u = lqr + vecmat(iterate.point[: shape.inputs], pick(law.root, mode))
         return Move(
-            jnp.where(solved, u, jnp.nan),
+            jnp.where(solved, first_input(iterate.point), jnp.nan),
             jnp.where(solved, kind, UNSOLVED).astype(jnp.int32),
             _optimum(shape, iterate) if keep_optimum else None,
         )
 
-    def check(state: tuple[WorkingSet, Move]) -> tuple[WorkingSet, Move]:
+    def check(state: _Step) -> _Step:
         free = vecmat(z, pick(law.free, mode))
         lower, upper = pick(limits.lower, mode) - free, pick(limits.upper, mode) - free
         # Under vmap every lane runs this, so each `when` repeats the conditions around it.
         violated = doubtful & _any((lower > 0) | (upper < 0))
 
-        def bounds(reciprocal_norm: Float[Array, " rows"]) -> Bounds:
-            margin = feasibility_tolerance(x.dtype) * pick(limits.size, mode)
-            return Bounds(lower, upper, margin, reciprocal_norm)
+        def margin() -> Float[Array, " rows"]:
+            return feasibility_tolerance(x.dtype) * pick(limits.size, mode)
 
-        def solve(state: tuple[WorkingSet, Move]) -> tuple[WorkingSet, Move]:
-            start = state[0].kept_if(warm.mode == mode)
-            hard = least_distance(
-                rows, bounds(pick(law.reciprocal_norm, mode)), start, cap, violated
-            )
+        def follow(last: tuple[Array, Move]) -> tuple[Array, Move]:
+            # Bellman's principle: the rest of the last plan is optimal if it is still feasible.
+            plan = pad_to(last[0][shape.inputs :], len(last[0]))
+            values = rows.times(plan)
+            broken = _any((values < lower - margin()) | (values > upper + margin()))
+            kind = jnp.where(broken, FREE, CONSTRAINED).astype(jnp.int32)
+            return plan, Move(first_input(plan), kind, None)
+
+        if as_predicted is not None and design.solver == "active-set" and not keep_optimum:
+            on_course = violated & as_predicted & (warm.mode == mode)
+            state = _Step(state.working, *when(on_course, follow, (state.plan, state.move)))
+        unsettled = violated & (state.move.kind == FREE)
+
+        def solve(state: _Step) -> _Step:
+            start = state.working.kept_if(warm.mode == mode)
+            bounds = Bounds(lower, upper, margin(), pick(law.reciprocal_norm, mode))
+            hard = least_distance(rows, bounds, start, cap, unsettled)
             infeasible = hard.status == Status.INFEASIBLE
 
             def soften(_: Move) -> Move:
@@ -122,17 +146,18 @@ def control(
                     padded_size(shape.variables) + shape.slacks, shape.rows, x.dtype
                 )
                 rows_with_slack = SoftRows(rows)
-                soft_bounds = bounds(rows_with_slack.reciprocal_norm())
+                soft_bounds = Bounds(lower, upper, margin(), rows_with_slack.reciprocal_norm())
                 soft = least_distance(rows_with_slack, soft_bounds, start, cap, infeasible)
                 return finished(soft, SOFTENED)
 
             move = finished(hard, CONSTRAINED)
-            return hard.working, when(infeasible, soften, move) if shape.slacks else move
+            move = when(infeasible, soften, move) if shape.slacks else move
+            return _Step(hard.working, hard.point, move)
 
-        return when(violated, solve, state)
+        return when(unsettled, solve, state)
 
-    working, move = when(doubtful, check, (warm.working, move))
-    return WarmStart(working, jnp.where(move.kind == CONSTRAINED, mode, -1)), move
+    working, plan, move = when(doubtful, check, _Step(warm.working, warm.plan, move))
+    return WarmStart(working, plan, jnp.where(move.kind == CONSTRAINED, mode, -1)), move
 
 
 def _any(flags: Bool[Array, " rows"]) -> Bool[Array, ""]:

@@ -48,6 +48,14 @@ def test_random_saturated_and_degenerate_plants_match_daqp(sizes):
     assert any(run.softened.any() for run in runs)
 
 
+@pytest.mark.parametrize("sizes", [(3, 2, 5), (12, 3, 7)])
+def test_on_the_model_itself_a_followed_plan_matches_daqp(sizes):
+    for seed in range(16):
+        spec = random_spec(seed, *sizes, degenerate=seed % 2 == 1)
+        spec["x0"] *= 30 if seed >= 12 else 1
+        agreeing_run(spec, weights=one(draws(MPCProblem(**spec), 1, seed), 0)[1])
+
+
 def test_an_unavoidable_violation_is_softened_and_later_steps_are_exact():
     run = agreeing_run(cart(x0=[1.0, 0.3], x_max=[1.02, 0.6]))
     assert run.softened[0]
