@@ -54,7 +54,8 @@ def resumable(
     with ExitStack() as stack:
         executor = context.executor
         if executor is None:
-            executor = ThreadPoolExecutor(threads or (usable_cores() if on_cpu else 1))
+            # A spare thread keeps the cores busy while another hands its work to XLA.
+            executor = ThreadPoolExecutor(threads or (usable_cores() + 1 if on_cpu else 1))
             stack.callback(executor.shutdown, cancel_futures=True)
         futures = {executor.submit(work, key): key for key in missing}
         clocks = np.array([time.perf_counter(), time.process_time()])
