@@ -5,7 +5,7 @@ As `P` solves the Riccati equation, the MPC's cost is a constant plus `|w|^2`. T
 to factor, predictions run through the stable closed loop, and `w = 0` is the unconstrained optimum.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxtune.mpc.lqr import feedback
-from jaxtune.qp.kernels import extent, folded, matmul, pad_to, padded_size, pick
+from jaxtune.qp.kernels import extent, folded, matmul, pad_to, padded_size, pick, put_block
 
 # A softened bound costs (violation / give)^2. Its give is this share of how far one unit of
 # control cost can move the signal, so softening does not depend on units or the weights' scale.
@@ -93,7 +93,7 @@ def condense(
         blocks = (free, impulse, impulse.T, norm_squared)
         row = stage * signals
         places = (row, lead + row, (horizon - 1 - stage) * inputs, row)
-        tables = tuple(map(_with_columns, tables, blocks, places))
+        tables = tuple(map(partial(put_block, axis=-1), tables, places, blocks))
         return matmul(transition.T, free), matmul(drive.T, free), norm_squared, tables
 
     blank = (
@@ -125,13 +125,9 @@ def condense(
     )
 
 
-def _with_columns(table: Array, block: Array, start: Int[Array, ""]) -> Array:
-    return lax.dynamic_update_slice_in_dim(table, block, start, -1, allow_negative_indices=False)
-
-
 def _by_row(shape: Shape, values: Float[Array, " signals"]) -> Float[Array, " rows"]:
     def fill(stage: Int[Array, ""], table: Array) -> Array:
-        return _with_columns(table, values, stage * shape.signals)
+        return put_block(table, stage * shape.signals, values)
 
     return lax.fori_loop(0, shape.horizon, fill, jnp.zeros(shape.rows, values.dtype))
 

@@ -71,6 +71,11 @@ def put(array: Array, index: Int[Array, ""], value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+def put_block(array: Array, start: Int[Array, ""], block: Array, axis: int = 0) -> Array:
+    """`array` with `block` written along `axis`, from a start known to be non-negative."""
+    return lax.dynamic_update_slice_in_dim(array, block, start, axis, allow_negative_indices=False)
+
+
 def folded(combine: Callable[[Array, Array], Array], values: Array) -> Array:
     """A long last axis combined into one register's width, ahead of a reduction over it."""
     size = values.shape[-1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from jaxtune.qp.kernels import LANES, extent, matvec, padded_size, pick, put, vecmat
+from jaxtune.qp.kernels import LANES, extent, matvec, padded_size, pick, put, put_block, vecmat
 
 
 class WorkingSet(NamedTuple):
@@ -54,7 +54,7 @@ class WorkingSet(NamedTuple):
         """`matrix @ vector`, and zero in the free slots."""
 
         def fill(start: Array, out: Array) -> Array:
-            return _with_block(out, start, matvec(_block(matrix, start), vector))
+            return put_block(out, start, matvec(_block(matrix, start), vector))
 
         return jnp.where(self.used, self._over_blocks(fill, jnp.zeros_like(self.scale)), 0)
 
@@ -73,7 +73,7 @@ class WorkingSet(NamedTuple):
     ) -> Float[Array, "slots n"]:
         def update(start: Array, inverse: Array) -> Array:
             block = _block(inverse, start) + _block(column, start)[:, None] * row
-            return _with_block(inverse, start, block)
+            return put_block(inverse, start, block)
 
         return self._over_blocks(update, self.inverse)
 
@@ -98,10 +98,6 @@ class WorkingSet(NamedTuple):
 
 def _block(array: Array, start: Int[Array, ""]) -> Array:
     return lax.dynamic_slice_in_dim(array, start, LANES, allow_negative_indices=False)
-
-
-def _with_block(array: Array, start: Int[Array, ""], block: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(array, block, start, 0, allow_negative_indices=False)
 
 
 class Direction(NamedTuple):
