@@ -1,0 +1,83 @@
+"""What release 9f20c93 offered, which every later release must still offer."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import jaxtune as jt
+from jaxtune.cli import main
+from tests.release import surface
+
+RELEASE = json.loads((Path(__file__).parent / "9f20c93.json").read_text())
+NAMES = [name for name in RELEASE if "." in name]
+
+
+def assert_old_calls_work(then, now):
+    def in_order(arguments):
+        return [argument for argument in arguments if argument[1] != "KEYWORD_ONLY"]
+
+    assert in_order(now)[: len(in_order(then))] == in_order(then)
+    assert [argument for argument in then if argument not in now] == []
+    added = [argument for argument in now if argument not in then]
+    assert [name for name, kind, default in added if default is None and "VAR" not in kind] == []
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_public_name_keeps_its_arguments_and_members(name):
+    then, now = RELEASE[name], surface.described(surface.names()[name])
+    assert_old_calls_work(then.get("arguments", []), now.get("arguments", []))
+    assert then.get("values", {}).items() <= now.get("values", {}).items()
+    assert set(then.get("bases", ())) <= set(now.get("bases", ()))
+    for member, arguments in then.get("members", {}).items():
+        assert member in now["members"]
+        assert_old_calls_work(arguments or [], now["members"][member] or [])
+
+
+@pytest.mark.parametrize("command", sorted(RELEASE.keys() - NAMES))
+def test_each_command_keeps_its_flags(command):
+    now = surface.commands()[command]
+    for flag, then in RELEASE[command].items():
+        assert set(then["choices"]) <= set(now[flag]["choices"]), flag
+        assert now[flag] | {"choices": []} == then | {"choices": []}, flag
+    assert not any(now[flag]["required"] for flag in now.keys() - RELEASE[command].keys())
+
+
+def test_the_json_keeps_its_fields(capsys):
+    assert main(["tune", "stability", "--json", "--plants", "100"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    fields = {
+        "": "goal_met problem stopped samples alpha rho alpha_lower rho_lower success_bound "
+        "nominal_cost failures softened cause guarantee threshold risk nu delta beta1 beta2 rule "
+        "seed precision copula certificate controller seconds",
+        "copula": "top passed expected p_value gaussian_success bootstrap_success warns loss",
+        "certificate": "passed plants lower_bound confidence threshold seed origin failures "
+        "softened min_cost mean_cost max_cost",
+    }
+    for part, names in fields.items():
+        assert set(names.split()) <= record.get(part, record).keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "stop", "winner", "nominal_cost", "fleet_mean"),
+    [
+        ("afti16", {}, 1739, 124, 1038.589704637341, 1037.1504043281284),
+        ("afti16", {"seed": 3, "rule": "anytime"}, 364, 301, 1054.7399634620983, 1054.265951675695),
+        ("stability", {}, 835, 819, -1.152908965495555, -0.9094661968108688),
+        ("fragile", {}, 2257, 259, 0.009479288555057036, 674700633226.2223),
+        ("pid", {"rule": "anytime"}, 212, 91, 0.8567533368491757, 0.8572645566605414),
+        ("diesel", {}, 2810, 1992, 4154.671274941325, 4156.826859763079),
+    ],
+)
+def test_a_seed_keeps_its_stop_winner_and_plants(
+    name, options, stop, winner, nominal_cost, fleet_mean
+):
+    problem = getattr(jt.examples, name)()
+    result = jt.tune(problem, **options)
+    assert (result.samples, result.index) == (stop, winner)
+    costs = jt.certify(problem, result.controller, plants=50).costs
+    # SciPy integrates the PID loop, to 1e-6.
+    tolerance = 1e-5 if name == "pid" else 1e-9
+    assert (result.nominal_cost, costs.mean()) == pytest.approx(
+        (nominal_cost, fleet_mean), rel=tolerance
+    )
