@@ -20,8 +20,8 @@ import jaxtune as jt
 from experiments import peers, write_docs
 from experiments.common import FIGURES, SCRATCH, Data, machine, save_data, save_figure
 from experiments.meters import on_cores, peak_memory, seconds
+from jaxtune.engine.execution import usable_cores
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
-from jaxtune.tuning.execution import usable_cores
 
 TOLERANCE = 1e-6
 _ROUNDS = 4

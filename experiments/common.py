@@ -18,8 +18,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from jaxtune.engine.execution import usable_cores
 from jaxtune.output import write_atomically
-from jaxtune.tuning.execution import usable_cores
 
 ROOT = Path(__file__).resolve().parent.parent
 

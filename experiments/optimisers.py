@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 import jaxtune as jt
 from experiments.common import Context, Data, machine, resumable
 from experiments.independent_runs import diesel
+from jaxtune.engine.compiled import CONTROLLER
+from jaxtune.engine.execution import in_order, plan_execution, spans
+from jaxtune.engine.jobs import make_job
+from jaxtune.engine.samples import Stream
 from jaxtune.report.style import BLUE, GREY, styled
-from jaxtune.tuning.compiled import CONTROLLER
 from jaxtune.tuning.descent import controller_at
-from jaxtune.tuning.execution import in_order, plan_execution, spans
-from jaxtune.tuning.jobs import make_job
-from jaxtune.tuning.samples import Stream
 
 _RANGE = 4.0
 _FLEET_SEED = 10**6

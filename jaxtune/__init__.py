@@ -5,18 +5,18 @@ from importlib.metadata import version as _version
 from typing import Any as _Any
 
 from jaxtune import examples, mpc, qp, stats
+from jaxtune.engine.xla_flags import configure as _configure
 from jaxtune.errors import InputError, JaxtuneWarning, SavedRunError, SimulationError
 from jaxtune.problem import Problem, PythonProblem
+from jaxtune.runs.saved import load_run
 from jaxtune.tuning.certificate import Certificate, certify
 from jaxtune.tuning.evaluation import evaluate
 from jaxtune.tuning.planning import Plan, expected_samples, plan
 from jaxtune.tuning.refinement import Refinement, refine, with_refined_sampler
 from jaxtune.tuning.result import Result
-from jaxtune.tuning.saved_runs import load_run
 from jaxtune.tuning.search import tune
 from jaxtune.tuning.selection import Selection, select
 from jaxtune.tuning.stopping import stopping_time
-from jaxtune.xla_flags import configure as _configure
 
 _configure()
 

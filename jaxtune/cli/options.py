@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
+from jaxtune.engine.execution import BATCHINGS, PRECISIONS
 from jaxtune.errors import InputError
-from jaxtune.stats.rules import RULES
-from jaxtune.tuning.execution import BATCHINGS, PRECISIONS
+from jaxtune.stats.catalogue import RULES
 
 _CONNECT_SECONDS = 10
 

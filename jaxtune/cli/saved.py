@@ -13,10 +13,10 @@ from jaxtune.cli import options
 from jaxtune.cli.printing import certificate_record, conclude, run_record
 from jaxtune.cli.sources import open_run, saved_mpc
 from jaxtune.errors import InputError
+from jaxtune.runs.saved import load_run, save_certificate
 from jaxtune.tuning import certificate as certificates
 from jaxtune.tuning import verdict
 from jaxtune.tuning.result import Result
-from jaxtune.tuning.saved_runs import load_run, save_certificate
 
 _folder = click.argument("folder", metavar="DIR", type=Path)
 

@@ -12,10 +12,10 @@ import cloudpickle
 
 from jaxtune import examples, mpc
 from jaxtune.errors import InputError, nearest
-from jaxtune.mpc.problem import from_description
+from jaxtune.mpc.regulator.problem import from_description
 from jaxtune.problem import Problem, PythonProblem
+from jaxtune.runs.saved import load_run
 from jaxtune.tuning.result import Result
-from jaxtune.tuning.saved_runs import load_run
 
 
 def load_problem(source: str) -> Problem | PythonProblem:

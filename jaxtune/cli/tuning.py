@@ -10,13 +10,13 @@ import click
 from jaxtune.cli import options
 from jaxtune.cli.printing import conclude, run_record
 from jaxtune.cli.sources import load_problem
+from jaxtune.engine.execution import plan_execution
 from jaxtune.errors import whole_number
+from jaxtune.runs.saved import save_certificate
 from jaxtune.tuning import refinement, search, selection, verdict
 from jaxtune.tuning.certificate import Certificate, certify, check_certificate_size
 from jaxtune.tuning.display import Line
-from jaxtune.tuning.execution import plan_execution
 from jaxtune.tuning.result import Result
-from jaxtune.tuning.saved_runs import save_certificate
 
 
 @click.command()

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtune.examples import drive_cycle, engine
 from jaxtune.mpc import MPCProblem, load
-from jaxtune.mpc.definition import discretised
+from jaxtune.mpc.regulator.definition import discretised
 
 FOLDER = Path(__file__).parent
 

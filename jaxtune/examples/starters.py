@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtune.mpc import MPCProblem
-from jaxtune.mpc.arrays import TABLES
+from jaxtune.mpc.fields import TABLES
 
 _INTRODUCTION = """\
 # A jaxtune problem file. `jaxtune plan FILE` prices thresholds, and `jaxtune tune FILE` tunes.

@@ -1,11 +1,11 @@
 """Constrained, gain-scheduled MPC as a tuning problem."""
 
+from jaxtune.linalg.riccati import riccati
 from jaxtune.mpc.exporting import export
-from jaxtune.mpc.files.problem_file import load
-from jaxtune.mpc.lqr import riccati
-from jaxtune.mpc.problem import MPCProblem
-from jaxtune.mpc.samplers import zero_order_hold
-from jaxtune.mpc.tuned import TunedMPC
+from jaxtune.mpc.plants import zero_order_hold
+from jaxtune.mpc.problem_file import load
+from jaxtune.mpc.regulator.problem import MPCProblem
+from jaxtune.mpc.regulator.tuned import TunedMPC
 from jaxtune.mpc.types import Plant, Trajectory, Weights
 
 __all__ = [

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxtune.linalg.small import matvec, pad_to, pick, put, when
 from jaxtune.mpc.condensing import Law, dense_transpose
 from jaxtune.mpc.control import FREE, SOFTENED, Design, Optimum, WarmStart, control, no_optimum
-from jaxtune.qp.kernels import matvec, pad_to, pick, put, when
 
 PlantStep = Callable[[PyTree, Array, Array, Array], Array]
 

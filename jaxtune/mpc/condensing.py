@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxtune.mpc.lqr import feedback
-from jaxtune.qp.kernels import extent, folded, matmul, pad_to, padded_size, pick, put_block
+from jaxtune.linalg.riccati import feedback
+from jaxtune.linalg.small import extent, folded, matmul, pad_to, padded_size, pick, put_block
 
 # A softened bound costs (violation / give)^2. Its give is this share of how far one unit of
 # control cost can move the signal, so softening does not depend on units or the weights' scale.

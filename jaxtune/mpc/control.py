@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtune.linalg.riccati import stabilising_solution, symmetric
+from jaxtune.linalg.small import folded, matmul, pad_to, padded_size, pick, vecmat, when
 from jaxtune.mpc.condensing import HardRows, Law, Limits, Shape, SoftRows, condense
-from jaxtune.mpc.lqr import stabilising_solution, symmetric
 from jaxtune.mpc.types import Plant, Weights
 from jaxtune.qp import Status, active_set, boxosqp
 from jaxtune.qp.active_set import Bounds, Iterate, default_iteration_cap, feasibility_tolerance
-from jaxtune.qp.kernels import folded, matmul, pad_to, padded_size, pick, vecmat, when
 from jaxtune.qp.working_set import WorkingSet
 
 SOLVERS = {"active-set": active_set.least_distance, "boxosqp": boxosqp.least_distance}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from jaxtune.qp.kernels import argmax_nonnegative, pick
+from jaxtune.linalg.small import argmax_nonnegative, pick
 from jaxtune.qp.status import Status
 from jaxtune.qp.working_set import Direction, WorkingSet, add, drop, split
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxtune.linalg.small import inverse_cholesky, matvec, pad_to, padded_size, pick, vecmat
 from jaxtune.qp.active_set import (
     Bounds,
     default_iteration_cap,
@@ -14,7 +15,6 @@ from jaxtune.qp.active_set import (
     least_distance,
     rounding_tolerance,
 )
-from jaxtune.qp.kernels import inverse_cholesky, matvec, pad_to, padded_size, pick, vecmat
 from jaxtune.qp.status import Status
 from jaxtune.qp.working_set import WorkingSet
 

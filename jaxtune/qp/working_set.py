@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from jaxtune.qp.kernels import LANES, extent, matvec, padded_size, pick, put, put_block, vecmat
+from jaxtune.linalg.small import LANES, extent, matvec, padded_size, pick, put, put_block, vecmat
 
 
 class WorkingSet(NamedTuple):

@@ -5,12 +5,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxtune.engine import compiled
+from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
 from jaxtune.mpc import MPCProblem, Weights
-from jaxtune.mpc.definition import Definition
+from jaxtune.mpc.regulator.definition import Definition
 from jaxtune.report.style import BLUE, GREY, RED, SKY, styled
-from jaxtune.tuning import compiled
-from jaxtune.tuning.samples import Stream
 from jaxtune.tuning.settings import checked_seed
 
 _MOST_PANELS = 12

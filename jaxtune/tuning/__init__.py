@@ -1,1 +1,1 @@
-"""Chunked evaluation, the sequential loop, results and saved runs."""
+"""The algorithms and their results."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtune.stats.rules import typical_samples
+from jaxtune.stats.catalogue import typical_samples
 from jaxtune.tuning.settings import Settings
 
 # Below this the paper's rule needs hundreds of thousands of samples at any useful threshold.

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxtune.engine.execution import plan_execution
+from jaxtune.engine.jobs import make_job
+from jaxtune.engine.samples import Stream, failure_note, log_failures
 from jaxtune.errors import InputError, probability, whole_number
 from jaxtune.problem import Problem, PythonProblem, checked_problem
 from jaxtune.stats import clopper_pearson_lower
 from jaxtune.tuning.display import Displayable, Line, rounded_down
 from jaxtune.tuning.evaluation import collect
-from jaxtune.tuning.execution import plan_execution
-from jaxtune.tuning.jobs import make_job
-from jaxtune.tuning.samples import Stream, failure_note, log_failures
 from jaxtune.tuning.settings import checked_seed, threshold_of
 
 MOST_PLANTS = 10**8

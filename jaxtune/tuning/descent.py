@@ -9,8 +9,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxtune.engine.compiled import batched
 from jaxtune.problem import Kernel, Outcome
-from jaxtune.tuning.compiled import batched
 
 # The short memory suits gradients that shrink by orders of magnitude as the cost falls.
 _ADAM = optax.scale_by_adam(b1=0.8, b2=0.9, eps=1e-30)

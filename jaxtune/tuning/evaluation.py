@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxtune.engine.execution import Execution, even_spans, in_order, plan_execution
+from jaxtune.engine.jobs import make_job
+from jaxtune.engine.progress import progress_bar
+from jaxtune.engine.samples import Chunk, Crash, Samples, Stream, joined, log_failures
 from jaxtune.errors import InputError, SimulationError
 from jaxtune.problem import Problem, PythonProblem, checked_problem
-from jaxtune.tuning.execution import Execution, even_spans, in_order, plan_execution
-from jaxtune.tuning.jobs import make_job
-from jaxtune.tuning.progress import progress_bar
-from jaxtune.tuning.samples import Chunk, Crash, Samples, Stream, joined, log_failures
 
 
 def evaluate(

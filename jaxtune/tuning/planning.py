@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtune.engine.execution import plan_execution
+from jaxtune.engine.jobs import make_job
+from jaxtune.engine.samples import Stream, failure_note
 from jaxtune.errors import InputError, finite_number, whole_number
 from jaxtune.problem import Problem, PythonProblem, checked_problem
 from jaxtune.stats import estimate_rho
-from jaxtune.stats.rules import MOST_SAMPLES, typical_samples
+from jaxtune.stats.catalogue import MOST_SAMPLES, typical_samples
 from jaxtune.tuning.causes import obstacles
 from jaxtune.tuning.display import Displayable, Line
 from jaxtune.tuning.evaluation import collect
-from jaxtune.tuning.execution import plan_execution
-from jaxtune.tuning.jobs import make_job
-from jaxtune.tuning.samples import Stream, failure_note
 from jaxtune.tuning.settings import make_settings
 
 _PASS_RATES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5)

@@ -13,16 +13,17 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxtune.engine import compiled
+from jaxtune.engine.execution import Execution, plan_execution
+from jaxtune.engine.jobs import make_job
+from jaxtune.engine.progress import progress_bar
+from jaxtune.engine.samples import Stream, logger
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
 from jaxtune.problem import Problem, checked_problem
-from jaxtune.tuning import compiled, descent
+from jaxtune.tuning import descent
 from jaxtune.tuning.certificate import Certificate, certify, check_certificate_size
 from jaxtune.tuning.display import Displayable, Line
 from jaxtune.tuning.evaluation import collect
-from jaxtune.tuning.execution import Execution, plan_execution
-from jaxtune.tuning.jobs import make_job
-from jaxtune.tuning.progress import progress_bar
-from jaxtune.tuning.samples import Stream, logger
 from jaxtune.tuning.settings import checked_seed, threshold_of
 
 Traceable = TypeVar("Traceable", bound=Problem)

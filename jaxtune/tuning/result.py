@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxtune.engine.samples import Samples, failure_note
 from jaxtune.problem import Problem, PythonProblem
+from jaxtune.stats.catalogue import RULES
 from jaxtune.stats.copula_check import CopulaCheck, check_copula
 from jaxtune.stats.rule import Readings
-from jaxtune.stats.rules import RULES
 from jaxtune.tuning import causes
 from jaxtune.tuning.certificate import Certificate
 from jaxtune.tuning.display import Displayable, Line
-from jaxtune.tuning.samples import Samples, failure_note
 from jaxtune.tuning.settings import Settings
 
 

@@ -7,17 +7,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from jaxtune.engine.compiled import CONTROLLER
+from jaxtune.engine.execution import Execution, in_order, plan_execution, spans
+from jaxtune.engine.jobs import Job, make_job
+from jaxtune.engine.progress import progress_bar
+from jaxtune.engine.samples import Crash, Samples, Stream, joined, log_failures
 from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.problem import Problem, PythonProblem, checked_problem
-from jaxtune.stats.rules import MOST_SAMPLES
-from jaxtune.tuning import run_folder, saved_runs
-from jaxtune.tuning.compiled import CONTROLLER
+from jaxtune.runs import saved as saved_runs
+from jaxtune.runs import storage
+from jaxtune.stats.catalogue import MOST_SAMPLES
 from jaxtune.tuning.evaluation import crashed
-from jaxtune.tuning.execution import Execution, in_order, plan_execution, spans
-from jaxtune.tuning.jobs import Job, make_job
-from jaxtune.tuning.progress import progress_bar
 from jaxtune.tuning.result import Result, best_index
-from jaxtune.tuning.samples import Crash, Samples, Stream, joined, log_failures
 from jaxtune.tuning.settings import Settings, make_settings, threshold_of
 from jaxtune.tuning.stopping import Monitor
 
@@ -73,7 +74,7 @@ def tune(
     search = _Search(job, settings, None if out is None else Path(out))
     with ExitStack() as stack:
         if search.folder is not None:
-            stack.enter_context(run_folder.locked(search.folder))
+            stack.enter_context(storage.locked(search.folder))
             saved = search.resume(search.folder)
             if saved is not None and (saved.stopped or saved.samples >= max_samples):
                 log_failures(saved._samples)
@@ -103,7 +104,7 @@ class _Search:
         self._next_save = 0.0
 
     def resume(self, folder: Path) -> Result | None:
-        if not (folder / run_folder.MANIFEST).exists():
+        if not (folder / storage.MANIFEST).exists():
             self.save()
             return None
         saved = saved_runs.load_run(folder)

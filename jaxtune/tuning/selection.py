@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxtune.engine.compiled import CONTROLLER
+from jaxtune.engine.execution import Execution, plan_execution
+from jaxtune.engine.jobs import make_job
+from jaxtune.engine.progress import progress_bar
+from jaxtune.engine.samples import Stream, joined, log_failures
 from jaxtune.errors import InputError, whole_number
 from jaxtune.problem import Problem, PythonProblem, checked_problem
 from jaxtune.tuning.certificate import MOST_PLANTS, Certificate, certify, check_certificate_size
-from jaxtune.tuning.compiled import CONTROLLER
 from jaxtune.tuning.display import Displayable, Line
 from jaxtune.tuning.evaluation import collect
-from jaxtune.tuning.execution import Execution, plan_execution
-from jaxtune.tuning.jobs import make_job
-from jaxtune.tuning.progress import progress_bar
 from jaxtune.tuning.result import Result
-from jaxtune.tuning.samples import Stream, joined, log_failures
 
 TRIAL_PLANTS = 500
 

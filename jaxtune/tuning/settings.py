@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxtune.errors import InputError, finite_number, one_of, probability, whole_number
 from jaxtune.problem import BaseProblem
+from jaxtune.stats.catalogue import RULES
 from jaxtune.stats.rule import Goal
-from jaxtune.stats.rules import RULES
 
 DEFAULT_RISK = 0.05
 _SHARES = {"delta": 0.5, "beta1": 0.25, "beta2": 0.25}

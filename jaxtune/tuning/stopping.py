@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxtune.engine.samples import failures_as_infinite
 from jaxtune.errors import InputError
+from jaxtune.stats.catalogue import RULES
 from jaxtune.stats.rule import Readings
-from jaxtune.stats.rules import RULES
-from jaxtune.tuning.samples import failures_as_infinite
 from jaxtune.tuning.settings import Settings, make_settings
 
 _SLICE = 1024

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
+from jaxtune.engine import compiled
 from jaxtune.mpc import MPCProblem, Plant, Weights
-from jaxtune.tuning import compiled
 from tests.mpc import reference
 from tests.mpc.cases import cart, draws, example_spec, one, random_spec
 

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxtune.engine.xla_flags import warn_if_too_late
 from jaxtune.errors import InputError, one_of, whole_number
 from jaxtune.problem import Problem, PythonProblem
-from jaxtune.xla_flags import warn_if_too_late
 
 Answer = TypeVar("Answer")
 

@@ -8,8 +8,8 @@ import scipy.linalg
 from jaxtyping import Float, Int
 
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.mpc.arrays import label, matrices, numbers, vector, vectors, whole_numbers
 from jaxtune.mpc.control import SOLVERS
+from jaxtune.mpc.fields import label, matrices, numbers, vector, vectors, whole_numbers
 
 MOST_STATES = 200
 MOST_INPUTS = 100

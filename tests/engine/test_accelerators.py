@@ -10,9 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
-from jaxtune import xla_flags
-from jaxtune.tuning import compiled
-from jaxtune.tuning.execution import lockstep_chunk, plan_execution
+from jaxtune.engine import compiled, xla_flags
+from jaxtune.engine.execution import lockstep_chunk, plan_execution
 from tests.mpc.cases import cart, draws
 from tests.problems import traceable
 
@@ -57,7 +56,7 @@ def test_chunks_go_to_every_device():
     script = """
 import jax, jaxtune as jt
 from tests.problems import assert_same_run, traceable
-from jaxtune.tuning import compiled
+from jaxtune.engine import compiled
 simulate, devices = compiled.simulate, set()
 def spy(*arguments):
     outcomes = simulate(*arguments)

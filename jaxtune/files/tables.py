@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtune.errors import InputError
-from jaxtune.mpc.files.text import read_text
+from jaxtune.files.text import read_text
 
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
 _STARTS_LIKE_A_NUMBER = re.compile(r"[+(-]?[.,]?\d")

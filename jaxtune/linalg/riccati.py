@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxtune.errors import InputError
-from jaxtune.qp.kernels import inverse_cholesky, matmul, solve_linear
+from jaxtune.linalg.small import inverse_cholesky, matmul, solve_linear
 
 Square = Float[Array, "n n"]
 

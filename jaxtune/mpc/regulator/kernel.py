@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
+from jaxtune.linalg.small import inverse_cholesky, matmul, padded_size, pick, put
 from jaxtune.mpc import closed_loop
 from jaxtune.mpc.closed_loop import Loop, PlantStep, Scenario
 from jaxtune.mpc.condensing import Law
 from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED, Design
 from jaxtune.mpc.types import Plant, Trajectory, Weights
 from jaxtune.problem import Kernel, Outcome, scalar_cost
-from jaxtune.qp.kernels import inverse_cholesky, matmul, padded_size, pick, put
 
 # Refinement may stretch or shrink each axis of a weight's factor by at most e to this power.
 _MOST_STRETCH = 4.0

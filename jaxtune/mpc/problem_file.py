@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxtune.errors import InputError, nearest
-from jaxtune.mpc.arrays import TABLE_OF, TABLES, label, matrices
-from jaxtune.mpc.files import references
-from jaxtune.mpc.files.references import Wanted, is_reference
-from jaxtune.mpc.files.text import read_text
-from jaxtune.mpc.problem import MPCProblem
+from jaxtune.files import references
+from jaxtune.files.references import Wanted, is_reference
+from jaxtune.files.text import read_text
+from jaxtune.mpc.fields import TABLE_OF, TABLES, label, matrices
+from jaxtune.mpc.regulator.problem import MPCProblem
 
 _FILE_KEYS = TABLES | {"scenario": [*TABLES["scenario"], "schedule"]}
 

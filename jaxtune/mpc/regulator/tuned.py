@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxtune.errors import InputError, SimulationError, whole_number
-from jaxtune.mpc.arrays import vector
 from jaxtune.mpc.condensing import Law
 from jaxtune.mpc.control import SOFTENED, Design, Move, WarmStart, control
-from jaxtune.mpc.kernel import MPCKernel
+from jaxtune.mpc.fields import vector
+from jaxtune.mpc.regulator.kernel import MPCKernel
 from jaxtune.mpc.types import Weights
 
 _factor = eqx.filter_jit(

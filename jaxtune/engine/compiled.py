@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 
+from jaxtune.engine.samples import Stream
 from jaxtune.problem import Kernel, Outcome
-from jaxtune.tuning.samples import Stream
 
 CONTROLLER, PLANT = range(2)
 

@@ -4,6 +4,7 @@ A LAPACK call, a sort or a scatter anywhere in a loop stops XLA's CPU back end f
 loop as one kernel. These functions use only arithmetic, `where` and slices.
 """
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import TypeVar
@@ -11,7 +12,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 Carry = TypeVar("Carry")
 
@@ -154,3 +155,8 @@ def solve_linear(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Flo
         return jnp.where((position == k)[:, None], row, both - column[:, None] * row)
 
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]
+
+
+def flat_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """The numbers of `jax.random.normal(key, shape)`. Drawn flat, they vectorise on the CPU."""
+    return jax.random.normal(key, (math.prod(shape),)).reshape(shape)

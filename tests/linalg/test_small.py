@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxtune.qp.kernels import argmax_nonnegative
+from jaxtune.linalg.small import argmax_nonnegative
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -19,7 +19,7 @@ import filelock
 import numpy as np
 
 from jaxtune.errors import SavedRunError
-from jaxtune.tuning.codec import decode, encode
+from jaxtune.runs.codec import decode, encode
 
 FORMAT = 1
 MANIFEST = "run.json"

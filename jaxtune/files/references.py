@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtune.errors import InputError, nearest, one_of
-from jaxtune.mpc.files.binary import read_mat, read_numpy
-from jaxtune.mpc.files.tables import read_table
+from jaxtune.files.binary import read_mat, read_numpy
+from jaxtune.files.tables import read_table
 
 _FORM = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt|dat))(?::(.+))?", re.I)
 _OPTIONS = ("file", "variable", "mode_axis", "decimal")

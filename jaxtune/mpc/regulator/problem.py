@@ -8,12 +8,12 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError, finite_number, nearest, probability
-from jaxtune.mpc import kernel as compiled
-from jaxtune.mpc.assembly import Hooks, assemble
-from jaxtune.mpc.definition import define
-from jaxtune.mpc.samplers import FleetSampler
+from jaxtune.mpc.plants import FleetSampler
+from jaxtune.mpc.regulator import kernel as compiled
+from jaxtune.mpc.regulator.assembly import Hooks, assemble
+from jaxtune.mpc.regulator.definition import define
+from jaxtune.mpc.regulator.tuned import TunedMPC
 from jaxtune.mpc.systems import is_system, system_arguments
-from jaxtune.mpc.tuned import TunedMPC
 from jaxtune.mpc.types import Plant, Trajectory, Weights
 from jaxtune.problem import Problem
 

@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.engine.compiled import CONTROLLER
+from jaxtune.engine.execution import plan_execution
+from jaxtune.engine.jobs import Job, make_job
+from jaxtune.engine.samples import Samples, Stream
 from jaxtune.errors import SavedRunError
 from jaxtune.problem import Problem, PythonProblem, checked_problem
+from jaxtune.runs import storage
 from jaxtune.stats.rule import Readings
-from jaxtune.tuning import run_folder
 from jaxtune.tuning.certificate import Certificate
-from jaxtune.tuning.compiled import CONTROLLER
-from jaxtune.tuning.execution import plan_execution
-from jaxtune.tuning.jobs import Job, make_job
 from jaxtune.tuning.result import Result
-from jaxtune.tuning.samples import Samples, Stream
 from jaxtune.tuning.settings import Settings
 
 _LIBRARIES = ("jaxtune", "jax", "jaxlib", "numpy", "scipy")
@@ -48,11 +48,11 @@ def save(folder: Path, result: Result) -> None:
         and {field.name: getattr(certificate, field.name) for field in fields(certificate)},
         "problem": result._origin,
     }
-    run_folder.write(folder, content, result.samples)
+    storage.write(folder, content, result.samples)
 
 
 def save_certificate(folder: Path, result: Result) -> None:
-    with run_folder.locked(folder):
+    with storage.locked(folder):
         if load_run(folder).samples != result.samples:
             raise SavedRunError(f"The run in {folder} has moved on. Certify it again.")
         save(folder, result)
@@ -64,7 +64,7 @@ def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = N
     With the run's `problem`, it is checked against the run and the controller is drawn again. That
     restores controllers that are not plain data.
     """
-    content = run_folder.read(Path(folder))
+    content = storage.read(Path(folder))
     try:
         result = Result(
             name=content["name"],

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxtune.errors import InputError, nearest
-from jaxtune.mpc.files.text import check_size
+from jaxtune.files.text import check_size
 
 MOST_BINARY_BYTES = 256 * 2**20
 

@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtune as jt
 from jaxtune.cli.sources import open_run
-from jaxtune.tuning import run_folder
-from jaxtune.tuning.codec import decode, encode
+from jaxtune.runs import storage
+from jaxtune.runs.codec import decode, encode
 from tests.problems import assert_same_run, plain, slow, traceable
 
 HERE = Path(__file__).parent
@@ -178,7 +178,7 @@ def test_plain_values_survive_the_codec(value):
     assert decode(json.loads(json.dumps(encode(value, {}), allow_nan=False)), {}) == value
 
 
-@pytest.mark.parametrize("version", range(1, run_folder.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
 def test_a_run_of_each_format_opens_whole_and_resumes(version, tmp_path):
     folder = shutil.copytree(HERE / "saved" / f"format{version}", tmp_path / "run")
     result = open_run(folder, None)

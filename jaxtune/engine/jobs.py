@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxtune.engine import compiled
+from jaxtune.engine.compiled import CONTROLLER, PLANT
+from jaxtune.engine.execution import Execution
+from jaxtune.engine.samples import Chunk, Crash, Samples, Stream, failures_as_infinite
+from jaxtune.engine.xla_flags import jax_has_started
 from jaxtune.errors import InputError
 from jaxtune.problem import Problem, PythonProblem
-from jaxtune.tuning import compiled
-from jaxtune.tuning.compiled import CONTROLLER, PLANT
-from jaxtune.tuning.execution import Execution
-from jaxtune.tuning.samples import Chunk, Crash, Samples, Stream, failures_as_infinite
-from jaxtune.xla_flags import jax_has_started
 
 _forked_from_running_jax = False
 

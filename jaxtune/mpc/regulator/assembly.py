@@ -11,9 +11,10 @@ from jaxtune.errors import InputError
 from jaxtune.mpc.closed_loop import Scenario, group_by_mode
 from jaxtune.mpc.condensing import Limits, Shape
 from jaxtune.mpc.control import Design
-from jaxtune.mpc.definition import Definition
-from jaxtune.mpc.kernel import MPCKernel, tracking_cost
-from jaxtune.mpc.samplers import FleetSampler, GaussianPlants, WeightSampler
+from jaxtune.mpc.plants import FleetSampler, GaussianPlants
+from jaxtune.mpc.regulator.definition import Definition
+from jaxtune.mpc.regulator.kernel import MPCKernel, tracking_cost
+from jaxtune.mpc.regulator.weights import WeightSampler
 from jaxtune.mpc.types import Plant
 
 MOST_QP_VARIABLES = 5000

@@ -1,0 +1,1 @@
+"""Running simulations: tracing, precision, devices, chunks, executors and progress."""

@@ -1,0 +1,1 @@
+"""Reading files: text and bytes in, arrays out."""

@@ -1,0 +1,1 @@
+"""Linear algebra that inlines into a compiled loop."""

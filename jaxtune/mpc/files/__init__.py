@@ -1,1 +1,0 @@
-"""Problem files, and the data files that they refer to."""

@@ -1,0 +1,51 @@
+"""Discretised and random linear plants."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtune.linalg.small import flat_normal
+from jaxtune.mpc.types import Plant
+
+
+def zero_order_hold(
+    A: Float[Array, "*models n n"], B: Float[Array, "*models n m"], dt: float | Float[Array, ""]
+) -> Plant:
+    """Discretise `dx/dt = A x + B u` for inputs held over `dt`. Traceable and differentiable."""
+    A, B = jnp.asarray(A, float), jnp.asarray(B, float)
+    if A.ndim == 3:
+        # One model at a time: batched LAPACK calls can deadlock XLA's CPU thread pool.
+        return lax.map(lambda model: zero_order_hold(model[0], model[1], dt), (A, B))
+    states, inputs = B.shape
+    joint = jnp.pad(jnp.concatenate([A, B], axis=1) * dt, ((0, inputs), (0, 0)))
+    held = jax.scipy.linalg.expm(joint, max_squarings=40)
+    return Plant(held[:states, :states], held[:states, states:])
+
+
+class GaussianPlants(eqx.Module):
+    """Independent noise on each entry as written. With `dt`, the result is then discretised."""
+
+    mean: Plant
+    deviation: Plant
+    dt: Float[Array, ""] | None
+
+    def __call__(self, key: PRNGKeyArray) -> Plant:
+        A, B = (
+            mean + deviation * flat_normal(key, mean.shape)
+            for key, mean, deviation in zip(
+                jax.random.split(key), self.mean, self.deviation, strict=True
+            )
+        )
+        return Plant(A, B) if self.dt is None else zero_order_hold(A, B, self.dt)
+
+
+class FleetSampler(eqx.Module):
+    """Draws uniformly, with replacement, from a stacked pytree of measured plants."""
+
+    plants: Plant
+
+    def __call__(self, key: PRNGKeyArray) -> Plant:
+        index = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.plants)[0]))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.plants)

@@ -1,0 +1,1 @@
+"""Saved runs: their format, migration and locking."""
