@@ -20,7 +20,8 @@ import jaxtune as jt
 from experiments import peers, write_docs
 from experiments.common import FIGURES, SCRATCH, Data, machine, save_data, save_figure
 from experiments.meters import on_cores, peak_memory, seconds
-from jaxtune.engine.execution import usable_cores
+from jaxtune.engine.placement import usable_cores
+from jaxtune.mpc.regulator.problem import definition_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 
 TOLERANCE = 1e-6
@@ -32,7 +33,7 @@ class Case:
 
     def __init__(self, problem: jt.mpc.MPCProblem, count: int) -> None:
         self.problem, self.count = problem, count
-        self.steps = int(problem._definition.steps.sum())
+        self.steps = int(definition_of(problem).steps.sum())
         keys = jax.random.split(jax.random.key(0), (count, 2))
         draws = [(problem.sample_plant(a), problem.sample_controller(b)) for a, b in keys]
         self.pairs = jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
@@ -177,7 +178,7 @@ def measure(quick: bool, headline: bool) -> Data:
         data["batch"] = {
             size: case.microseconds(size) for size in (1, 8, count // 4, count, 4 * count)
         }
-    data["horizon"] = {case.problem._definition.horizon: next(iter(data["cases"].values()))}
+    data["horizon"] = {definition_of(case.problem).horizon: next(iter(data["cases"].values()))}
     for horizon in () if quick else (5, 20):
         data["horizon"][horizon] = against_daqp(Case(airpath.replace(horizon=horizon), count // 8))
     data["others"] = other_solvers(case, *((1, 2) if quick else (2, 16)))

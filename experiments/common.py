@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from jaxtune.engine.execution import usable_cores
+from jaxtune.engine.placement import usable_cores
 from jaxtune.output import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent

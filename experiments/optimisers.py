@@ -14,10 +14,7 @@ from matplotlib.figure import Figure
 import jaxtune as jt
 from experiments.common import Context, Data, machine, resumable
 from experiments.independent_runs import diesel
-from jaxtune.engine.compiled import CONTROLLER
-from jaxtune.engine.execution import in_order, plan_execution, spans
-from jaxtune.engine.jobs import make_job
-from jaxtune.engine.samples import Stream
+from jaxtune.engine.runner import Runner
 from jaxtune.report.style import BLUE, GREY, styled
 from jaxtune.tuning.descent import controller_at
 
@@ -36,15 +33,14 @@ def _problem() -> jt.mpc.MPCProblem:
 def random_search(seconds: float, seed: int) -> Found:
     """The paper's search, on all cores, ended by the clock in place of the rule."""
     started = time.perf_counter()
-    execution = plan_execution(_problem())
-    job = make_job(_problem(), execution, seed, Stream.SEARCH)
+    runner = Runner(_problem())
     costs: list[float] = []
-    with closing(in_order(execution, job, spans(execution, 0, 10**9))) as chunks:
+    with closing(runner.search(seed, 0, 10**9)) as chunks:
         for chunk in chunks:
             costs.extend(chunk.samples.nominal_costs)
             if time.perf_counter() - started > seconds:
                 break
-    return job.draw(CONTROLLER, int(np.argmin(costs))), len(costs)
+    return runner.controller(seed, int(np.argmin(costs))), len(costs)
 
 
 def refinement(objective: str, seconds: float, seed: int) -> Found:
@@ -60,7 +56,7 @@ def refinement(objective: str, seconds: float, seed: int) -> Found:
 
 def black_box(sampler: Callable, seconds: float, seed: int) -> Found:
     """Optuna on the nominal cost, over the 192 log-Cholesky coordinates that refinement uses."""
-    problem = _problem()
+    problem, runner = _problem(), Runner(_problem())
     models, states, inputs = problem.model.B.shape
     centre = jt.mpc.Weights(np.eye(states), 0.01 * np.eye(inputs))
     plant = jax.tree.map(lambda a: a[None], problem.nominal_plant)
@@ -74,8 +70,7 @@ def black_box(sampler: Callable, seconds: float, seed: int) -> Found:
                 change[entry] = trial.suggest_float(
                     "{}{}.{}.{}".format(name, *entry), -_RANGE, _RANGE
                 )
-        with jax.enable_x64():
-            return jax.device_get(controller_at(problem._kernel, centre, point))
+        return runner.apply(controller_at, centre, point)
 
     def cost(trial: optuna.Trial) -> float:
         return jt.evaluate(

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.linalg import block_diag, solve_discrete_are
 
 import jaxtune as jt
+from jaxtune.mpc.regulator.problem import definition_of
 from jaxtune.qp.boxosqp import import_boxosqp
 
 _TOLERANCE = 1e-6
@@ -68,7 +69,7 @@ class Osqp:
 
 def _condensed(problem: jt.mpc.MPCProblem, weights: jt.mpc.Weights, mode: int) -> Callable:
     """From the state's and the last input's deviations to the QP. Box and slew bounds only."""
-    d, horizon = problem._definition, problem._definition.horizon
+    d, horizon = definition_of(problem), definition_of(problem).horizon
     A, B, Q, R = (a[mode % len(a)] for a in (*problem.model, *weights))
     powers = [np.linalg.matrix_power(A, k) for k in range(horizon + 1)]
     stages = range(horizon)
@@ -109,7 +110,7 @@ def closed_loop(
     weights: jt.mpc.Weights,
 ) -> Loop:
     """The simulation that a user would write, with one model for each mode."""
-    d, started = problem._definition, time.perf_counter()
+    d, started = definition_of(problem), time.perf_counter()
     x, u, cost, solved = d.x0, d.u0, 0.0, []
     builders: dict[int, Callable] = {}
     models: dict[int, Daqp | Osqp] = {}

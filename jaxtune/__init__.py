@@ -1,10 +1,8 @@
 """Probabilistically robust controller tuning (Chin et al., arXiv:2102.09738), in JAX."""
 
-from importlib import import_module as _import_module
 from importlib.metadata import version as _version
-from typing import Any as _Any
 
-from jaxtune import examples, mpc, qp, stats
+from jaxtune import examples, mpc, qp, report, stats
 from jaxtune.engine.xla_flags import configure as _configure
 from jaxtune.errors import InputError, JaxtuneWarning, SavedRunError, SimulationError
 from jaxtune.problem import Problem, PythonProblem
@@ -50,10 +48,3 @@ __all__ = [
     "tune",
     "with_refined_sampler",
 ]
-
-
-def __getattr__(name: str) -> _Any:
-    # Matplotlib is slow to import, and workers never need it.
-    if name == "report":
-        return _import_module("jaxtune.report")
-    raise AttributeError(f"module 'jaxtune' has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Writing a user's output file, whole or not at all."""
+"""Writing a file whole or not at all."""
 
 import os
 from contextlib import suppress
@@ -7,13 +7,30 @@ from pathlib import Path
 from jaxtune.errors import InputError
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+def replace_file(path: Path, content: bytes, partial_name: str) -> None:
+    partial = path.with_name(partial_name)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(content)
+        with open(partial, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
         os.replace(partial, path)
-    except OSError as error:
+    finally:
         with suppress(OSError):
             partial.unlink()
+    # The rename must reach the disk before an older file goes. Windows cannot ask for that.
+    with suppress(OSError):
+        descriptor = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """For a path that the user chose."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        replace_file(path, content, f".{path.name}.{os.getpid()}.tmp")
+    except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None

@@ -1,8 +1,9 @@
-"""What a tuning problem is: two samplers and two costs."""
+"""What a tuning problem is, and all that the rest of the library may ask of one."""
 
+import copy
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -97,6 +98,11 @@ def scalar_cost(name: str, value: Any) -> Float[Array, ""]:
 class BaseProblem:
     """The four functions, a name, and the goal that `tune` takes by default."""
 
+    # A subclass that is more than its four functions sets these.
+    _kernel: Kernel | None = None
+    _description: dict[str, Any] | None = None
+    _source: str | None = None
+
     def __init__(
         self,
         sample_controller: Callable[[Any], Any],
@@ -116,9 +122,6 @@ class BaseProblem:
         self.name = str(name)
         self.threshold = None if threshold is None else finite_number("threshold", threshold)
         self.risk = probability("risk", risk)
-        # What a saved run keeps of the problem. "complete" says that no code is needed beside it.
-        self._description: dict[str, Any] = {"complete": False}
-        self._source: str | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, threshold={self.threshold}, risk={self.risk})"
@@ -130,12 +133,6 @@ class Problem(BaseProblem):
     `sample_controller(key)` and `sample_plant(key)` make one independent draw.
     `cost(plant, controller)` and `nominal_cost(controller)` return scalars.
     """
-
-    @cached_property
-    def _kernel(self) -> Kernel:
-        return _FunctionKernel(
-            self.sample_controller, self.sample_plant, self.cost, self.nominal_cost
-        )
 
 
 class PythonProblem(BaseProblem):
@@ -169,3 +166,37 @@ def checked_problem(problem: Any) -> Problem | PythonProblem:
             " Read a problem file with jaxtune.mpc.load."
         )
     return problem
+
+
+Traceable = TypeVar("Traceable", bound=Problem)
+
+
+def kernel_of(problem: Problem) -> Kernel:
+    return problem._kernel or _FunctionKernel(
+        problem.sample_controller, problem.sample_plant, problem.cost, problem.nominal_cost
+    )
+
+
+def origin_of(problem: BaseProblem) -> dict[str, Any]:
+    """What a saved run keeps of a problem. "complete" says that no code is needed beside it."""
+    return {
+        "kind": "python" if isinstance(problem, PythonProblem) else "traceable",
+        "source": problem._source,
+        "description": problem._description or {"complete": False},
+    }
+
+
+def record_source(problem: BaseProblem, source: str) -> None:
+    """Note the command-line argument that loads this problem again."""
+    problem._source = source
+
+
+def with_kernel(problem: Traceable, kernel: Kernel, **description: Any) -> Traceable:
+    """A copy whose controllers come from `kernel`."""
+    changed = copy.copy(problem)
+    changed._kernel, changed.sample_controller = kernel, partial(_sample_controller, kernel)
+    changed._description = origin_of(problem)["description"] | {"complete": False} | description
+    return changed
+
+
+_sample_controller = eqx.filter_jit(lambda kernel, key: kernel.sample_controller(key))

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from jaxtune.engine.execution import BATCHINGS, PRECISIONS
+from jaxtune.engine.placement import BATCHINGS, PRECISIONS
 from jaxtune.errors import InputError
 from jaxtune.stats.catalogue import RULES
 

@@ -8,11 +8,11 @@ from typing import Any
 import click
 import numpy as np
 
+from jaxtune.report.display import Line, as_text
+from jaxtune.report.verdict import Verdict
 from jaxtune.stats.rule import Readings
 from jaxtune.tuning.certificate import Certificate
-from jaxtune.tuning.display import Line, as_text
-from jaxtune.tuning.result import Result
-from jaxtune.tuning.verdict import Verdict
+from jaxtune.tuning.result import Result, final_controller, replacement
 
 _GOAL_NOT_MET = 3
 
@@ -32,11 +32,11 @@ def run_record(result: Result) -> dict[str, Any]:
     return {
         "problem": result.name,
         **{name: getattr(result, name) for name in names},
-        "guarantee": None if result._replacement else result.guarantee,
+        "guarantee": None if replacement(result) else result.guarantee,
         **asdict(result.settings),
         "copula": copula and asdict(copula) | {"warns": copula.warns, "loss": copula.loss},
         "certificate": result.certificate and certificate_record(result.certificate),
-        "controller": result._final_controller,
+        "controller": None if result.index is None else final_controller(result),
     }
 
 

@@ -2,7 +2,6 @@
 
 import sys
 from contextlib import redirect_stdout
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +11,15 @@ from jaxtune import mpc
 from jaxtune.cli import options
 from jaxtune.cli.printing import certificate_record, conclude, run_record
 from jaxtune.cli.sources import open_run, saved_mpc
+from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
-from jaxtune.runs.saved import load_run, save_certificate
-from jaxtune.tuning import certificate as certificates
-from jaxtune.tuning import verdict
-from jaxtune.tuning.result import Result
+from jaxtune.report import verdict
+from jaxtune.runs.saved import load_run
+from jaxtune.tuning.certificate import Exam
+from jaxtune.tuning.result import final_controller
+from jaxtune.tuning.workflow import certify_saved
 
 _folder = click.argument("folder", metavar="DIR", type=Path)
-
-
-def _controller(folder: Path, result: Result) -> Any:
-    if result.index is None:
-        raise InputError(f"The run in {folder} has no controller yet. Resume it with jaxtune tune.")
-    return result._final_controller
 
 
 @click.command()
@@ -49,25 +44,14 @@ def certify(
 
     If the problem is Python code, this imports the file or module that the run was tuned from.
     """
-    certificates.check_certificate_size(plants, confidence)
     with options.running(**execution) as how:
         result = open_run(folder, source, import_code=True)
         assert result.problem is not None
-        certificate = certificates.certify(
-            result.problem,
-            _controller(folder, result),
-            result.threshold if threshold is None else threshold,
-            plants,
-            confidence,
-            result.settings.seed if seed is None else seed,
-            precision=result.settings.precision,
-            **how,
-        )
-    if result.certificate is not None:
-        certificate = replace(certificate, origin=result.certificate.origin)
-    if certificate.threshold == result.threshold:
-        result = replace(result, certificate=certificate)
-        save_certificate(folder, result)
+        runner = Runner(result.problem, precision=result.settings.precision, **how)
+        threshold = result.threshold if threshold is None else threshold
+        seed = result.settings.seed if seed is None else seed
+        exam = Exam.checked(threshold, plants, confidence, seed)
+        result, certificate = certify_saved(runner, result, exam, folder)
     record = run_record(result) | {"certificate": certificate_record(certificate)}
     lines = [("Problem", result.name), *certificate.lines()]
     return conclude(as_json, record, lines, verdict.of_certificate(certificate, result.risk))
@@ -105,7 +89,7 @@ def export(folder: Path, file: Path) -> None:
         raise InputError(
             f"{file} would take the place of the run's own files. Choose another name."
         )
-    mpc.export(problem, _controller(folder, result), file)
+    mpc.export(problem, final_controller(result), file)
     click.echo(f"Wrote {file}")
     outcome = verdict.of_run(result)
     if not outcome.met:

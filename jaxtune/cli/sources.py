@@ -13,7 +13,7 @@ import cloudpickle
 from jaxtune import examples, mpc
 from jaxtune.errors import InputError, nearest
 from jaxtune.mpc.regulator.problem import from_description
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem import Problem, PythonProblem, record_source
 from jaxtune.runs.saved import load_run
 from jaxtune.tuning.result import Result
 
@@ -32,7 +32,7 @@ def load_problem(source: str) -> Problem | PythonProblem:
             f"PROBLEM '{source}' is not an example, a .toml file or file.py:name. "
             f"{'Add :name.' if source.endswith('.py') else nearest(source, examples.__all__)}"
         )
-    problem._source = source
+    record_source(problem, source)
     return problem
 
 
@@ -82,10 +82,10 @@ def _import(place: str) -> ModuleType:
 def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> Result:
     """A saved run, with its problem if that is data, is named, or may be imported."""
     result = load_run(folder)
-    if source is None and result._origin["description"]["complete"]:
+    if source is None and result.provenance["description"]["complete"]:
         return replace(result, problem=saved_mpc(result))
     if source is None and import_code:
-        source = result._origin["source"]
+        source = result.provenance["source"]
         if source is None:
             raise InputError(
                 f"The problem of {folder} is Python code, which a run does not hold. "
@@ -97,4 +97,4 @@ def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> 
 
 def saved_mpc(result: Result) -> mpc.MPCProblem | None:
     goal = {"name": result.name, "threshold": result.threshold, "risk": result.risk}
-    return from_description(result._origin["description"], **goal)
+    return from_description(result.provenance["description"], **goal)

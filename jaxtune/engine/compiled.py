@@ -8,20 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxtune.engine.samples import Stream
+from jaxtune.engine.samples import CONTROLLER, Stream
+from jaxtune.linalg import Data
 from jaxtune.problem import Kernel, Outcome
-
-CONTROLLER, PLANT = range(2)
 
 
 def stream_words(seed: int, stream: Stream) -> UInt32[np.ndarray, " 3"]:
     return np.array([seed >> 32, seed & 0xFFFFFFFF, stream], np.uint32)
 
 
-def sample_key(words: UInt32[Array, " 3"], index: Int[Array, ""], part: int) -> PRNGKeyArray:
-    key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+def sample_key(words: UInt32[Data, " 3"], index: Int[Array, ""], part: int) -> PRNGKeyArray:
+    key = jax.random.wrap_key_data(jnp.asarray(words)[:2], impl="threefry2x32")
     for number in (words[2], index, part):
         key = jax.random.fold_in(key, number)
     return key
@@ -57,9 +56,9 @@ def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep:
 def draw(
     kernel: Kernel,
     part: int,
-    words: UInt32[Array, " 3"],
-    indices: UInt32[Array, " chunk"],
-    count: Int[Array, ""],
+    words: UInt32[Data, " 3"],
+    indices: UInt32[Data, " chunk"],
+    count: Int[Data, ""],
     lockstep: bool,
 ) -> PyTree:
     sample = kernel.sample_controller if part == CONTROLLER else kernel.sample_plant
@@ -71,7 +70,7 @@ def simulate(
     kernel: Kernel,
     plants: PyTree,
     controllers: PyTree,
-    count: Int[Array, ""],
+    count: Int[Data, ""],
     lockstep: bool,
     with_nominal: Any,
 ) -> tuple[Outcome, Outcome]:
@@ -79,3 +78,11 @@ def simulate(
         return kernel.both_outcomes(*pair, with_nominal)
 
     return batched(one, (plants, controllers), count, lockstep)
+
+
+@eqx.filter_jit
+def gradients(
+    kernel: Kernel, controller: PyTree, plants: PyTree, count: Array, lockstep: bool
+) -> tuple[Float[Array, " plants"], PyTree]:
+    value_and_grad = eqx.filter_value_and_grad(lambda c, plant: kernel.outcome(plant, c).cost)
+    return batched(lambda plant: value_and_grad(controller, plant), plants, count, lockstep)

@@ -6,7 +6,9 @@ from typing import Any
 from tqdm import tqdm
 
 
-def progress_bar(shown: bool | None, title: str, total: float | None, **options: Any) -> tqdm:
+def progress_bar(
+    shown: bool | None, title: str | None, total: float | None, **options: Any
+) -> tqdm:
     """`shown=None` shows the bar in a terminal or a notebook, but not in a log."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(

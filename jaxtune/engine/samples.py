@@ -2,12 +2,17 @@
 
 import logging
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
+from jaxtune.errors import SimulationError
+
 logger = logging.getLogger("jaxtune")
+
+# The two parts of a sample. Saved runs depend on these numbers.
+CONTROLLER, PLANT = range(2)
 
 
 class Stream(IntEnum):
@@ -49,6 +54,17 @@ class Crash(NamedTuple):
     sample: int
     summary: str
     traceback: str
+
+    def error(self, result: Any = None) -> SimulationError:
+        kept = f" The {result.samples:,} finished samples are kept." if result is not None else ""
+        error = SimulationError(
+            f"Sample {self.sample} raised {self.summary}.{kept} Mend the simulator, or count its "
+            "exceptions as failures with PythonProblem(..., on_error='fail').",
+            self.sample,
+            result,
+        )
+        error.add_note(self.traceback)
+        return error
 
 
 class Chunk(NamedTuple):

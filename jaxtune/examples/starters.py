@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtune.mpc import MPCProblem
 from jaxtune.mpc.fields import TABLES
+from jaxtune.mpc.regulator.problem import definition_of
 
 _INTRODUCTION = """\
 # A jaxtune problem file. `jaxtune plan FILE` prices thresholds, and `jaxtune tune FILE` tunes.
@@ -47,7 +48,7 @@ def starter(example: Callable[[], Any]) -> tuple[str, str]:
     if not isinstance(problem, MPCProblem):
         source = Path(inspect.getfile(example)).read_text(encoding="utf-8")
         return ".py", source.replace("from jaxtune.problem import", "from jaxtune import")
-    values = vars(problem._definition) | {"threshold": problem.threshold, "risk": problem.risk}
+    values = vars(definition_of(problem)) | {"threshold": problem.threshold, "risk": problem.risk}
     states, inputs = problem.model.B.shape[1:]
     unset = {"M": [[1.0] * states], "f": [1.0], "E": [[1.0] * inputs], "h": [1.0]}
     lines = [_INTRODUCTION, f"name = {json.dumps(problem.name)}"]

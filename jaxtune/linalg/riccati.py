@@ -15,7 +15,7 @@ _MOST_DOUBLINGS = 40
 
 
 def symmetric(matrix: Square) -> Square:
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.mT) / 2
 
 
 def feedback(

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxtune.linalg import Data
+
 Carry = TypeVar("Carry")
 
 LANES = 8
@@ -52,7 +54,7 @@ def vecmat(vector: Float[Array, " a"], matrix: Float[Array, "a b"]) -> Float[Arr
     return jnp.dot(vector, matrix, precision="highest")
 
 
-def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
+def matmul(left: Float[Data, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
     if len(left) * right.size <= _MOST_SUMMED_ENTRIES:
         return jnp.sum(left[:, :, None] * right, axis=1)
     blank = jnp.zeros((len(left), right.shape[1]), jnp.result_type(left, right))
@@ -61,7 +63,7 @@ def matmul(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array
     ]
 
 
-def pick(array: Float[Array, "n ..."], index: Int[Array, ""]) -> Float[Array, "..."]:
+def pick(array: Float[Data, "n ..."], index: Int[Array, ""]) -> Float[Array, "..."]:
     """`array[index]` for an index known to be non-negative."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 

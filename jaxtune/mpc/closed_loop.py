@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pad_to, pick, put, when
 from jaxtune.mpc.condensing import Law, dense_transpose
 from jaxtune.mpc.control import FREE, SOFTENED, Design, Optimum, WarmStart, control, no_optimum
@@ -27,11 +28,11 @@ class Scenario(NamedTuple):
     blocks of one mode, so that this is a few matrix products.
     """
 
-    modes: Int[Array, " steps"]
-    x0: Float[Array, " n"]
-    u0: Float[Array, " m"]
-    blocks: Int[Array, "blocks block"]  # steps; a short block repeats its last
-    places: Int[Array, " steps"]  # where each step stands in the flattened blocks
+    modes: Int[Data, " steps"]
+    x0: Float[Data, " n"]
+    u0: Float[Data, " m"]
+    blocks: Int[Data, "blocks block"]  # steps; a short block repeats its last
+    places: Int[Data, " steps"]  # where each step stands in the flattened blocks
 
 
 def group_by_mode(modes: Int[np.ndarray, " steps"]) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +50,7 @@ class Loop(NamedTuple):
     plant: PyTree
 
 
-def _advance(step: PlantStep | None, loop: Loop, x: Array, u: Array, mode: Array) -> Array:
+def _advance(step: PlantStep | None, loop: Loop, x: Array, u: Array, mode: Any) -> Array:
     if step is not None:
         return jnp.asarray(step(loop.plant, x, u, mode), x.dtype)
     x_trim, u_trim = pick(loop.design.x_trim, mode), pick(loop.design.u_trim, mode)
@@ -64,7 +65,7 @@ def _run(step: PlantStep | None, loop: Loop, keep_optima: bool) -> tuple[tuple, 
     if step is None:
         is_model = jnp.all(plant.A == design.model.A) & jnp.all(plant.B == design.model.B)
 
-    def one_step(state: tuple, now: tuple[Array, Array]) -> tuple[tuple, tuple]:
+    def one_step(state: tuple, now: tuple) -> tuple[tuple, tuple]:
         (warm, x, u, optima), (mode, place) = state, now
         warm, move = control(
             design, law, warm, x, u, mode, as_predicted=is_model, keep_optimum=keep_optima
@@ -107,7 +108,7 @@ def _run_jvp(step: PlantStep | None, primals: tuple[Loop], tangents: tuple[Loop]
         advance = jax.vmap(partial(_advance, step, loop))
         return _inputs(loop, x, last_u, kind, optima), advance(x, u, modes)
 
-    def one_step(state: tuple[Array, Array], now: tuple) -> tuple[tuple, tuple]:
+    def one_step(state: tuple, now: tuple) -> tuple[tuple, tuple]:
         x, u, mode, gain, (input_push, state_push) = now
         du = matvec(gain, jnp.concatenate(state)) + input_push
         dx = jax.jvp(lambda x, u: _advance(step, loop, x, u, mode), (x, u), (state[0], du))[1]

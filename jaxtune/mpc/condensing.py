@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import feedback
 from jaxtune.linalg.small import extent, folded, matmul, pad_to, padded_size, pick, put_block
 
@@ -45,10 +46,10 @@ class Shape(NamedTuple):
 class Limits(NamedTuple):
     """Bounded signals of one stage, as deviations from the trim; a leading axis is the mode."""
 
-    signals: Float[Array, "*modes signals n+2m"]  # of (next state, input, change of input)
-    lower: Float[Array, "*modes rows"]
-    upper: Float[Array, "*modes rows"]
-    size: Float[Array, "*modes rows"]  # the magnitude that tolerances are relative to
+    signals: Float[Data, "*modes signals n+2m"]  # of (next state, input, change of input)
+    lower: Float[Data, "*modes rows"]
+    upper: Float[Data, "*modes rows"]
+    size: Float[Data, "*modes rows"]  # the magnitude that tolerances are relative to
 
 
 class Law(NamedTuple):

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import stabilising_solution, symmetric
 from jaxtune.linalg.small import folded, matmul, pad_to, padded_size, pick, vecmat, when
 from jaxtune.mpc.condensing import HardRows, Law, Limits, Shape, SoftRows, condense
@@ -26,8 +26,8 @@ class Design(eqx.Module):
     """The MPC, apart from its weights."""
 
     model: Plant
-    x_trim: Float[Array, "modes n"]
-    u_trim: Float[Array, "modes m"]
+    x_trim: Float[Data, "modes n"]
+    u_trim: Float[Data, "modes m"]
     limits: Limits
     shape: Shape = eqx.field(static=True)
     solver: str = eqx.field(static=True)
@@ -37,7 +37,7 @@ class Design(eqx.Module):
 
     def law(self, weights: Weights) -> Law:
         """Factor once for each mode."""
-        local = (*self.model, jax.vmap(symmetric)(weights.R), self.terminal_costs(weights))
+        local = (*self.model, symmetric(jnp.asarray(weights.R)), self.terminal_costs(weights))
         by_mode = [jnp.broadcast_to(a, (len(self.x_trim), *a.shape[1:])) for a in local]
         return lax.map(lambda each: condense(self.shape, *each), (*by_mode, self.limits))
 

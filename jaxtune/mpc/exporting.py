@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 
 from jaxtune.errors import InputError
-from jaxtune.mpc.regulator.problem import MPCProblem
+from jaxtune.mpc.regulator.problem import MPCProblem, definition_of
 from jaxtune.mpc.types import Weights
 from jaxtune.output import write_atomically
 
@@ -30,7 +30,7 @@ def export(problem: MPCProblem, weights: Weights, path: str | PathLike) -> None:
     mpc = problem.controller(weights)
     A, B = (np.broadcast_to(a, (len(mpc.K), *a.shape[1:])) for a in problem.model)
     matrices = {"Q": mpc.Q, "R": mpc.R, "P": mpc.P, "K": mpc.K, "A": A, "B": B}
-    definition = problem._definition
+    definition = definition_of(problem)
     rest: dict[str, Any] = {
         "x_trim": mpc.x_trim,
         "u_trim": mpc.u_trim,

@@ -1,17 +1,20 @@
 """Discretised and random linear plants."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
 from jaxtune.mpc.types import Plant
 
 
 def zero_order_hold(
-    A: Float[Array, "*models n n"], B: Float[Array, "*models n m"], dt: float | Float[Array, ""]
+    A: Float[Any, "*models n n"], B: Float[Any, "*models n m"], dt: Float[ArrayLike, ""]
 ) -> Plant:
     """Discretise `dx/dt = A x + B u` for inputs held over `dt`. Traceable and differentiable."""
     A, B = jnp.asarray(A, float), jnp.asarray(B, float)
@@ -29,7 +32,7 @@ class GaussianPlants(eqx.Module):
 
     mean: Plant
     deviation: Plant
-    dt: Float[Array, ""] | None
+    dt: Float[Data, ""] | None
 
     def __call__(self, key: PRNGKeyArray) -> Plant:
         A, B = (

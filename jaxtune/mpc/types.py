@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
+from jaxtune.linalg import Data
+
 
 class Plant(NamedTuple):
     """Discrete-time local models. Without the leading axis, one model serves all."""
 
-    A: Float[Array, "*models n n"]
-    B: Float[Array, "*models n m"]
+    A: Float[Data, "*models n n"]
+    B: Float[Data, "*models n m"]
 
 
 class Weights(NamedTuple):
     """Stage costs for each local model. Without the leading axis, one pair serves all."""
 
-    Q: Float[Array, "*models n n"]
-    R: Float[Array, "*models m m"]
+    Q: Float[Data, "*models n n"]
+    R: Float[Data, "*models m m"]
 
 
 class Trajectory(NamedTuple):

@@ -1,14 +1,6 @@
 """Plots and the HTML report. Each plot draws on `ax`, or on a new figure, and returns the axes."""
 
-from jaxtune.report.page import write_html
-from jaxtune.report.plots import plot_bound, plot_fleet, plot_histograms, plot_ranks
-from jaxtune.report.trajectories import plot_trajectories
+import lazy_loader
 
-__all__ = [
-    "plot_bound",
-    "plot_fleet",
-    "plot_histograms",
-    "plot_ranks",
-    "plot_trajectories",
-    "write_html",
-]
+# Matplotlib is slow to import, and summaries do not need it. The names are in __init__.pyi.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

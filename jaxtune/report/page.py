@@ -13,9 +13,8 @@ import numpy as np
 
 from jaxtune.mpc import MPCProblem
 from jaxtune.output import write_atomically
-from jaxtune.report import plots
+from jaxtune.report import plots, verdict
 from jaxtune.report.trajectories import plot_trajectories
-from jaxtune.tuning import verdict
 from jaxtune.tuning.certificate import Certificate
 from jaxtune.tuning.result import Result
 
@@ -40,9 +39,9 @@ def write_html(
         verdict=verdict.of_run(result),
         lines=result.lines()[1:],
         pictures=_pictures(result),
-        needs_problem="mpc" in result._origin["description"] and result.problem is None,
+        needs_problem="mpc" in result.provenance["description"] and result.problem is None,
         settings=asdict(result.settings),
-        versions=result._origin["versions"],
+        versions=result.provenance["versions"],
     )
     write_atomically(Path(path), page.encode(errors="replace"))
 

@@ -1,15 +1,18 @@
 """An MPC's outputs and inputs over time, across the fleet."""
 
+from operator import itemgetter
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxtune.engine import compiled
+from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
 from jaxtune.mpc import MPCProblem, Weights
 from jaxtune.mpc.regulator.definition import Definition
+from jaxtune.mpc.regulator.problem import definition_of
 from jaxtune.report.style import BLUE, GREY, RED, SKY, styled
 from jaxtune.tuning.settings import checked_seed
 
@@ -26,14 +29,13 @@ def plot_trajectories(
     if not isinstance(problem, MPCProblem):
         raise InputError("problem must be an MPCProblem: other problems have no trajectories.")
     count = whole_number("plants", plants, 1, 10_000)
-    with jax.enable_x64():
-        words = compiled.stream_words(checked_seed(seed), Stream.DISPLAY)
-        keys = [compiled.sample_key(words, index, compiled.PLANT) for index in range(count)]
-        fleet = [problem.nominal_plant, *map(problem.sample_plant, keys)]
-        runs = jax.device_get([problem.simulate(plant, weights) for plant in fleet])
+    runner = Runner(problem)
+    drawn = runner.plants(checked_seed(seed), Stream.DISPLAY, 0, count)
+    fleet = [problem.nominal_plant, *(jax.tree.map(itemgetter(i), drawn) for i in range(count))]
+    runs = [runner.apply(lambda _, each: problem.simulate(each, weights), one) for one in fleet]
     sound = [run for run in runs[1:] if np.isfinite(run.u).all() and np.abs(run.x).max() < 1e100]
 
-    d = problem._definition
+    d = definition_of(problem)
     modes = np.repeat(d.modes, d.steps)
     time = np.arange(len(modes)) * (d.dt or 1)
     panels = [("y", i, name, _output_limits(d, i)) for i, name in enumerate(d.output_names)]

@@ -10,12 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtune.engine.compiled import CONTROLLER
-from jaxtune.engine.execution import plan_execution
-from jaxtune.engine.jobs import Job, make_job
-from jaxtune.engine.samples import Samples, Stream
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Samples
 from jaxtune.errors import SavedRunError
-from jaxtune.problem import Problem, PythonProblem, checked_problem
+from jaxtune.problem import Problem, PythonProblem, origin_of
 from jaxtune.runs import storage
 from jaxtune.stats.rule import Readings
 from jaxtune.tuning.certificate import Certificate
@@ -25,13 +23,9 @@ from jaxtune.tuning.settings import Settings
 _LIBRARIES = ("jaxtune", "jax", "jaxlib", "numpy", "scipy")
 
 
-def origin_of(problem: Problem | PythonProblem) -> dict[str, Any]:
-    return {
-        "kind": "python" if isinstance(problem, PythonProblem) else "traceable",
-        "source": problem._source,
-        "description": problem._description,
-        "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
-    }
+def origin_with_versions(problem: Problem | PythonProblem) -> dict[str, Any]:
+    versions = {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES}
+    return origin_of(problem) | {"versions": versions}
 
 
 def save(folder: Path, result: Result) -> None:
@@ -42,11 +36,11 @@ def save(folder: Path, result: Result) -> None:
         "settings": asdict(result.settings),
         "stopped": result.stopped,
         "reading": {name: getattr(result, name) for name in Readings._fields},
-        "samples": result._samples._asdict(),
+        "samples": result.outcomes._asdict(),
         "controller": result.controller,
         "certificate": certificate
         and {field.name: getattr(certificate, field.name) for field in fields(certificate)},
-        "problem": result._origin,
+        "problem": result.provenance,
     }
     storage.write(folder, content, result.samples)
 
@@ -72,18 +66,18 @@ def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = N
             stopped=content["stopped"],
             controller=content["controller"],
             certificate=content["certificate"] and Certificate(**content["certificate"]),
-            _samples=Samples(**content["samples"]),
-            _origin=content["problem"],
+            outcomes=Samples(**content["samples"]),
+            provenance=content["problem"],
             **content["reading"],
         )
     except (KeyError, TypeError) as error:
         raise SavedRunError(f"The run in {folder} is damaged: {error!r}.") from None
     if problem is None:
         return result
-    execution = plan_execution(checked_problem(problem), precision=result.settings.precision)
-    job = make_job(problem, execution, result.settings.seed, Stream.SEARCH)
-    check_same_problem(Path(folder), result, job)
-    controller = None if result.index is None else job.draw(CONTROLLER, result.index)
+    runner = Runner(problem, precision=result.settings.precision)
+    check_same_problem(Path(folder), result, runner)
+    seed, index = result.settings.seed, result.index
+    controller = None if index is None else runner.controller(seed, index)
     return replace(result, problem=problem, controller=controller)
 
 
@@ -96,13 +90,13 @@ def check_same_settings(folder: Path, saved: Settings, settings: Settings) -> No
             )
 
 
-def check_same_problem(folder: Path, saved: Result, job: Job) -> None:
+def check_same_problem(folder: Path, saved: Result, runner: Runner) -> None:
     """Data are compared. Code cannot be, so the first and the best sample are simulated again."""
-    then, now = saved._origin, origin_of(job.problem)
+    then, now = saved.provenance, origin_with_versions(runner.problem)
     difference = _difference(*({k: o[k] for k in ("kind", "description")} for o in (then, now)))
     settled = now["description"]["complete"] and then["versions"] == now["versions"]
     if difference is None and saved.samples and not settled:
-        difference = _changed_sample(saved, job)
+        difference = _changed_sample(saved, runner)
     if difference is not None:
         raise SavedRunError(
             f"The run in {folder} is of a different problem: {difference}. "
@@ -124,10 +118,10 @@ def _difference(then: Any, now: Any) -> str | None:
     return None
 
 
-def _changed_sample(saved: Result, job: Job) -> str | None:
+def _changed_sample(saved: Result, runner: Runner) -> str | None:
     tolerance = 1e-7 if saved.settings.precision == "float64" else 1e-3
     for index in sorted({0, saved.index or 0}):
-        samples, crash = job(0, index, 1)
+        samples, crash = runner.sample(saved.settings.seed, index)
         if crash is not None:
             return f"sample {index} now raises {crash.summary}"
         then = [float(saved.nominal_costs[index]), float(saved.costs[index])]

@@ -7,7 +7,6 @@ at any moment leaves either the old run or the new one.
 import hashlib
 import io
 import json
-import os
 import re
 import zipfile
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ import filelock
 import numpy as np
 
 from jaxtune.errors import SavedRunError
+from jaxtune.output import replace_file
 from jaxtune.runs.codec import decode, encode
 
 FORMAT = 1
@@ -73,11 +73,9 @@ def write(folder: Path, content: dict[str, Any], samples: int) -> None:
     manifest["data"] = {"file": name, "sha256": digest}
     manifest["checksum"] = _checksum(manifest)
     try:
-        _replace(folder / name, buffer.getvalue())
-        _replace(folder / MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
+        replace_file(folder / name, buffer.getvalue(), _PARTIAL)
+        replace_file(folder / MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n", _PARTIAL)
     except OSError as error:
-        with suppress(OSError):
-            (folder / _PARTIAL).unlink()
         raise SavedRunError(
             f"Cannot write to {folder}: {error.strerror or error}. What was saved before is "
             "intact. Make room, then run the same command to resume."
@@ -86,21 +84,6 @@ def write(folder: Path, content: dict[str, Any], samples: int) -> None:
         if _DATA.fullmatch(entry.name) and entry.name != name:
             with suppress(OSError):
                 entry.unlink()
-
-
-def _replace(path: Path, content: bytes) -> None:
-    with open(path.with_name(_PARTIAL), "wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(file.name, path)
-    # The rename must reach the disk before the old data file goes. Windows cannot ask for that.
-    with suppress(OSError):
-        descriptor = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def _checksum(manifest: dict[str, Any]) -> str:

@@ -1,22 +1,42 @@
 """The certificate: one controller on fresh plants, with an exact confidence bound."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune.engine.execution import plan_execution
-from jaxtune.engine.jobs import make_job
-from jaxtune.engine.samples import Stream, failure_note, log_failures
-from jaxtune.errors import InputError, probability, whole_number
-from jaxtune.problem import Problem, PythonProblem, checked_problem
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Stream, log_failures
+from jaxtune.errors import InputError, finite_number, probability, whole_number
+from jaxtune.problem import Problem, PythonProblem
+from jaxtune.report.display import Displayable
 from jaxtune.stats import clopper_pearson_lower
-from jaxtune.tuning.display import Displayable, Line, rounded_down
-from jaxtune.tuning.evaluation import collect
 from jaxtune.tuning.settings import checked_seed, threshold_of
 
 MOST_PLANTS = 10**8
+
+
+class Exam(NamedTuple):
+    """What a certificate tests."""
+
+    threshold: float
+    plants: int
+    confidence: float
+    seed: int
+
+    @staticmethod
+    def checked(threshold: Any, plants: Any, confidence: Any, seed: Any) -> "Exam":
+        return Exam(
+            finite_number("threshold", threshold),
+            whole_number("plants", plants, 1, MOST_PLANTS),
+            probability("confidence", confidence),
+            checked_seed(seed),
+        )
+
+    @staticmethod
+    def of(certificate: "Certificate") -> "Exam":
+        return Exam(*(getattr(certificate, name) for name in Exam._fields))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,31 +59,6 @@ class Certificate(Displayable):
     def failures(self) -> int:
         return int(np.isinf(self.costs).sum())
 
-    def lines(self) -> list[Line]:
-        lines = [
-            (
-                "Certificate",
-                f"{self.passed:,} of {self.plants:,} fresh plants cost at most {self.threshold:g}. "
-                f"With {100 * self.confidence:g}% confidence, at least "
-                f"{rounded_down(self.lower_bound)} of the fleet does.",
-            ),
-            ("  assumes", "only that these plants are independent draws from the fleet."),
-            (
-                "Fleet cost",
-                f"min {self.costs.min():.6g}, mean {self.costs.mean():.6g}, "
-                f"max {self.costs.max():.6g}",
-            ),
-        ]
-        if self.failures:
-            lines.append(("Warning", failure_note(self.failures, self.unsolved, self.plants)))
-        if self.softened:
-            lines.append(("Note", f"State bounds had to be softened on {self.softened:,} plants."))
-        return lines
-
-
-def check_certificate_size(plants: Any, confidence: Any) -> tuple[int, float]:
-    return whole_number("plants", plants, 1, MOST_PLANTS), probability("confidence", confidence)
-
 
 def certify(
     problem: Problem | PythonProblem,
@@ -84,24 +79,24 @@ def certify(
 
     The bound is Clopper and Pearson's, one-sided. It needs no assumption on the copula.
     """
-    threshold, seed = threshold_of(checked_problem(problem), threshold), checked_seed(seed)
-    plants, confidence = check_certificate_size(plants, confidence)
+    runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
+    exam = Exam.checked(threshold_of(problem, threshold), plants, confidence, seed)
+    return examine(runner, controller, exam)
+
+
+def examine(runner: Runner, controller: Any, exam: Exam, origin: str = "tuned") -> Certificate:
     if controller is None:
         raise InputError("controller is None. A run in which every nominal cost failed has none.")
-    execution = plan_execution(problem, chunk, batching, precision, workers, executor)
-    job = make_job(problem, execution, seed, Stream.CERTIFICATE, controller)
-    samples = collect(execution, job, plants, "Certifying", progress)
+    samples = runner.test(controller, exam.seed, Stream.CERTIFICATE, exam.plants, "Certifying")
     log_failures(samples)
-    passed = int(np.sum(samples.costs <= threshold))
+    passed = int(np.sum(samples.costs <= exam.threshold))
     return Certificate(
         passed=passed,
-        plants=plants,
-        lower_bound=float(clopper_pearson_lower(passed, plants, confidence)),
-        confidence=confidence,
-        threshold=threshold,
-        seed=seed,
+        lower_bound=float(clopper_pearson_lower(passed, exam.plants, exam.confidence)),
         costs=samples.costs,
         softened=int(samples.softened.sum()),
         unsolved=int(samples.unsolved.sum()),
         controller=controller,
+        origin=origin,
+        **exam._asdict(),
     )

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxtune.engine.compiled import batched
 from jaxtune.problem import Kernel, Outcome
 
 # The short memory suits gradients that shrink by orders of magnitude as the cost falls.
@@ -21,12 +20,13 @@ class Descent(NamedTuple):
     moments: optax.OptState
 
 
+@eqx.filter_jit
 def begin(kernel: Kernel, start: PyTree) -> Descent:
     origin = kernel.chart(start)[0]
     return Descent(origin, _ADAM.init(origin))
 
 
-def step_size(learning_rate: Array | float, done: Array | float) -> Array:
+def step_size(learning_rate: Array, done: Array) -> Array:
     """A cosine decay, over the share `done` of the budget."""
     return learning_rate * (0.02 + 0.49 * (1 + jnp.cos(jnp.pi * done)))
 
@@ -37,15 +37,6 @@ def controller_at(kernel: Kernel, start: PyTree, point: PyTree) -> PyTree:
 
 
 @eqx.filter_jit
-def gradients(
-    kernel: Kernel, controller: PyTree, plants: PyTree, count: Array, lockstep: bool
-) -> tuple[Float[Array, " plants"], PyTree]:
-    """The cost on each plant, and its gradient with respect to the controller."""
-    value_and_grad = eqx.filter_value_and_grad(lambda c, plant: kernel.outcome(plant, c).cost)
-    return batched(lambda plant: value_and_grad(controller, plant), plants, count, lockstep)
-
-
-@eqx.filter_jit
 def nominal_gradient(kernel: Kernel, controller: PyTree) -> tuple[Float[Array, " 1"], PyTree]:
     both = eqx.filter_value_and_grad(lambda c: kernel.nominal_outcome(c).cost)(controller)
     return jax.tree.map(lambda leaf: leaf[None], both)
@@ -53,7 +44,13 @@ def nominal_gradient(kernel: Kernel, controller: PyTree) -> tuple[Float[Array, "
 
 @eqx.filter_jit
 def descend(
-    kernel: Kernel, start: PyTree, state: Descent, costs: Array, slopes: PyTree, size: Array
+    kernel: Kernel,
+    start: PyTree,
+    state: Descent,
+    costs: Array,
+    slopes: PyTree,
+    done: Array,
+    rate: Array,
 ) -> tuple[Descent, Array]:
     """One Adam step on the mean of the finite gradients. Also returns how many were not."""
     usable = jnp.isfinite(costs)
@@ -63,7 +60,7 @@ def descend(
     move = kernel.chart(start)[1]
     _, pull_back = jax.vjp(lambda point: eqx.filter(move(point), eqx.is_inexact_array), state.point)
     direction, moments = _ADAM.update(pull_back(mean)[0], state.moments)
-    point = jax.tree.map(lambda a, d: a - size * d, state.point, direction)
+    point = jax.tree.map(lambda a, d: a - step_size(rate, done) * d, state.point, direction)
     return Descent(point, moments), jnp.sum(~usable)
 
 
@@ -71,7 +68,7 @@ class RefiningKernel(Kernel):
     """A kernel whose every controller is a short descent on the nominal cost from a fresh draw."""
 
     inner: Kernel
-    learning_rate: Float[Array, ""]
+    learning_rate: Float[ArrayLike, ""]
     steps: int = eqx.field(static=True)
 
     def sample_controller(self, key: PRNGKeyArray) -> PyTree:
@@ -83,8 +80,8 @@ class RefiningKernel(Kernel):
             cost, slopes = nominal_gradient(self.inner, controller)
             better = cost[0] < least
             best = jax.tree.map(lambda new, old: jnp.where(better, new, old), state.point, best)
-            size = step_size(self.learning_rate, index / self.steps)
-            state, _ = descend(self.inner, start, state, cost, slopes, size)
+            done, rate = index / self.steps, jnp.asarray(self.learning_rate)
+            state, _ = descend(self.inner, start, state, cost, slopes, done, rate)
             return state, best, jnp.where(better, cost[0], least)
 
         state = begin(self.inner, start)

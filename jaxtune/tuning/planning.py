@@ -1,22 +1,19 @@
 """Which thresholds are within reach, and at what price."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtune.engine.execution import plan_execution
-from jaxtune.engine.jobs import make_job
-from jaxtune.engine.samples import Stream, failure_note
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import failure_note
 from jaxtune.errors import InputError, finite_number, whole_number
-from jaxtune.problem import Problem, PythonProblem, checked_problem
+from jaxtune.problem import Problem, PythonProblem
+from jaxtune.report.display import Displayable
 from jaxtune.stats import estimate_rho
 from jaxtune.stats.catalogue import MOST_SAMPLES, typical_samples
 from jaxtune.tuning.causes import obstacles
-from jaxtune.tuning.display import Displayable, Line
-from jaxtune.tuning.evaluation import collect
 from jaxtune.tuning.settings import make_settings
 
 _PASS_RATES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
@@ -40,33 +37,6 @@ class Plan(Displayable):
     rho: float
     options: tuple[Option, ...]
     warnings: tuple[str, ...]
-
-    def lines(self) -> list[Line]:
-        def row(option: Option) -> str:
-            price = "out of reach"
-            if option.samples is not None and option.seconds is not None:
-                price = f"about {option.samples:>9,} samples, {_duration(option.seconds)}"
-            return f"{option.threshold:<11.6g} alpha {option.alpha:.3f}   {price}"
-
-        return [
-            ("Problem", self.name),
-            ("Pilot", f"{self.pilot:,} samples, on a stream that tuning does not use"),
-            ("Correlation", f"rho {self.rho:.4f}, at every threshold"),
-            *(("Threshold", row(option)) for option in self.options),
-            (
-                "Note",
-                f"For the {self.rule} rule at risk {self.risk:g}, if the pilot's "
-                "estimates are right. Times leave out compilation and the certificate.",
-            ),
-            *(("Warning", text) for text in self.warnings),
-        ]
-
-
-def _duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{seconds:.1f} s"
 
 
 def expected_samples(
@@ -96,19 +66,12 @@ def plan(
     progress: bool | None = None,
 ) -> Plan:
     """Run a pilot, and price several thresholds: by default the goal's and a spread of others."""
-    execution = plan_execution(
-        checked_problem(problem), chunk, batching, precision, workers, executor
-    )
+    runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     settings = make_settings(0.0, risk, default_risk=problem.risk, nu=nu, rule=rule, seed=seed)
     pilot = whole_number("pilot", pilot, 20, MOST_SAMPLES)
     if thresholds is not None:
         thresholds = [finite_number("threshold", value) for value in np.ravel(thresholds)]
-    job = make_job(problem, execution, settings.seed, Stream.PILOT)
-    if isinstance(problem, Problem):
-        collect(execution, job, execution.workers)  # compiles, so that the timing leaves that out
-    started = time.perf_counter()
-    samples = collect(execution, job, pilot, "Pilot", progress)
-    seconds_each = (time.perf_counter() - started) / pilot
+    samples, seconds = runner.pilot(settings.seed, pilot)
 
     rho = float(estimate_rho(samples.nominal_costs, samples.costs))
     if thresholds is None:
@@ -119,7 +82,7 @@ def plan(
     def option(threshold: float) -> Option:
         alpha = float(np.mean(samples.costs <= threshold))
         needed = typical_samples(rule, settings.goal, alpha, rho)
-        return Option(threshold, alpha, needed, needed and needed * seconds_each)
+        return Option(threshold, alpha, needed, needed and needed * seconds / pilot)
 
     warnings = obstacles(samples.nominal_costs, samples.costs, rho)
     if samples.failures:

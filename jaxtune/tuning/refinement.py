@@ -1,37 +1,37 @@
 """Improving a controller by gradient descent through the closed loop."""
 
-import copy
 import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxtune.engine import compiled
-from jaxtune.engine.execution import Execution, plan_execution
-from jaxtune.engine.jobs import make_job
-from jaxtune.engine.progress import progress_bar
-from jaxtune.engine.samples import Stream, logger
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Stream, failures_as_infinite, logger
+from jaxtune.engine.traced import in_precision, repeated
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.problem import Problem, checked_problem
+from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_kernel
+from jaxtune.report.display import Displayable, Line
 from jaxtune.tuning import descent
-from jaxtune.tuning.certificate import Certificate, certify, check_certificate_size
-from jaxtune.tuning.display import Displayable, Line
-from jaxtune.tuning.evaluation import collect
-from jaxtune.tuning.settings import checked_seed, threshold_of
-
-Traceable = TypeVar("Traceable", bound=Problem)
+from jaxtune.tuning.certificate import Certificate, Exam, examine
 
 OBJECTIVES = ("nominal", "mean", "tail")
 TAIL_SHARE = 0.1
 _VALIDATION_PLANTS = 128
 _CHECKPOINTS = 3
+
+
+class Schedule(NamedTuple):
+    objective: str
+    steps: int = 150
+    seconds: float = math.inf
+    learning_rate: float = 0.2
+    batch: int = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,19 +45,9 @@ class Refinement(Displayable):
     history: Float[np.ndarray, " steps"]
     certificate: Certificate | None  # None without a threshold
 
-    def lines(self) -> list[Line]:
-        return [
-            self.headline(),
-            ("Guarantee", "None for a refined controller: only its certificate counts."),
-            *(self.certificate.lines() if self.certificate else []),
-        ]
-
     def headline(self) -> Line:
-        return (
-            "Refinement",
-            f"{len(self.history):,} gradient steps took the {self.objective} cost from "
-            f"{self.before:.6g} to {self.after:.6g}.",
-        )
+        """The summary's first line."""
+        return self.lines()[0]
 
 
 def checked_traceable(problem: Any) -> Problem:
@@ -93,117 +83,91 @@ def refine(
     does not cover the result, so it is certified on `plants` others if there is a threshold.
     The descent runs in this process in float64; `precision` and `executor` serve the certificate.
     """
-    objective, seed = one_of("objective", objective, OBJECTIVES), checked_seed(seed)
-    steps, batch = whole_number("steps", steps), whole_number("batch", batch, 1, 4096)
-    budget = math.inf if seconds is None else positive_number("seconds", seconds)
-    learning_rate = positive_number("learning_rate", learning_rate)
-    check_certificate_size(plants, confidence)
+    schedule = Schedule(
+        one_of("objective", objective, OBJECTIVES),
+        whole_number("steps", steps),
+        math.inf if seconds is None else positive_number("seconds", seconds),
+        positive_number("learning_rate", learning_rate),
+        whole_number("batch", batch, 1, 4096),
+    )
     # The certificate's options are checked before the descent, which would otherwise be lost.
-    plan_execution(checked_traceable(problem), chunk, batching, precision, workers, executor)
-    execution = plan_execution(problem, chunk, batching, workers=None if executor else workers)
-    if threshold is not None or problem.threshold is not None:
-        threshold = threshold_of(problem, threshold)
-    start = jax.tree.map(_in_float64, controller)
+    options = chunk, batching, precision, workers, executor, progress
+    runner = Runner(checked_traceable(problem), *options)
+    goal = problem.threshold if threshold is None else threshold
+    exam = Exam.checked(0.0 if goal is None else goal, plants, confidence, seed)
+    refined = descend_from(runner, controller, schedule, exam.seed)
+    if goal is None:
+        return refined
+    return replace(refined, certificate=examine(runner, refined.controller, exam, "refined"))
+
+
+def descend_from(runner: Runner, controller: PyTree, schedule: Schedule, seed: int) -> Refinement:
+    start = in_precision(controller, "float64")
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(start))):
         raise InputError("controller has no floating-point entries to refine. Write 1.0, not 1.")
-
-    with jax.enable_x64(), jax.threefry_partitionable(True):
-        goal = _Objective(problem, objective, batch, seed, execution)
-        before = goal.score(start)
-        best, least, history = start, before, []
-        with progress_bar(progress, "Refining", steps if seconds is None else None) as bar:
-            for candidate, cost, checkpoint in _walk(goal, start, steps, budget, learning_rate):
-                history.append(cost)
-                if checkpoint and (score := goal.score(candidate)) < least:
-                    best, least = jax.device_get(candidate), score
-                bar.set_postfix_str(f"{objective} cost {cost:.6g}", refresh=False)
-                bar.update()
-    certificate = None
-    if threshold is not None:
-        certificate = certify(
-            problem,
-            best,
-            threshold,
-            plants,
-            confidence,
-            seed,
-            chunk=chunk,
-            batching=batching,
-            precision=precision,
-            workers=workers,
-            executor=executor,
-            progress=progress,
-        )
+    goal = _Objective(runner.local(), schedule.objective, schedule.batch, seed)
+    before = goal.score(start)
+    best, least, history = start, before, []
+    with runner.bar("Refining", schedule.steps if schedule.seconds == math.inf else None) as bar:
+        for candidate, cost, checkpoint in _walk(goal, start, schedule):
+            history.append(cost)
+            if checkpoint and (score := goal.score(candidate)) < least:
+                best, least = candidate, score
+            bar.set_postfix_str(f"{goal.name} cost {cost:.6g}", refresh=False)
+            bar.update()
     return Refinement(
         controller=best,
-        objective=objective,
+        objective=goal.name,
         before=before,
         after=least,
         history=np.array(history),
-        certificate=certificate and replace(certificate, origin="refined"),
+        certificate=None,
     )
 
 
-def _in_float64(leaf: Any) -> np.ndarray:
-    leaf = np.asarray(leaf)
-    return leaf.astype(float) if leaf.dtype.kind == "f" else leaf
-
-
-@dataclass(frozen=True)
-class _Objective:
-    problem: Problem
+class _Objective(NamedTuple):
+    runner: Runner
     name: str
     batch: int
     seed: int
-    execution: Execution
 
     def score(self, controller: PyTree) -> float:
         if self.name == "nominal":
-            costs = np.asarray(descent.nominal_gradient(self.problem._kernel, controller)[0])
-            return float(costs[0]) if np.isfinite(costs[0]) else math.inf
-        job = make_job(self.problem, self.execution, self.seed, Stream.VALIDATION, controller)
-        costs = np.sort(collect(self.execution, job, _VALIDATION_PLANTS).costs)
+            return float(failures_as_infinite(self.gradients(controller, 0)[0])[0])
+        samples = self.runner.test(controller, self.seed, Stream.VALIDATION, _VALIDATION_PLANTS)
+        costs = np.sort(samples.costs)
         return float(costs[-round(TAIL_SHARE * len(costs)) if self.name == "tail" else 0 :].mean())
 
     def gradients(self, controller: PyTree, step: int) -> tuple[Any, PyTree]:
-        kernel, lockstep = self.problem._kernel, self.execution.lockstep
         if self.name == "nominal":
-            return descent.nominal_gradient(kernel, controller)
+            return self.runner.apply(descent.nominal_gradient, controller)
         drawn = round(self.batch / TAIL_SHARE) if self.name == "tail" else self.batch
-        indices = np.arange(step * drawn, (step + 1) * drawn, dtype=np.uint32)
-        words = compiled.stream_words(self.seed, Stream.REFINEMENT)
-        plants = compiled.draw(kernel, compiled.PLANT, words, indices, np.array(drawn), lockstep)
+        plants = self.runner.plants(self.seed, Stream.REFINEMENT, step * drawn, drawn)
         if self.name == "tail":
             # Values are cheap, so gradients are taken on the worst plants alone.
-            job = make_job(self.problem, self.execution, self.seed, Stream.REFINEMENT)
-            repeated = jax.tree.map(lambda a: np.broadcast_to(a, (drawn, *a.shape)), controller)
-            pairs = jax.device_get((plants, repeated))
-            costs = collect(self.execution, partial(job.evaluate, pairs), drawn).costs
+            costs = self.runner.evaluate(plants, repeated(controller, drawn)).costs
             worst = np.argsort(np.where(np.isfinite(costs), costs, -np.inf))[-self.batch :]
-            plants = jax.tree.map(lambda leaf: leaf[worst], pairs[0])
-        return descent.gradients(kernel, controller, plants, np.array(self.batch), lockstep)
+            plants = jax.tree.map(lambda leaf: leaf[worst], plants)
+        return self.runner.gradients(controller, plants)
 
 
 def _walk(
-    goal: _Objective, start: PyTree, steps: int, seconds: float, learning_rate: float
+    goal: _Objective, start: PyTree, schedule: Schedule
 ) -> Iterator[tuple[PyTree, float, bool]]:
     """After each step: the controller, the cost that the step saw, and whether to validate."""
-    kernel = goal.problem._kernel
-    state = descent.begin(kernel, start)
-    controller = descent.controller_at(kernel, start, state.point)
+    apply, rate = goal.runner.apply, np.array(schedule.learning_rate)
+    state = apply(descent.begin, start)
+    controller = apply(descent.controller_at, start, state.point)
     started, done, skipped = time.perf_counter(), 0.0, 0
-    for step in range(steps):
+    for step in range(schedule.steps):
         costs, slopes = goal.gradients(controller, step)
-        size = np.asarray(descent.step_size(learning_rate, done))
-        state, unusable = descent.descend(kernel, start, state, costs, slopes, size)
-        controller = descent.controller_at(kernel, start, state.point)
+        state, unusable = apply(descent.descend, start, state, costs, slopes, np.array(done), rate)
+        controller = apply(descent.controller_at, start, state.point)
         skipped += int(unusable)
-        earlier, done = (
-            done,
-            min(1, max((step + 1) / steps, (time.perf_counter() - started) / seconds)),
-        )
+        by_clock = (time.perf_counter() - started) / schedule.seconds
+        earlier, done = done, min(1, max((step + 1) / schedule.steps, by_clock))
         checkpoint = int(done * _CHECKPOINTS) > int(earlier * _CHECKPOINTS)
-        yield controller, float(np.mean(np.asarray(costs))), checkpoint
+        yield controller, float(np.mean(costs)), checkpoint
         if done == 1:
             break
     if skipped:
@@ -217,21 +181,6 @@ def with_refined_sampler(
 
     The draws stay independent and identically distributed, so the theorem covers a run on it.
     """
-    steps, learning_rate = (
-        whole_number("steps", steps),
-        positive_number("learning_rate", learning_rate),
-    )
-    kernel = descent.RefiningKernel(
-        checked_traceable(problem)._kernel, np.array(learning_rate), steps
-    )
-    refined = copy.copy(problem)
-    refined._kernel = kernel
-    refined.sample_controller = partial(_sample_controller, kernel)
-    refined._description = problem._description | {
-        "complete": False,
-        "refined_sampler": {"steps": steps, "learning_rate": learning_rate},
-    }
-    return refined
-
-
-_sample_controller = eqx.filter_jit(descent.RefiningKernel.sample_controller)
+    steps, rate = whole_number("steps", steps), positive_number("learning_rate", learning_rate)
+    kernel = descent.RefiningKernel(kernel_of(checked_traceable(problem)), np.array(rate), steps)
+    return with_kernel(problem, kernel, refined_sampler={"steps": steps, "learning_rate": rate})

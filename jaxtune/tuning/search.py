@@ -7,17 +7,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxtune.engine.compiled import CONTROLLER
-from jaxtune.engine.execution import Execution, in_order, plan_execution, spans
-from jaxtune.engine.jobs import Job, make_job
-from jaxtune.engine.progress import progress_bar
-from jaxtune.engine.samples import Crash, Samples, Stream, joined, log_failures
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Crash, Samples, joined, log_failures
 from jaxtune.errors import SavedRunError, whole_number
-from jaxtune.problem import Problem, PythonProblem, checked_problem
+from jaxtune.problem import Problem, PythonProblem
 from jaxtune.runs import saved as saved_runs
 from jaxtune.runs import storage
 from jaxtune.stats.catalogue import MOST_SAMPLES
-from jaxtune.tuning.evaluation import crashed
 from jaxtune.tuning.result import Result, best_index
 from jaxtune.tuning.settings import Settings, make_settings, threshold_of
 from jaxtune.tuning.stopping import Monitor
@@ -54,9 +50,7 @@ def tune(
     `certify` needs no such assumption. `threshold` and `risk` default to the problem's goal.
     With `out`, the run is saved as it goes, and the same call resumes it.
     """
-    execution = plan_execution(
-        checked_problem(problem), chunk, batching, precision, workers, executor
-    )
+    runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     settings = make_settings(
         threshold_of(problem, threshold),
         risk,
@@ -69,18 +63,21 @@ def tune(
         seed=seed,
         precision=precision,
     )
+    return run_search(runner, settings, max_samples, None if out is None else Path(out))
+
+
+def run_search(runner: Runner, settings: Settings, max_samples: int, folder: Path | None) -> Result:
     max_samples = whole_number("max_samples", max_samples, 1, MOST_SAMPLES)
-    job = make_job(problem, execution, settings.seed, Stream.SEARCH)
-    search = _Search(job, settings, None if out is None else Path(out))
+    search = _Search(runner, settings, folder)
     with ExitStack() as stack:
         if search.folder is not None:
             stack.enter_context(storage.locked(search.folder))
             saved = search.resume(search.folder)
             if saved is not None and (saved.stopped or saved.samples >= max_samples):
-                log_failures(saved._samples)
+                log_failures(saved.outcomes)
                 return replace(search.result(), certificate=saved.certificate)
         try:
-            crash = search.run(execution, max_samples, progress)
+            crash = search.run(max_samples)
         except SavedRunError:
             raise
         except BaseException:
@@ -89,16 +86,16 @@ def tune(
         search.save()
     result = search.result()
     if crash is not None:
-        raise crashed(crash, result)
-    log_failures(result._samples)
+        raise crash.error(result)
+    log_failures(result.outcomes)
     return result
 
 
 class _Search:
-    def __init__(self, job: Job, settings: Settings, folder: Path | None) -> None:
-        self.job, self.settings, self.folder = job, settings, folder
+    def __init__(self, runner: Runner, settings: Settings, folder: Path | None) -> None:
+        self.runner, self.settings, self.folder = runner, settings, folder
         self.monitor = Monitor(settings)
-        self._origin = saved_runs.origin_of(job.problem)
+        self._origin = saved_runs.origin_with_versions(runner.problem)
         self._parts: list[Samples] = []
         self._best: tuple[int | None, Any] = (None, None)
         self._next_save = 0.0
@@ -109,16 +106,18 @@ class _Search:
             return None
         saved = saved_runs.load_run(folder)
         saved_runs.check_same_settings(folder, saved.settings, self.settings)
-        saved_runs.check_same_problem(folder, saved, self.job)
-        self._take(saved._samples)
+        saved_runs.check_same_problem(folder, saved, self.runner)
+        self._take(saved.outcomes)
         return saved
 
-    def run(self, execution: Execution, max_samples: int, progress: bool | None) -> Crash | None:
-        todo = spans(execution, self.monitor.reading["samples"], max_samples)
+    def run(self, max_samples: int) -> Crash | None:
+        chunks = self.runner.search(
+            self.settings.seed, self.monitor.reading["samples"], max_samples
+        )
         target = 1 - self.settings.delta
         with (
-            closing(in_order(execution, self.job, todo)) as chunks,
-            progress_bar(progress, "Tuning", target, bar_format=_BAR, postfix="starting") as bar,
+            closing(chunks),
+            self.runner.bar("Tuning", target, bar_format=_BAR, postfix="starting") as bar,
         ):
             for samples, crash in chunks:
                 self._take(samples)
@@ -149,15 +148,15 @@ class _Search:
             self.monitor.feed(samples.nominal_costs, samples.costs)
         index = best_index(samples.nominal_costs)
         if index is not None and index != self._best[0]:
-            self._best = index, self.job.draw(CONTROLLER, index)
+            self._best = index, self.runner.controller(self.settings.seed, index)
         return Result(
-            name=self.job.problem.name,
+            name=self.runner.problem.name,
             settings=self.settings,
             stopped=self.monitor.stopped,
             controller=self._best[1],
-            problem=self.job.problem,
-            _samples=samples,
-            _origin=self._origin,
+            problem=self.runner.problem,
+            outcomes=samples,
+            provenance=self._origin,
             **self.monitor.reading,
         )
 

@@ -10,7 +10,8 @@ from scipy.linalg import solve_discrete_are
 
 import jaxtune as jt
 from jaxtune.cli import main
-from jaxtune.tuning.evaluation import collect
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Stream
 
 
 @pytest.fixture
@@ -54,13 +55,13 @@ def test_status_3_when_the_rule_or_the_certificate_falls_short(jaxtune):
 
 
 def test_selecting_then_refining_certifies_only_the_final_controller(jaxtune, monkeypatch):
-    sizes = []
+    sizes, test = [], Runner.test
 
-    def counted(execution, job, count, *rest):
-        sizes.append(count)
-        return collect(execution, job, count, *rest)
+    def counted(runner, controller, seed, stream, count, *rest):
+        sizes.extend([count] if stream == Stream.CERTIFICATE else [])
+        return test(runner, controller, seed, stream, count, *rest)
 
-    monkeypatch.setattr("jaxtune.tuning.certificate.collect", counted)
+    monkeypatch.setattr(Runner, "test", counted)
     out = jaxtune("tune fragile --plants 300 --top 20 --refine")[0]
     assert "Selection" in out
     assert "None for the refined" in out

@@ -11,9 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from jaxtune.engine import compiled, xla_flags
-from jaxtune.engine.execution import lockstep_chunk, plan_execution
+from jaxtune.engine.placement import lockstep_chunk, uses_lockstep
 from tests.mpc.cases import cart, draws
-from tests.problems import traceable
 
 SOFTENING = cart(x0=[1.0, 0.3], x_max=[1.02, 0.6])
 
@@ -71,10 +70,10 @@ print(len(devices))
 
 
 def test_an_accelerator_gets_lock_step_and_chunks_that_fit(monkeypatch):
-    assert not plan_execution(traceable()).lockstep
+    assert not uses_lockstep("auto")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert plan_execution(traceable()).lockstep
-    assert not plan_execution(traceable(), batching="sequential").lockstep
+    assert uses_lockstep("auto")
+    assert not uses_lockstep("sequential")
     assert [lockstep_chunk(2**17, kind, 2**32) for kind in ("float64", "float32")] == [1024, 2048]
 
 

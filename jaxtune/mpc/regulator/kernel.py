@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
+from jaxtune.linalg import Data
 from jaxtune.linalg.small import inverse_cholesky, matmul, padded_size, pick, put
 from jaxtune.mpc import closed_loop
 from jaxtune.mpc.closed_loop import Loop, PlantStep, Scenario
@@ -31,7 +32,7 @@ def tracking_cost(run: Trajectory) -> Float[Array, ""]:
 class MPCKernel(Kernel):
     design: Design
     scenario: Scenario
-    C: Float[Array, "1_or_modes p n"]
+    C: Float[Data, "1_or_modes p n"]
     nominal_plants: PyTree  # stacked; the nominal cost is their mean
     draw_weights: Callable[[PRNGKeyArray], Weights]
     draw_plant: Callable[[PRNGKeyArray], PyTree]
@@ -116,7 +117,7 @@ class MPCKernel(Kernel):
         trims = jnp.sum(self.C * self.design.x_trim[:, None], axis=2)
         C = self.C if len(self.C) == 1 else self.C[modes]
         # Written out, as XLA would hand a sum of this size to a library and so split the kernel.
-        y = reduce(jnp.add, [C[:, :, i] * x[:, i, None] for i in range(x.shape[1])])
+        y = reduce(jnp.add, [x[:, i, None] * C[:, :, i] for i in range(x.shape[1])])
         # NaN from a finite state is a solver's failure, such as the Riccati equation's.
         unsolved = (kind == UNSOLVED) | (jnp.isnan(u[:, 0]) & jnp.all(jnp.isfinite(x), axis=1))
         return Trajectory(x, u, y, trims[modes], kind != FREE, kind == SOFTENED, unsolved)

@@ -11,7 +11,7 @@ from jaxtune.errors import InputError, finite_number, nearest, probability
 from jaxtune.mpc.plants import FleetSampler
 from jaxtune.mpc.regulator import kernel as compiled
 from jaxtune.mpc.regulator.assembly import Hooks, assemble
-from jaxtune.mpc.regulator.definition import define
+from jaxtune.mpc.regulator.definition import Definition, define
 from jaxtune.mpc.regulator.tuned import TunedMPC
 from jaxtune.mpc.systems import is_system, system_arguments
 from jaxtune.mpc.types import Plant, Trajectory, Weights
@@ -157,3 +157,7 @@ class MPCProblem(Problem):
 def from_description(description: dict[str, Any], **goal: Any) -> MPCProblem | None:
     """The MPC that a saved run describes, without the user's functions; None for other problems."""
     return MPCProblem(**description["mpc"], **goal) if "mpc" in description else None
+
+
+def definition_of(problem: MPCProblem) -> Definition:
+    return problem._definition

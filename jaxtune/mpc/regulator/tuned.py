@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxtune.errors import InputError, SimulationError, whole_number
 from jaxtune.mpc.condensing import Law
@@ -21,7 +21,7 @@ _factor = eqx.filter_jit(
 
 
 @eqx.filter_jit
-def _move(design: Design, law: Law, x: Array, last_u: Array, mode: Array) -> Move:
+def _move(design: Design, law: Law, x: Any, last_u: Any, mode: Any) -> Move:
     return control(design, law, WarmStart.cold(design), x, last_u, mode)[1]
 
 

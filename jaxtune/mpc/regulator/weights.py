@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal, matmul, pick, put
 from jaxtune.mpc.types import Weights
 
@@ -25,10 +26,10 @@ def orthonormalise(rows: Float[Array, "n n"]) -> Float[Array, "n n"]:
 class WeightSampler(eqx.Module):
     """The paper's weights for the scaled signals: Haar eigenvectors, exponential eigenvalues."""
 
-    q_mean: Float[Array, ""]
-    r_mean: Float[Array, ""]
-    x_scale: Float[Array, " n"]
-    u_scale: Float[Array, " m"]
+    q_mean: Float[Data, ""]
+    r_mean: Float[Data, ""]
+    x_scale: Float[Data, " n"]
+    u_scale: Float[Data, " m"]
     models: int = eqx.field(static=True)
 
     def __call__(self, key: PRNGKeyArray) -> Weights:
@@ -38,7 +39,7 @@ class WeightSampler(eqx.Module):
             self._draw(r_key, self.r_mean, self.u_scale),
         )
 
-    def _draw(self, key: PRNGKeyArray, mean: Array, scale: Array) -> Float[Array, "models k k"]:
+    def _draw(self, key: PRNGKeyArray, mean: Data, scale: Data) -> Float[Array, "models k k"]:
         vector_key, value_key = jax.random.split(key)
         size = len(scale)
         vectors = jax.vmap(orthonormalise)(flat_normal(vector_key, (self.models, size, size)))

@@ -35,7 +35,9 @@ def as_text(lines: list[Line]) -> str:
 class Displayable:
     def lines(self) -> list[Line]:
         """The summary, as (label, sentence) pairs."""
-        raise NotImplementedError
+        from jaxtune.report.summary import lines_of  # which imports every kind of result
+
+        return lines_of(self)
 
     def __repr__(self) -> str:
         return as_text(self.lines())

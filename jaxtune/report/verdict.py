@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from jaxtune.report.display import rounded_down
 from jaxtune.tuning.certificate import Certificate
-from jaxtune.tuning.display import rounded_down
 from jaxtune.tuning.result import Result
 
 
