@@ -19,7 +19,7 @@ class SavedRunError(InputError):
 class SimulationError(RuntimeError):
     """A simulator raised an exception at sample `index`, or a control step could not be solved.
 
-    From `tune`, `result` holds the samples that had finished.
+    The `message` says which. From `tune`, `result` holds the samples that had finished.
     """
 
     def __init__(self, message: str, index: int | None = None, result: Any = None) -> None:

@@ -131,15 +131,17 @@ class Problem(BaseProblem):
     """A problem that JAX can trace. Controllers and plants are pytrees. Lower cost is better.
 
     `sample_controller(key)` and `sample_plant(key)` make one independent draw.
-    `cost(plant, controller)` and `nominal_cost(controller)` return scalars.
+    `cost(plant, controller)` and `nominal_cost(controller)` return scalars. `name` is a title,
+    and `threshold` and `risk` are the goal that calls take by default.
     """
 
 
 class PythonProblem(BaseProblem):
-    """A problem in plain Python. The samplers take a `numpy.random.Generator`.
+    """A problem in plain Python. Its samplers take a `numpy.random.Generator`.
 
-    The costs must depend on their arguments alone: put any noise in the plant. An exception stops
-    the run, unless `on_error="fail"` counts it as an infinite cost.
+    `sample_controller`, `sample_plant`, `cost`, `nominal_cost`, `name`, `threshold` and `risk` are
+    as in `Problem`. The costs must depend on their arguments alone: put any noise in the plant.
+    An exception stops the run, unless `on_error="fail"` counts it as an infinite cost.
     """
 
     def __init__(

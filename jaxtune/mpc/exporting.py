@@ -20,6 +20,7 @@ FORMATS = (".mat", ".npz", ".json")
 def export(problem: MPCProblem, weights: Weights, path: str | PathLike) -> None:
     """Write `Q`, `R`, `P`, the LQR gain `K`, the model `A`, `B` and the trims, for each mode.
 
+    They are those of `problem` with `weights`. The ending of `path` chooses the format.
     Modes run along the first axis in `.npz` and `.json`. In `.mat` the matrices are cell arrays:
     `Q{1}` is mode 0. While no bound is active, `u = u_trim - K (x - x_trim)`.
     """

@@ -27,7 +27,7 @@ _SHAPES = {
 
 
 def load(path: str | PathLike, **changes: Any) -> MPCProblem:
-    """Read a problem file. `changes` are arguments of `MPCProblem`, and override the file."""
+    """Read the problem file at `path`. `changes` are arguments of `MPCProblem` that override it."""
     path = Path(path)
     text = read_text(path)
     try:

@@ -22,7 +22,8 @@ from jaxtune.qp.working_set import WorkingSet
 class Solution(NamedTuple):
     """`x` and `dual` satisfy `H x + f + A' dual = 0`, and are NaN unless `ok`.
 
-    A dual is positive at an upper bound and negative at a lower one. `status` is a `Status`.
+    A dual is positive at an upper bound and negative at a lower one. `status` is a `Status`,
+    and `iterations` counts the solver's steps.
     """
 
     x: Float[Array, " n"]
@@ -75,10 +76,11 @@ def solve(
     *,
     max_iterations: int | None = None,
 ) -> Solution:
-    """Minimise `x'Hx/2 + f'x` subject to `lower <= Ax <= upper`, exactly.
+    """Minimise `x'Hx/2 + f'x` subject to `lower <= A x <= upper`, exactly.
 
     `H` must be positive definite. Bounds may be infinite, equal, or scalars. Works under `jit`,
     `vmap` and `grad`; the derivative is that of the optimality conditions at the final working set.
+    `max_iterations` defaults to 50, and 10 for each variable and row.
     """
     H, f, A, lower, upper = (jnp.asarray(a, float) for a in (H, f, A, lower, upper))
     if f.ndim != 1 or f.size == 0 or H.shape != (f.size, f.size):

@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
+    """How a solve ended. Its `message` says what to change."""
+
     SOLVED = 0
     INFEASIBLE = 1
     ITERATION_CAP = 2

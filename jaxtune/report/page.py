@@ -11,6 +11,7 @@ import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
 
+from jaxtune.arguments import documented
 from jaxtune.mpc import MPCProblem
 from jaxtune.output import write_atomically
 from jaxtune.report import plots, verdict
@@ -26,10 +27,11 @@ class _Picture(NamedTuple):
     wide: bool
 
 
+@documented
 def write_html(
     result: Result, path: str | PathLike, certificate: Certificate | None = None
 ) -> None:
-    """Write the report. `certificate` defaults to the one that a saved run holds."""
+    """Write the report to `path`. `certificate` defaults to the one that a saved run holds."""
     result = replace(result, certificate=certificate or result.certificate)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxtune", "report"), autoescape=True

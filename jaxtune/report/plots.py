@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import rankdata
 
+from jaxtune.arguments import documented
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, styled
 from jaxtune.tuning.certificate import Certificate
 from jaxtune.tuning.result import Result
@@ -16,6 +17,7 @@ def _thinned(count: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)
 
 
+@documented
 def plot_bound(result: Result, ax: Axes | None = None) -> Axes:
     """The success bound against the number of samples, with the bounds that feed it."""
     ax = styled(ax, "samples, n", "lower bound")
@@ -33,6 +35,7 @@ def plot_bound(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@documented
 def plot_histograms(result: Result, ax: Axes | None = None) -> Axes:
     """The sampled controllers' costs, on the nominal plant and on random ones."""
     ax = styled(ax, "cost", "controllers")
@@ -40,13 +43,15 @@ def plot_histograms(result: Result, ax: Axes | None = None) -> Axes:
     return _histograms(ax, series, result.threshold)
 
 
+@documented
 def plot_fleet(certificate: Certificate, ax: Axes | None = None) -> Axes:
-    """One controller's costs across the fleet, against the threshold."""
+    """The costs of a `certificate` across the fleet, against its threshold."""
     ax = styled(ax, "cost", "plants")
     label = f"{certificate.passed:,} of {certificate.plants:,} pass"
     return _histograms(ax, [(label, certificate.costs, GREEN)], certificate.threshold)
 
 
+@documented
 def plot_ranks(result: Result, ax: Axes | None = None) -> Axes:
     """Each sample's two ranks: a picture of the copula."""
     ax = styled(ax, "rank of the nominal cost", "rank of the cost on a random plant")

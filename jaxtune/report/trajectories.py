@@ -24,6 +24,7 @@ def plot_trajectories(
 ) -> np.ndarray:
     """The nominal run, the range over `plants` random plants, the reference and the limits.
 
+    They are of the MPC `problem` with these `weights`, and `seed` draws the plants.
     It draws a new figure, with the first twelve outputs and inputs, and returns its axes.
     """
     if not isinstance(problem, MPCProblem):

@@ -53,7 +53,7 @@ def save_certificate(folder: Path, result: Result) -> None:
 
 
 def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = None) -> Result:
-    """The result that `out=` saved, finished or not. No code is run.
+    """The result that `out=` saved in `folder`, finished or not. No code is run.
 
     With the run's `problem`, it is checked against the run and the controller is drawn again. That
     restores controllers that are not plain data.

@@ -13,7 +13,7 @@ STAKES = np.concatenate([[0.99, 0.9, 0.75], 0.5 ** np.arange(1, 13)])
 
 @statistic
 def clopper_pearson_lower(passed: Array, n: Array, confidence: Array) -> Array:
-    """The one-sided exact lower bound on a probability, from `passed` of `n` trials."""
+    """The exact lower bound on a probability at this `confidence`, from `passed` of `n` trials."""
     passed, n, confidence = jnp.broadcast_arrays(passed, n, confidence)
     bound = last_true(lambda p: betainc(passed, n - passed + 1, p) <= 1 - confidence, passed)
     return jnp.where(passed > 0, bound, 0)

@@ -16,7 +16,11 @@ _FEWEST_TESTED = 10
 
 @dataclass(frozen=True)
 class CopulaCheck:
-    """Whether the best-ranked controllers pass as often as the Gaussian copula predicts."""
+    """Whether the best-ranked controllers pass as often as the Gaussian copula predicts.
+
+    Of the `top` best, `passed` did where it `expected` so many: a shortfall with this `p_value`.
+    `gaussian_success` and `bootstrap_success` are the winner's chance with and without the copula.
+    """
 
     top: int
     passed: int

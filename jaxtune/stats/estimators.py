@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxtune.arguments import documented
 from jaxtune.stats.numerics import statistic
 
 
@@ -16,6 +17,7 @@ def _failures_last(costs: Float[Array, "... n"]) -> Float[Array, "... n"]:
     return jnp.where(jnp.isfinite(costs), costs, jnp.inf)
 
 
+@documented
 @statistic
 def estimate_alpha(
     costs: Float[Array, "... n"], threshold: Float[Array, "..."]
@@ -24,6 +26,7 @@ def estimate_alpha(
     return jnp.mean(_failures_last(costs) <= threshold[..., None], axis=-1, dtype=costs.dtype)
 
 
+@documented
 @statistic
 def kendall_tau(
     nominal_costs: Float[Array, "... n"], costs: Float[Array, "... n"]
@@ -32,6 +35,7 @@ def kendall_tau(
     return _kendall_tau(_failures_last(nominal_costs), _failures_last(costs))
 
 
+@documented
 @statistic
 def estimate_rho(
     nominal_costs: Float[Array, "... n"], costs: Float[Array, "... n"]
@@ -40,12 +44,14 @@ def estimate_rho(
     return jnp.sin(jnp.pi / 2 * jnp.maximum(kendall_tau(nominal_costs, costs), 0))
 
 
+@documented
 @statistic
 def alpha_lower_bound(n: Array, alpha: Array, beta: Array) -> Array:
     """Hoeffding's bound from an estimate of alpha, with confidence `1 - beta` at a fixed `n`."""
     return alpha - jnp.sqrt(-jnp.log(beta) / (2 * n))
 
 
+@documented
 @statistic
 def rho_lower_bound(n: Array, rho: Array, beta: Array) -> Array:
     """The paper's bound from an estimate of rho, with confidence `1 - beta` at a fixed `n`."""

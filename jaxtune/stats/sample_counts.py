@@ -7,6 +7,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
+from jaxtune.arguments import documented
 from jaxtune.stats.estimators import alpha_lower_bound, rho_lower_bound
 from jaxtune.stats.numerics import is_traced, statistic
 from jaxtune.stats.success_bound import best_over_omega
@@ -44,6 +45,7 @@ def bound_on_front(
     return jnp.where(front_rho > 0, bound, -1)
 
 
+@documented
 @statistic
 def stopping_time_bound(
     n: Array,
@@ -83,6 +85,7 @@ def scenario_samples(epsilon: Any, eta: Any, dimension: Any) -> Any:
     """The plants that the scenario approach needs (Calafiore and Campi, 2006), as the paper quotes.
 
     With chance `1 - eta`, its solution violates the constraint on at most a share `epsilon`.
+    `dimension` is the number of decision variables.
     """
     count = _scenario_samples(epsilon, eta, dimension)
     return count if is_traced(count) or np.ndim(count) else int(count)

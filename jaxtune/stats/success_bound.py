@@ -17,6 +17,7 @@ import scipy.special
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
+from jaxtune.arguments import documented
 from jaxtune.stats.numerics import constant, maximise, statistic
 
 _LOG_LOG_2 = math.log(math.log(2))
@@ -61,6 +62,7 @@ def best_over_omega(n: Array, omega: Array | None, merit: Callable[[Array, Array
     return jnp.where(n >= 3, best, -jnp.inf)
 
 
+@documented
 @statistic
 def success_lower_bound(n: Array, alpha: Array, rho: Array, omega: Array | None = None) -> Array:
     """A lower bound on `success_probability`; with `omega=None`, the best admissible one.

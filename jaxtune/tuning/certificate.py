@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, log_failures
 from jaxtune.errors import InputError, finite_number, probability, whole_number
@@ -41,7 +42,12 @@ class Exam(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Certificate(Displayable):
-    """With `confidence`, at least a share `lower_bound` of the fleet meets the threshold."""
+    """With `confidence`, at least a share `lower_bound` of the fleet meets the threshold.
+
+    Of `plants` plants drawn from `seed`, `passed` had `costs` of at most `threshold`. On `softened`
+    of them state bounds gave way, and on `unsolved` a solver gave up. The `controller`'s `origin`
+    is "tuned", "selected" or "refined".
+    """
 
     passed: int
     plants: int
@@ -53,13 +59,14 @@ class Certificate(Displayable):
     softened: int
     unsolved: int
     controller: Any
-    origin: str = "tuned"  # or "selected" or "refined"
+    origin: str = "tuned"
 
     @property
     def failures(self) -> int:
         return int(np.isinf(self.costs).sum())
 
 
+@documented
 def certify(
     problem: Problem | PythonProblem,
     controller: Any,

@@ -3,11 +3,13 @@
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import log_failures
 from jaxtune.problem import Problem, PythonProblem
 
 
+@documented
 def evaluate(
     problem: Problem | PythonProblem,
     plants: PyTree,
@@ -18,9 +20,9 @@ def evaluate(
     precision: str = "float64",
     workers: int | None = None,
 ) -> Float[np.ndarray, " n"]:
-    """The cost of each pair, from plants and controllers stacked along a leading axis.
+    """The cost of each pair. A NaN or diverged cost is returned as `inf`, and logged.
 
-    A NaN or diverged cost is returned as `inf`, and logged.
+    - `plants`, `controllers`: Pytrees, stacked along leading axes of one length.
     """
     samples = Runner(problem, chunk, batching, precision, workers).evaluate(plants, controllers)
     log_failures(samples)

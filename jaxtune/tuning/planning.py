@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import failure_note
 from jaxtune.errors import InputError, finite_number, whole_number
@@ -30,6 +31,9 @@ class Option(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Plan(Displayable):
+    """From `pilot` samples of the problem `name`: `rho`, `warnings`, and `options` that price
+    each threshold for this `rule` and `risk`."""
+
     name: str
     rule: str
     risk: float
@@ -39,6 +43,7 @@ class Plan(Displayable):
     warnings: tuple[str, ...]
 
 
+@documented
 def expected_samples(
     alpha: float, rho: float, risk: float = 0.05, rule: str = "paper", *, nu: float = 0.0
 ) -> int | None:
@@ -49,6 +54,7 @@ def expected_samples(
     return typical_samples(rule, make_settings(0.0, risk, nu=nu, rule=rule).goal, alpha, rho)
 
 
+@documented
 def plan(
     problem: Problem | PythonProblem,
     thresholds: Sequence[float] | None = None,
@@ -65,7 +71,11 @@ def plan(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Plan:
-    """Run a pilot, and price several thresholds: by default the goal's and a spread of others."""
+    """Run a pilot, and find the samples and the time that each of several thresholds needs.
+
+    - `thresholds`: By default, the problem's and a spread of others.
+    - `pilot`: How many samples to take.
+    """
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     settings = make_settings(0.0, risk, default_risk=problem.risk, nu=nu, rule=rule, seed=seed)
     pilot = whole_number("pilot", pilot, 20, MOST_SAMPLES)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, failures_as_infinite, logger
 from jaxtune.engine.traced import in_precision, repeated
@@ -36,14 +37,17 @@ class Schedule(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Refinement(Displayable):
-    """`before` and `after` are the objective on common validation plants; `history` is by step."""
+    """The `controller` that descent found, and its `certificate` if there was a threshold.
+
+    `before` and `after` are the `objective` on common validation plants; `history` is by step.
+    """
 
     controller: Any
     objective: str
     before: float
     after: float
     history: Float[np.ndarray, " steps"]
-    certificate: Certificate | None  # None without a threshold
+    certificate: Certificate | None
 
     def headline(self) -> Line:
         """The summary's first line."""
@@ -56,6 +60,7 @@ def checked_traceable(problem: Any) -> Problem:
     return problem
 
 
+@documented
 def refine(
     problem: Problem,
     controller: PyTree,
@@ -76,12 +81,15 @@ def refine(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Refinement:
-    """Lower the `nominal` cost, the fleet's `mean` cost, or the mean of its worst tenth (`tail`).
+    """Improve a controller by Adam's gradient descent, in this process and in float64.
 
-    Each Adam step takes the gradient on `batch` fresh plants. It ends after `steps`, or `seconds`
-    if that comes first. The start is returned if nothing beats it on validation plants. The theorem
-    does not cover the result, so it is certified on `plants` others if there is a threshold.
-    The descent runs in this process in float64; `precision` and `executor` serve the certificate.
+    The start is returned if nothing beats it on validation plants. The theorem does not cover the
+    result, so it is certified if there is a threshold. `precision` and `executor` serve that alone.
+
+    - `objective`: The "nominal" cost, the fleet's "mean", or its worst tenth's mean ("tail").
+    - `steps`, `seconds`: The descent ends at whichever comes first.
+    - `learning_rate`: The first step's size, relative to the controller's.
+    - `batch`: Fresh plants for each gradient.
     """
     schedule = Schedule(
         one_of("objective", objective, OBJECTIVES),
@@ -174,12 +182,14 @@ def _walk(
         logger.warning(f"Refinement left out {skipped:,} simulations that diverged or failed.")
 
 
+@documented
 def with_refined_sampler(
     problem: Traceable, steps: int = 10, learning_rate: float = 0.2
 ) -> Traceable:
     """The problem with each drawn controller improved by `steps` Adam steps on its nominal cost.
 
     The draws stay independent and identically distributed, so the theorem covers a run on it.
+    `learning_rate` is as in `refine`.
     """
     steps, rate = whole_number("steps", steps), positive_number("learning_rate", learning_rate)
     kernel = descent.RefiningKernel(kernel_of(checked_traceable(problem)), np.array(rate), steps)

@@ -26,7 +26,13 @@ def best_index(nominal_costs: np.ndarray) -> int | None:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Displayable):
-    """Estimates and bounds are those at the last sample. There is a guarantee only if `stopped`."""
+    """Estimates and bounds are those at the last sample. There is a guarantee only if `stopped`.
+
+    `controller` is the nominally best of `samples`. `alpha` and `rho` are estimates, `alpha_lower`
+    and `rho_lower` their bounds, and `success_bound` the bound that follows from those. `name` and
+    `settings` are the run's. `problem` is None after `load_run(folder)`, and `certificate` is a
+    saved run's. `outcomes` and `provenance` are for the library's own use.
+    """
 
     name: str
     settings: Settings
@@ -38,8 +44,8 @@ class Result(Displayable):
     alpha_lower: float
     rho_lower: float
     success_bound: float
-    problem: Problem | PythonProblem | None = None  # None when read from a folder
-    certificate: Certificate | None = None  # the one that a saved run holds
+    problem: Problem | PythonProblem | None = None
+    certificate: Certificate | None = None
     outcomes: Samples = NO_SAMPLES
     provenance: dict[str, Any] = field(default_factory=dict)  # of the problem, for a saved run
 

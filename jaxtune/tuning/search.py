@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Crash, Samples, joined, log_failures
 from jaxtune.errors import SavedRunError, whole_number
@@ -24,6 +25,7 @@ _SAVING_SHARE = 0.05
 _BAR = "{desc} |{bar:12}| {elapsed}{postfix}"
 
 
+@documented
 def tune(
     problem: Problem | PythonProblem,
     threshold: float | None = None,
@@ -47,8 +49,10 @@ def tune(
     """Find a controller that costs at most `threshold` on a random plant, with chance `1 - risk`.
 
     That holds if the copula of the nominal cost and the cost is within `nu` of a Gaussian one;
-    `certify` needs no such assumption. `threshold` and `risk` default to the problem's goal.
-    With `out`, the run is saved as it goes, and the same call resumes it.
+    `certify` needs no such assumption.
+
+    - `max_samples`: Where to give up if the rule has not stopped.
+    - `out`: A folder in which the run is saved as it goes. The same call resumes it.
     """
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     settings = make_settings(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, joined, log_failures
 from jaxtune.errors import InputError, whole_number
@@ -28,7 +29,10 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Selection(Displayable):
-    """`candidates` are sample indices, nominally best first, and `index` is the chosen one."""
+    """The chosen `controller`, the `index` of its sample, and its `certificate`.
+
+    `candidates` are the samples tried, nominally best first, and `costs` are their trials'.
+    """
 
     controller: Any
     index: int
@@ -41,6 +45,7 @@ class Selection(Displayable):
         return self.lines()[0]
 
 
+@documented
 def select(
     problem: Problem | PythonProblem,
     result: Result,
@@ -55,10 +60,10 @@ def select(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Selection:
-    """Try the `top` controllers of a run on common fresh plants, and certify the best on others.
+    """Try the `top` controllers of a run on `trial_plants` common plants, and certify the best.
 
     The best is the one with the most passes, then the one with the least mean cost. Its
-    certificate keeps its confidence, as those plants played no part in the choice.
+    certificate keeps its confidence, as it is on other plants.
     """
     top, trial_plants = (
         whole_number("top", top),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxtune.arguments import documented
 from jaxtune.engine.samples import failures_as_infinite
 from jaxtune.errors import InputError
 from jaxtune.stats.catalogue import RULES
@@ -40,6 +41,7 @@ class Monitor:
         return self.reading["samples"] - before
 
 
+@documented
 def stopping_time(
     nominal_costs: Float[ArrayLike, " n"],
     costs: Float[ArrayLike, " n"],

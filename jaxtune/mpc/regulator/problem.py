@@ -21,8 +21,21 @@ from jaxtune.problem import Problem
 class MPCProblem(Problem):
     """Tune `Q` and `R` of an MPC on the model `x+ = x_trim + A (x - x_trim) + B (u - u_trim)`.
 
-    Takes matrices, or in place of `A` a python-control or SciPy state-space system or a list of
-    them. The keywords down to `risk` are the keys of a problem file. The rest replace a part:
+    Each array is shared, or given for each mode. One number serves for every entry.
+
+    - `A`, `B`, `C`: The model and its outputs. `A` may be a state-space system, or a list of them.
+    - `dt`, `continuous`: The sample time, and whether the model is still to be discretised.
+    - `x_trim`, `u_trim`: The set-point, and the input that holds it.
+    - `name`, `state_names`, `input_names`, `output_names`: Labels.
+    - `relative`, `A_std`, `B_std`: Standard deviations of Gaussian noise on each entry.
+    - `horizon`, `solver`: Steps of prediction; "active-set" or "boxosqp".
+    - `x_min`, `x_max`, `M`, `f`: Bounds on the state, with `M x <= f`. They soften if they must.
+    - `u_min`, `u_max`, `slew`, `E`, `h`: Hard bounds on the input and its change, with `E u <= h`.
+    - `modes`, `steps`, `x0`, `u0`: The modes, how long each lasts, the first state and last input.
+    - `q_mean`, `r_mean`, `x_scale`, `u_scale`: Mean eigenvalues of weights on the scaled signals.
+    - `threshold`, `risk`: The goal that calls take by default.
+
+    Those are the keys of a problem file. The rest replace a part:
 
     - `sample_plant(key)` or `fleet`, a set of plants to draw from, for the Gaussian uncertainty.
     - `sample_controller(key) -> Weights`, for the paper's weight sampler.
@@ -109,17 +122,17 @@ class MPCProblem(Problem):
         return jax.tree.map(lambda leaf: leaf[0].copy(), self._mpc.nominal_plants)
 
     def simulate(self, plant: PyTree, weights: Weights) -> Trajectory:
-        """The closed loop over the scenario. Works under `jit`, `vmap` and `grad`."""
+        """The closed loop of `plant` and `weights`. Works under `jit`, `vmap` and `grad`."""
         return compiled.simulate(
             self._mpc, self._mpc.full_plant(plant), self._mpc.full_weights(weights)
         )
 
     def controller(self, weights: Weights) -> TunedMPC:
-        """The MPC with these weights, as a function of the state, the last input and the mode."""
+        """The MPC with these `weights`, as a function of the state, the last input and the mode."""
         return TunedMPC(self._mpc, weights)
 
     def replace(self, **changes: Any) -> "MPCProblem":
-        """The same problem with some arguments changed."""
+        """The same problem with `changes` to its arguments."""
         for key in changes.keys() - self._given.keys():
             raise InputError(f"MPCProblem has no argument '{key}'. {nearest(key, self._given)}")
         return MPCProblem(**self._given | changes)

@@ -1,0 +1,39 @@
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxtune as jt
+from tests.release import surface
+
+PACKAGE = Path(jt.__file__).parent
+
+
+@pytest.mark.parametrize("name", surface.names())
+def test_every_public_argument_is_documented(name):
+    value = surface.names()[name]
+    quoted = " ".join(re.findall("`(.*?)`", value.__doc__, re.S))
+    arguments = surface.described(value).get("arguments", ())
+    assert [word for word, *_ in arguments if not re.search(rf"\b{word}\b", quoted)] == []
+
+
+def test_private_attributes_stay_in_the_module_that_defines_them():
+    trespasses = []
+    for path in PACKAGE.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Attribute) and re.fullmatch("_[a-z_]+", node.attr):
+                exempt = node.attr in ("_replace", "_asdict", "_fields") or "__" in node.attr
+                if not exempt and not re.search(rf"(self\.|def |    ){node.attr}\b", text):
+                    trespasses.append(f"{path.name}: {node.attr}")
+    assert trespasses == []
+
+
+def test_only_the_outer_packages_know_of_mpc():
+    importing = {
+        path.relative_to(PACKAGE).parts[0]
+        for path in PACKAGE.rglob("*.py")
+        if re.search(r"import.* mpc\b|from jaxtune\.mpc", path.read_text(encoding="utf-8"))
+    }
+    assert importing - {"__init__.py"} == {"mpc", "examples", "report", "cli"}
