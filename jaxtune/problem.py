@@ -1,6 +1,7 @@
 """What a tuning problem is, and all that the rest of the library may ask of one."""
 
 import copy
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -25,11 +26,15 @@ class Outcome(NamedTuple):
 class Kernel(eqx.Module):
     """The traceable part of a problem: the argument of every compiled function."""
 
+    draw_controller: Callable[[PRNGKeyArray], PyTree]
+    draw_plant: Callable[[PRNGKeyArray], PyTree]
+    numbers: int = eqx.field(static=True)  # roughly one simulation's memory, to size chunks
+
     def sample_controller(self, key: PRNGKeyArray) -> PyTree:
-        raise NotImplementedError
+        return self.draw_controller(key)
 
     def sample_plant(self, key: PRNGKeyArray) -> PyTree:
-        raise NotImplementedError
+        return self.draw_plant(key)
 
     def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
         raise NotImplementedError
@@ -61,22 +66,10 @@ class Kernel(eqx.Module):
         origin = jax.tree.map(jnp.zeros_like, numbers)
         return origin, lambda change: eqx.combine(jax.tree.map(moved, numbers, change), rest)
 
-    def numbers_per_simulation(self) -> int:
-        """Roughly the memory that one simulation needs, to size chunks on an accelerator."""
-        return 50_000
-
 
 class _FunctionKernel(Kernel):
-    draw_controller: Callable
-    draw_plant: Callable
     cost: Callable
     nominal_cost: Callable
-
-    def sample_controller(self, key: PRNGKeyArray) -> PyTree:
-        return self.draw_controller(key)
-
-    def sample_plant(self, key: PRNGKeyArray) -> PyTree:
-        return self.draw_plant(key)
 
     def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
         return Outcome(scalar_cost("cost", self.cost(plant, controller)), *jnp.zeros(2, jnp.int32))
@@ -175,7 +168,7 @@ Traceable = TypeVar("Traceable", bound=Problem)
 
 def kernel_of(problem: Problem) -> Kernel:
     return problem._kernel or _FunctionKernel(
-        problem.sample_controller, problem.sample_plant, problem.cost, problem.nominal_cost
+        problem.sample_controller, problem.sample_plant, 50_000, problem.cost, problem.nominal_cost
     )
 
 
@@ -193,9 +186,10 @@ def record_source(problem: BaseProblem, source: str) -> None:
     problem._source = source
 
 
-def with_kernel(problem: Traceable, kernel: Kernel, **description: Any) -> Traceable:
-    """A copy whose controllers come from `kernel`."""
-    changed = copy.copy(problem)
+def with_sampler(problem: Traceable, draw: Callable, memory: int, **description: Any) -> Traceable:
+    """A copy whose controllers come from `draw`, which takes `memory` times the room."""
+    changed, kernel = copy.copy(problem), kernel_of(problem)
+    kernel = dataclasses.replace(kernel, draw_controller=draw, numbers=memory * kernel.numbers)
     changed._kernel, changed.sample_controller = kernel, partial(_sample_controller, kernel)
     changed._description = origin_of(problem)["description"] | {"complete": False} | description
     return changed

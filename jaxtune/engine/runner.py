@@ -45,7 +45,7 @@ class Runner:
             # The user's code may not be safe in threads.
             kind, lockstep, size, slots = PlainSimulator, False, placement.PYTHON_CHUNK, 1
         elif lockstep := placement.uses_lockstep(batching):
-            numbers = kernel_of(problem).numbers_per_simulation()
+            numbers = kernel_of(problem).numbers
             size = placement.lockstep_chunk(numbers, precision, placement.device_memory())
             slots = jax.local_device_count()
         else:

@@ -1,13 +1,10 @@
 """The XLA settings behind the fast CPU path. They take effect only before JAX first computes."""
 
 import os
+import sys
 import warnings
 from importlib.metadata import entry_points, version
 from importlib.util import find_spec
-
-from jax._src import xla_bridge
-
-from jaxtune.errors import JaxtuneWarning
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 # XLA compiles a loop as one kernel only if it touches fewer bytes than this.
@@ -42,7 +39,9 @@ def merged_flags(flags: str, release: tuple[int, ...], accelerator: bool) -> str
 
 def jax_has_started() -> bool:
     # JAX has no public way to ask that does not itself start it.
-    return getattr(xla_bridge, "backends_are_initialized", lambda: False)()
+    return getattr(
+        sys.modules.get("jax._src.xla_bridge"), "backends_are_initialized", lambda: False
+    )()
 
 
 def configure() -> None:
@@ -60,6 +59,8 @@ def configure() -> None:
 def warn_if_too_late() -> None:
     global _too_late
     if _too_late:
+        from jaxtune.errors import JaxtuneWarning  # late, so that `import jaxtune` loads no NumPy
+
         _too_late = False
         warnings.warn(
             "JAX had started before jaxtune was imported, too late to set XLA_FLAGS. Results are "

@@ -1,12 +1,8 @@
-from .page import write_html
-from .plots import plot_bound, plot_fleet, plot_histograms, plot_ranks
-from .trajectories import plot_trajectories
-
-__all__ = [
-    "plot_bound",
-    "plot_fleet",
-    "plot_histograms",
-    "plot_ranks",
-    "plot_trajectories",
-    "write_html",
-]
+from .page import write_html as write_html
+from .plots import (
+    plot_bound as plot_bound,
+    plot_fleet as plot_fleet,
+    plot_histograms as plot_histograms,
+    plot_ranks as plot_ranks,
+)
+from .trajectories import plot_trajectories as plot_trajectories

@@ -1,9 +1,11 @@
-"""Nested values as JSON plus named arrays. Reading imports nothing and calls no constructor."""
+"""Nested values as JSON plus named arrays. Reading runs no user's code."""
 
 import dataclasses
 import math
 import sys
 from collections import namedtuple
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import jax
@@ -76,6 +78,9 @@ def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 def _record(kind: str, fields: dict[str, Any]) -> Any:
     """The original class if it is already imported and has these fields, else a named tuple."""
     module, _, name = kind.partition(":")
+    if module.startswith("jaxtune."):
+        with suppress(ImportError):
+            import_module(module)
     found = getattr(sys.modules.get(module), "__dict__", {}).get(name)
     if isinstance(found, type):
         if issubclass(found, tuple) and getattr(found, "_fields", None) == tuple(fields):

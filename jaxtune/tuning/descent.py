@@ -1,6 +1,6 @@
 """Compiled gradient steps on a controller, in the coordinates of its problem's chart."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxtune.problem import Kernel, Outcome
+from jaxtune.problem import Kernel
 
 # The short memory suits gradients that shrink by orders of magnitude as the cost falls.
 _ADAM = optax.scale_by_adam(b1=0.8, b2=0.9, eps=1e-30)
@@ -64,14 +64,14 @@ def descend(
     return Descent(point, moments), jnp.sum(~usable)
 
 
-class RefiningKernel(Kernel):
-    """A kernel whose every controller is a short descent on the nominal cost from a fresh draw."""
+class RefinedDraw(eqx.Module):
+    """A short descent on the nominal cost from a fresh draw."""
 
     inner: Kernel
     learning_rate: Float[ArrayLike, ""]
     steps: int = eqx.field(static=True)
 
-    def sample_controller(self, key: PRNGKeyArray) -> PyTree:
+    def __call__(self, key: PRNGKeyArray) -> PyTree:
         start = self.inner.sample_controller(key)
 
         def one_step(index: Array, carry: tuple) -> tuple:
@@ -89,27 +89,3 @@ class RefiningKernel(Kernel):
         return controller_at(
             self.inner, start, lax.fori_loop(0, self.steps + 1, one_step, carry)[1]
         )
-
-    def sample_plant(self, key: PRNGKeyArray) -> PyTree:
-        return self.inner.sample_plant(key)
-
-    def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
-        return self.inner.outcome(plant, controller)
-
-    def nominal_outcome(self, controller: PyTree) -> Outcome:
-        return self.inner.nominal_outcome(controller)
-
-    def both_outcomes(
-        self, plant: PyTree, controller: PyTree, with_nominal: Any
-    ) -> tuple[Outcome, Outcome]:
-        return self.inner.both_outcomes(plant, controller, with_nominal)
-
-    def switch(self, with_nominal: bool) -> Any:
-        return self.inner.switch(with_nominal)
-
-    def chart(self, controller: PyTree) -> tuple:
-        return self.inner.chart(controller)
-
-    def numbers_per_simulation(self) -> int:
-        # A gradient keeps each step's solution.
-        return 20 * self.inner.numbers_per_simulation()

@@ -16,7 +16,7 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, failures_as_infinite, logger
 from jaxtune.engine.traced import in_precision, repeated
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_kernel
+from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_sampler
 from jaxtune.report.display import Displayable, Line
 from jaxtune.tuning import descent
 from jaxtune.tuning.certificate import Certificate, Exam, examine
@@ -25,6 +25,7 @@ OBJECTIVES = ("nominal", "mean", "tail")
 TAIL_SHARE = 0.1
 _VALIDATION_PLANTS = 128
 _CHECKPOINTS = 3
+_GRADIENT_MEMORY = 20  # against a plain simulation's, as each step's solution is kept
 
 
 class Schedule(NamedTuple):
@@ -192,5 +193,7 @@ def with_refined_sampler(
     `learning_rate` is as in `refine`.
     """
     steps, rate = whole_number("steps", steps), positive_number("learning_rate", learning_rate)
-    kernel = descent.RefiningKernel(kernel_of(checked_traceable(problem)), np.array(rate), steps)
-    return with_kernel(problem, kernel, refined_sampler={"steps": steps, "learning_rate": rate})
+    draw = descent.RefinedDraw(kernel_of(checked_traceable(problem)), np.array(rate), steps)
+    return with_sampler(
+        problem, draw, _GRADIENT_MEMORY, refined_sampler={"steps": steps, "learning_rate": rate}
+    )

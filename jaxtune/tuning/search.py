@@ -12,8 +12,7 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Crash, Samples, joined, log_failures
 from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.problem import Problem, PythonProblem
-from jaxtune.runs import saved as saved_runs
-from jaxtune.runs import storage
+from jaxtune.runs import saved as saved_runs, storage
 from jaxtune.stats.catalogue import MOST_SAMPLES
 from jaxtune.tuning.result import Result, best_index
 from jaxtune.tuning.settings import Settings, make_settings, threshold_of

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxtune.errors import InputError
+from jaxtune.linalg.small import padded_size
 from jaxtune.mpc.closed_loop import Scenario, group_by_mode
 from jaxtune.mpc.condensing import Limits, Shape
 from jaxtune.mpc.control import Design
@@ -55,13 +56,20 @@ def assemble(d: Definition, hooks: Hooks) -> MPCKernel:
         scenario=Scenario(modes, d.x0, d.u0, *group_by_mode(modes)),
         C=d.C,
         nominal_plants=_stacked("nominal_plants", nominal, model, hooks),
-        draw_weights=hooks.sample_controller or draw_weights,
+        numbers=_numbers_per_simulation(shape, len(d.x_trim), len(d.x0), len(modes)),
+        draw_controller=hooks.sample_controller or draw_weights,
         draw_plant=hooks.sample_plant or draw_plant,
         trajectory_cost=hooks.trajectory_cost or tracking_cost,
         plant_step=hooks.plant_step,
     )
     _check_shapes(kernel, hooks)
     return kernel
+
+
+def _numbers_per_simulation(shape: Shape, modes: int, states: int, steps: int) -> int:
+    law = modes * shape.rows * (states + 5 * shape.inputs + 2)
+    solver = 4 * (padded_size(shape.variables) + padded_size(shape.slacks)) ** 2
+    return 3 * (law + solver + steps * (2 * states + shape.inputs))
 
 
 def _limits(d: Definition) -> tuple[Shape, Limits]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import inverse_cholesky, matmul, padded_size, pick, put
+from jaxtune.linalg.small import inverse_cholesky, matmul, pick, put
 from jaxtune.mpc import closed_loop
 from jaxtune.mpc.closed_loop import Loop, PlantStep, Scenario
 from jaxtune.mpc.condensing import Law
@@ -34,13 +34,11 @@ class MPCKernel(Kernel):
     scenario: Scenario
     C: Float[Data, "1_or_modes p n"]
     nominal_plants: PyTree  # stacked; the nominal cost is their mean
-    draw_weights: Callable[[PRNGKeyArray], Weights]
-    draw_plant: Callable[[PRNGKeyArray], PyTree]
     trajectory_cost: Callable[[Trajectory], Array]
     plant_step: PlantStep | None
 
     def sample_controller(self, key: PRNGKeyArray) -> Weights:
-        return self.full_weights(self.draw_weights(key))
+        return self.full_weights(self.draw_controller(key))
 
     def sample_plant(self, key: PRNGKeyArray) -> PyTree:
         return self.full_plant(self.draw_plant(key))
@@ -100,13 +98,6 @@ class MPCKernel(Kernel):
 
         origin = jax.tree.map(jnp.zeros_like, start)
         return origin, lambda change: jax.tree.map(jax.vmap(moved), start, change)
-
-    def numbers_per_simulation(self) -> int:
-        shape = self.design.shape
-        modes, states = self.design.x_trim.shape
-        law = modes * shape.rows * (states + 5 * shape.inputs + 2)
-        solver = 4 * (padded_size(shape.variables) + padded_size(shape.slacks)) ** 2
-        return 3 * (law + solver + len(self.scenario.modes) * (2 * states + shape.inputs))
 
     def _law(self, weights: Weights) -> Law:
         return self.design.law(self.full_weights(weights))
