@@ -7,6 +7,11 @@ import numpy as np
 
 from jaxtune.examples.mpc_problems import FOLDER
 
+CART_POLE = (
+    [[0, 0, 1, 0], [0, 0, 0, 1], [0, 9.81, 0, 0], [0, 65.4, 0, 0]],
+    [[0], [0], [2], [1 / 0.15]],
+)
+
 
 def example_spec(name):
     document = tomllib.loads((FOLDER / f"{name}.toml").read_text())
