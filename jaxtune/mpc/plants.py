@@ -9,8 +9,11 @@ from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxtune.linalg import Data
+from jaxtune.linalg.exponential import exponential
 from jaxtune.linalg.small import flat_normal
 from jaxtune.mpc.types import Plant
+
+_exponential = jax.jit(exponential)
 
 
 def zero_order_hold(
@@ -19,11 +22,10 @@ def zero_order_hold(
     """Discretise `dx/dt = A x + B u` for inputs held over `dt`. Traceable and differentiable."""
     A, B = jnp.asarray(A, float), jnp.asarray(B, float)
     if A.ndim == 3:
-        # One model at a time: batched LAPACK calls can deadlock XLA's CPU thread pool.
         return lax.map(lambda model: zero_order_hold(model[0], model[1], dt), (A, B))
     states, inputs = B.shape
     joint = jnp.pad(jnp.concatenate([A, B], axis=1) * dt, ((0, inputs), (0, 0)))
-    held = jax.scipy.linalg.expm(joint, max_squarings=40)
+    held = _exponential(joint)
     return Plant(held[:states, :states], held[:states, states:])
 
 

@@ -8,6 +8,7 @@ import scipy.linalg
 from jaxtyping import Float, Int
 
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
+from jaxtune.linalg.exponential import balanced_exponential
 from jaxtune.mpc.control import SOLVERS
 from jaxtune.mpc.fields import label, matrices, numbers, vector, vectors, whole_numbers
 
@@ -70,7 +71,7 @@ def discretised(
     states, inputs = B.shape[1:]
     joint = np.pad(np.concatenate([A, B], axis=2), ((0, 0), (0, inputs), (0, 0)))
     with np.errstate(all="ignore"):
-        held = scipy.linalg.expm(joint * dt)
+        held = np.array([balanced_exponential(each * dt) for each in joint])
     if not np.isfinite(held).all():
         raise InputError("model.A grows past any number within model.dt. Check their units.")
     return held[:, :states, :states], held[:, :states, states:]
