@@ -11,9 +11,18 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import matvec, pad_to, pick, put, when
+from jaxtune.linalg.small import matvec, pick, put, when
 from jaxtune.mpc.condensing import Law, dense_transpose
-from jaxtune.mpc.control import FREE, SOFTENED, Design, Optimum, WarmStart, control, no_optimum
+from jaxtune.mpc.control import (
+    FREE,
+    SOFTENED,
+    Design,
+    Optimum,
+    WarmStart,
+    control,
+    no_optimum,
+    slope,
+)
 
 PlantStep = Callable[[PyTree, Array, Array, Array], Array]
 
@@ -133,9 +142,7 @@ def _in_order(
 def _gains(loop: Loop, optima: Optimum) -> Float[Array, "steps m n+m"]:
     """The slope of each input with respect to the state and the last input."""
     law = _of_blocks(loop.scenario, loop.law)
-    first_move = -_einsum("btmr,bzr->btmz", optima.to_levels, law.free)
-    lqr = pad_to(law.gain.mT, law.free.shape[1])[:, None]
-    return _in_order(loop.scenario, _einsum("bmu,btmz->btuz", law.root, first_move) - lqr)
+    return _in_order(loop.scenario, jax.vmap(slope)(law, optima.to_levels))
 
 
 def _inputs(

@@ -67,6 +67,7 @@ class Law(NamedTuple):
     reciprocal_norm: Float[Array, "*modes rows"]
     give: Float[Array, "*modes rows"]
     reach: Float[Array, "*modes n+m"]  # no bound is active while reach @ |z| < 1
+    widest_move: Float[Array, "*modes"]  # the largest first move, in `w`, that the bounds allow
 
 
 def condense(
@@ -123,7 +124,16 @@ def condense(
         reciprocal_norm=jnp.sqrt(norm_squared) / norm_squared,  # `rsqrt` does not vectorise
         give=_by_row(shape, give),
         reach=jnp.where(jnp.all(room > 0), reach, jnp.inf),
+        widest_move=_widest_move(shape, limits, norm_squared),
     )
+
+
+def _widest_move(shape: Shape, limits: Limits, norm_squared: Array) -> Float[Array, ""]:
+    hard = slice(shape.state_signals, shape.signals)
+    levels = lax.stop_gradient(jnp.abs(jnp.stack([limits.lower[hard], limits.upper[hard]])))
+    moves = jnp.min(jnp.where(levels > 0, levels, jnp.inf), axis=0) / jnp.sqrt(norm_squared[hard])
+    move = jnp.max(jnp.where(jnp.isfinite(moves), moves, 0), initial=0)
+    return jnp.where(move > 0, move, jnp.inf)
 
 
 def _by_row(shape: Shape, values: Float[Array, " signals"]) -> Float[Array, " rows"]:

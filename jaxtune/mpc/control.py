@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import stabilising_solution, symmetric
@@ -13,13 +14,40 @@ from jaxtune.linalg.small import folded, matmul, pad_to, padded_size, pick, vecm
 from jaxtune.mpc.condensing import HardRows, Law, Limits, Shape, SoftRows, condense
 from jaxtune.mpc.types import Plant, Weights
 from jaxtune.qp import Status, active_set, boxosqp
-from jaxtune.qp.active_set import Bounds, Iterate, default_iteration_cap, feasibility_tolerance
+from jaxtune.qp.active_set import (
+    Bounds,
+    Iterate,
+    Rows,
+    default_iteration_cap,
+    feasibility_tolerance,
+    noise,
+    rounding_tolerance,
+)
 from jaxtune.qp.working_set import WorkingSet
 
 SOLVERS = {"active-set": active_set.least_distance, "boxosqp": boxosqp.least_distance}
 
 # How a step's input was found.
 FREE, CONSTRAINED, SOFTENED, UNSOLVED = range(4)
+# The last resort's state is at most this share of the distance at which accuracy is lost.
+_NEARER = 1e-2
+# By the bits of the type: the worst error of an input that is accepted, as a share of its range.
+_ACCURACY = {64: 1e-6, 32: 2e-2}
+
+
+class Actuators(NamedTuple):
+    """The bounds on each input alone, in absolute units."""
+
+    lower: Float[Data, "*modes m"]
+    upper: Float[Data, "*modes m"]
+    slew: Float[Data, "*modes m"]
+
+    def limited(self, u: Float[Array, " m"], last_u: Array, error: Array) -> Float[Array, " m"]:
+        """`u` inside its bounds, and exactly on one that it is within its rounding `error` of."""
+        for lower, upper in ((last_u - self.slew, last_u + self.slew), (self.lower, self.upper)):
+            near = jnp.minimum(error, (upper - lower) / 4)
+            u = jnp.where(u < lower + near, lower, jnp.where(u > upper - near, upper, u))
+        return u
 
 
 class Design(eqx.Module):
@@ -29,6 +57,7 @@ class Design(eqx.Module):
     x_trim: Float[Data, "modes n"]
     u_trim: Float[Data, "modes m"]
     limits: Limits
+    actuators: Actuators
     shape: Shape = eqx.field(static=True)
     solver: str = eqx.field(static=True)
 
@@ -93,8 +122,10 @@ def control(
     shape, limits = design.shape, design.limits
     dx, u_trim = x - pick(design.x_trim, mode), pick(design.u_trim, mode)
     z = jnp.concatenate([dx, last_u - u_trim])
-    lqr = u_trim - vecmat(dx, pick(law.gain, mode))
-    move = Move(lqr, jnp.int32(FREE), no_optimum(shape, x.dtype) if keep_optimum else None)
+    feedback = vecmat(dx, pick(law.gain, mode))
+    move = Move(
+        u_trim - feedback, jnp.int32(FREE), no_optimum(shape, x.dtype) if keep_optimum else None
+    )
     if shape.signals == 0:
         return warm, move
     least_distance = SOLVERS["active-set" if keep_optimum else design.solver]
@@ -102,13 +133,20 @@ def control(
     rows = HardRows(shape, law, mode)
     doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
 
-    def first_input(plan: Float[Array, " variables"]) -> Float[Array, " m"]:
-        return lqr + vecmat(plan[: shape.inputs], pick(law.root, mode))
+    info = jnp.finfo(x.dtype)
+    accuracy = jnp.minimum(_ACCURACY[info.bits] * pick(law.widest_move, mode), info.max)
 
-    def finished(iterate: Iterate, kind: int) -> Move:
+    def first_input(plan: Float[Array, " variables"], share: ArrayLike = 1.0) -> Float[Array, " m"]:
+        root = pick(law.root, mode)
+        change = vecmat(plan[: shape.inputs], root)
+        actuators = jax.tree.map(lambda table: pick(table, mode), design.actuators)
+        error = noise(plan) * jnp.sum(jnp.abs(root), axis=0)
+        return actuators.limited(u_trim - share * feedback + change, last_u, error)
+
+    def finished(iterate: Iterate, kind: ArrayLike, share: ArrayLike = 1.0) -> Move:
         solved = iterate.status == Status.SOLVED
         return Move(
-            jnp.where(solved, first_input(iterate.point), jnp.nan),
+            jnp.where(solved, first_input(iterate.point, share), jnp.nan),
             jnp.where(solved, kind, UNSOLVED).astype(jnp.int32),
             _optimum(shape, iterate) if keep_optimum else None,
         )
@@ -135,24 +173,58 @@ def control(
             state = _Step(state.working, *when(on_course, follow, (state.plan, state.move)))
         unsettled = violated & (state.move.kind == FREE)
 
+        def retreat(rows: Rows, norms: Array, state: _Step, needed: Array, kind: int) -> _Step:
+            """Solve, and while rounding defeats that, halve the stages that have bounds.
+
+            Saturated inputs let an unstable state run away, and the far stages then drown the
+            first. The last resort bounds the first input alone, from a nearer state if need be.
+            """
+
+            def attempt(carry: tuple[_Step, Array, Array]) -> tuple[_Step, Array, Array]:
+                state, stages, _ = carry
+                whole = stages == shape.horizon
+
+                def shortened(_: tuple) -> tuple[Array, Array, Array]:
+                    row = jnp.arange(shape.rows)
+                    first_input = (row >= shape.state_signals) & (row < shape.signals)
+                    kept = first_input | (row < stages * shape.signals)
+                    distance = jnp.max(jnp.where(first_input, jnp.abs(free * norms), 0))
+                    share = _NEARER * accuracy / rounding_tolerance(x.dtype) / distance
+                    share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
+                    near = vecmat(jnp.concatenate([share * dx, z[len(x) :]]), pick(law.free, mode))
+                    return (
+                        jnp.where(kept, pick(limits.lower, mode) - near, -jnp.inf),
+                        jnp.where(kept, pick(limits.upper, mode) - near, jnp.inf),
+                        share,
+                    )
+
+                *levels, share = when(~whole, shortened, (lower, upper, jnp.ones((), x.dtype)))
+                bounds = Bounds(*levels, margin(), norms, accuracy)
+                found = least_distance(rows, bounds, state.working.kept_if(whole), cap, carry[2])
+                move = finished(found, jnp.where(whole, kind, SOFTENED), share)
+                again = (move.kind == UNSOLVED) & (stages > 0)
+                return _Step(found.working, found.point, move), stages >> 1, again
+
+            start = (state, jnp.int32(shape.horizon), needed)
+            return lax.while_loop(lambda carry: carry[2], attempt, start)[0]
+
         def solve(state: _Step) -> _Step:
-            start = state.working.kept_if(warm.mode == mode)
-            bounds = Bounds(lower, upper, margin(), pick(law.reciprocal_norm, mode))
+            start, norms = state.working.kept_if(warm.mode == mode), pick(law.reciprocal_norm, mode)
+            if not shape.slacks:
+                return retreat(rows, norms, state._replace(working=start), unsettled, CONSTRAINED)
+            bounds = Bounds(lower, upper, margin(), norms, accuracy)
             hard = least_distance(rows, bounds, start, cap, unsettled)
-            infeasible = hard.status == Status.INFEASIBLE
+            failed = unsettled & (hard.status != Status.SOLVED)
 
-            def soften(_: Move) -> Move:
-                start = WorkingSet.empty(
-                    padded_size(shape.variables) + shape.slacks, shape.rows, x.dtype
-                )
-                rows_with_slack = SoftRows(rows)
-                soft_bounds = Bounds(lower, upper, margin(), rows_with_slack.reciprocal_norm())
-                soft = least_distance(rows_with_slack, soft_bounds, start, cap, infeasible)
-                return finished(soft, SOFTENED)
+            def soften(move: Move) -> Move:
+                variables = padded_size(shape.variables) + shape.slacks
+                empty, soft = WorkingSet.empty(variables, shape.rows, x.dtype), SoftRows(rows)
+                cold = _Step(empty, jnp.zeros_like(empty.normals[0]), move)
+                return retreat(soft, soft.reciprocal_norm(), cold, failed, SOFTENED).move
 
-            move = finished(hard, CONSTRAINED)
-            move = when(infeasible, soften, move) if shape.slacks else move
-            return _Step(hard.working, hard.point, move)
+            return _Step(
+                hard.working, hard.point, when(failed, soften, finished(hard, CONSTRAINED))
+            )
 
         return when(unsettled, solve, state)
 
@@ -183,3 +255,10 @@ def _optimum(shape: Shape, iterate: Iterate) -> Optimum:
         to_levels=by_row[1:],
         to_gradient=jnp.eye(shape.inputs, shape.variables, dtype=first.dtype) - projection,
     )
+
+
+def slope(law: Law, to_levels: Float[Array, "*steps m rows"]) -> Float[Array, "*steps m n+m"]:
+    """Of the input, with respect to the state and the last input. `law` is one mode's."""
+    first_move = -jnp.einsum("...mr,zr->...mz", to_levels, law.free, precision="highest")
+    lqr = pad_to(law.gain.T, len(law.free))
+    return jnp.einsum("mu,...mz->...uz", law.root, first_move, precision="highest") - lqr

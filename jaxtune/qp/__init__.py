@@ -1,6 +1,6 @@
 """An exact, differentiable QP solver that works under `jit` and `vmap`."""
 
-from jaxtune.qp.dense import Solution, solve
-from jaxtune.qp.status import Status
+from jaxtune.qp.dense import solve
+from jaxtune.qp.status import Solution, Status
 
 __all__ = ["Solution", "Status", "solve"]

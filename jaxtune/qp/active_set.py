@@ -3,7 +3,8 @@
     minimise |w|^2 / 2  subject to  lower <= G w <= upper.
 
 The point is always a non-negative combination of the working normals. It is called solved only
-when freshly computed rows show every bound met and every working constraint tight.
+when freshly computed rows show every bound met and every working constraint tight, and rounding
+could not have hidden an error above the accuracy asked for.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from jaxtune.qp.working_set import Direction, WorkingSet, add, drop, split
 _RUNNING, _ROUND_OVER = -1, -2
 # Rounds of refinement before an inverse that rounding has worn is rebuilt from nothing.
 _ROUNDS_BEFORE_RESTART = 4
+_MOST_ROUNDS = 12
 
 
 class Rows(Protocol):
@@ -35,6 +37,7 @@ class Bounds(NamedTuple):
     upper: Float[Array, " rows"]
     margin: Float[Array, " rows"]  # a violation up to this size is accepted
     reciprocal_norm: Float[Array, " rows"]  # of each row of G; any positive number for a zero row
+    accuracy: Float[Array, ""]  # the largest error of the point that is of any use; finite
 
 
 class Iterate(NamedTuple):
@@ -51,6 +54,7 @@ class _Scan(NamedTuple):
     values: Float[Array, " rows"]
     worst: Int[Array, ""]
     violated: Bool[Array, ""]
+    precise: Bool[Array, ""]  # the point only grows, so once this is lost there is no going on
 
 
 def feasibility_tolerance(dtype: DTypeLike) -> float:
@@ -74,7 +78,8 @@ def least_distance(
 
     def improving(state: tuple[Iterate, _Scan]) -> Bool[Array, ""]:
         iterate, scan = state
-        return scan.violated & (iterate.status == _RUNNING) & (iterate.iterations < max_iterations)
+        running = (iterate.status == _RUNNING) & (iterate.iterations < max_iterations)
+        return scan.violated & scan.precise & running
 
     def improve(state: tuple[Iterate, _Scan]) -> tuple[Iterate, _Scan]:
         iterate = _enforce(rows, bounds, *state)
@@ -82,8 +87,11 @@ def least_distance(
 
     def one_round(state: tuple[Iterate, Int[Array, ""]]) -> tuple[Iterate, Int[Array, ""]]:
         iterate, rounds = state
-        working = iterate.working.kept_if(rounds != _ROUNDS_BEFORE_RESTART)
-        iterate = _tighten(bounds, iterate._replace(working=working))
+        keep = rounds != _ROUNDS_BEFORE_RESTART
+        iterate = iterate._replace(
+            working=iterate.working.kept_if(keep), allowance=jnp.where(keep, iterate.allowance, 0)
+        )
+        iterate = _tighten(bounds, iterate)
         iterate, scan = lax.while_loop(improving, improve, (iterate, _scan(rows, bounds, iterate)))
         tight = _is_tight(bounds, iterate, scan.values)
         status = jnp.where(iterate.iterations < max_iterations, _RUNNING, Status.ITERATION_CAP)
@@ -91,8 +99,12 @@ def least_distance(
         status = jnp.where(
             tight & (iterate.status == _RUNNING) & ~scan.violated, Status.SOLVED, status
         )
-        status = jnp.where(jnp.isfinite(jnp.sum(iterate.point)), status, Status.BAD_DATA)
-        return iterate._replace(status=status.astype(jnp.int32)), rounds + 1
+        # A warm start may be to blame for lost precision, so it gets the restart at once.
+        restart = ~scan.precise & jnp.any(working.used) & (rounds < _ROUNDS_BEFORE_RESTART)
+        lost = ~scan.precise | ((status == _RUNNING) & (rounds >= _MOST_ROUNDS))
+        status = jnp.where(restart, _RUNNING, jnp.where(lost, Status.BAD_DATA, status))
+        rounds = jnp.where(restart, _ROUNDS_BEFORE_RESTART, rounds + 1)
+        return iterate._replace(status=status.astype(jnp.int32)), rounds
 
     start = Iterate(
         point=jnp.zeros(working.normals.shape[1], working.normals.dtype),
@@ -104,7 +116,8 @@ def least_distance(
     return lax.while_loop(lambda s: s[0].status == _RUNNING, one_round, (start, jnp.int32(0)))[0]
 
 
-def _noise(point: Float[Array, " n"]) -> Float[Array, ""]:
+def noise(point: Float[Array, " n"]) -> Float[Array, ""]:
+    """The error that rounding may leave in a point."""
     return rounding_tolerance(point.dtype) * jnp.sqrt(jnp.sum(point**2))
 
 
@@ -113,7 +126,8 @@ def _scan(rows: Rows, bounds: Bounds, iterate: Iterate) -> _Scan:
     below, above = bounds.lower - values, values - bounds.upper
     distance = (jnp.where(below > above, below, above) - bounds.margin) * bounds.reciprocal_norm
     worst = argmax_nonnegative(distance)
-    return _Scan(values, worst, pick(distance, worst) > _noise(iterate.point) + iterate.allowance)
+    error, farthest = noise(iterate.point) + iterate.allowance, pick(distance, worst)
+    return _Scan(values, worst, ~(farthest <= error), error <= bounds.accuracy)
 
 
 def _levels(bounds: Bounds, working: WorkingSet) -> Float[Array, " slots"]:
@@ -125,7 +139,7 @@ def _is_tight(bounds: Bounds, iterate: Iterate, values: Float[Array, " rows"]) -
     working = iterate.working
     error = jnp.abs(_levels(bounds, working) - working.scale * working.gather(values))
     return jnp.all(
-        error <= jnp.abs(working.scale) * working.gather(bounds.margin) + _noise(iterate.point)
+        error <= jnp.abs(working.scale) * working.gather(bounds.margin) + noise(iterate.point)
     )
 
 
@@ -160,9 +174,7 @@ def _enforce(rows: Rows, bounds: Bounds, iterate: Iterate, scan: _Scan) -> Itera
     )
     # A row that depends on the working rows inherits their rounding errors, times its coordinates.
     arrived = rate > 0
-    excused = ~arrived & (
-        gap < _noise(iterate.point) * (1 + jnp.sum(jnp.abs(direction.multiplier)))
-    )
+    excused = ~arrived & (gap < noise(iterate.point) * (1 + jnp.sum(jnp.abs(direction.multiplier))))
     stuck = jnp.where(excused, _ROUND_OVER, Status.INFEASIBLE)
     return Iterate(
         point=iterate.point,

@@ -1,6 +1,9 @@
 """How a solve ended."""
 
 from enum import IntEnum
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
 
 
 class Status(IntEnum):
@@ -21,7 +24,24 @@ _MESSAGES = {
     Status.INFEASIBLE: "No point meets all the constraints. Widen the bounds.",
     Status.ITERATION_CAP: "The iteration cap was reached. Raise max_iterations, or rescale.",
     Status.BAD_DATA: (
-        "The data hold a NaN, a lower bound exceeds its upper bound, or H is not positive definite "
-        "to working precision. Check them, or use float64."
+        "The data hold a NaN, a lower bound exceeds its upper bound, H is indefinite, the minimum "
+        "is unbounded, or rounding hides it. Check them, rescale, or use float64."
     ),
 }
+
+
+class Solution(NamedTuple):
+    """`x` and `dual` satisfy `H x + f + A' dual = 0`, and are NaN unless `ok`.
+
+    A dual is positive at an upper bound and negative at a lower one. `status` is a `Status`,
+    and `iterations` counts the solver's steps.
+    """
+
+    x: Float[Array, " n"]
+    dual: Float[Array, " rows"]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.SOLVED

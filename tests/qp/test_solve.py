@@ -96,10 +96,65 @@ def test_awkward_constraints(A, lower, upper, expected):
 
 
 @pytest.mark.parametrize(
-    "H", [[[1, 0], [0, -1]], [[1, 1], [1, 1]], [[0, 0], [0, 0]], [[np.inf, 0], [0, 1]]]
+    ("H", "f"),
+    [
+        ([[1, 0], [0, -1]], [1, 1]),
+        ([[0, 1], [1, 0]], [1, 1]),
+        ([[np.inf, 0], [0, 1]], [1, 1]),
+        ([[1, 1], [1, 1]], [1, -1]),
+        ([[0, 0], [0, 0]], [1, 2]),
+    ],
 )
-def test_a_hessian_that_is_not_positive_definite_is_bad_data(H):
-    assert solve(H, [1, 1], np.ones((3, 2)), -1, 1).status == Status.BAD_DATA
+def test_an_indefinite_or_unbounded_problem_is_bad_data(H, f):
+    assert solve(H, f, np.ones((3, 2)), -1, 1).status == Status.BAD_DATA
+
+
+@pytest.mark.parametrize(
+    ("H", "f", "A", "lower", "upper", "expected"),
+    [
+        ([1, 1e-8], [-3, 1e6], [[1, -1], [0, 1], [0, 0]], [-np.inf, 0, 0], [1, np.inf, 0], [1, 0]),
+        ([1, 0], [0, 1], [[1, 1], [0, 0], [0, 0]], [1, 0, 0], [1, 0, 0], [1, 0]),
+        ([0, 0], [-1, -2], [[1, 0], [0, 1], [1, 1]], 0, [2, 2, 3], [1, 2]),
+        ([1, 3], [0.7, 0.9], [[1, 0.3], [0.1, 1], [1, 1]], 0, np.inf, [0, 0]),
+    ],
+)
+def test_singular_and_badly_scaled_hessians(H, f, A, lower, upper, expected):
+    assert_allclose(solve(np.diag(H), f, A, lower, upper).x, expected, atol=1e-12)
+
+
+def hard_qp(seed, hessian, kind):
+    H, f, *rest = random_qp(seed, kind)
+    rng = np.random.default_rng(seed + 1)
+    if hessian == "singular":
+        factor = rng.normal(size=(N, rng.integers(N))) * (rng.random((N, 1)) < 0.7)
+        H = factor @ factor.T
+    if hessian == "faint":
+        scale = 10 ** rng.uniform(-5, 0, N)
+        H, f = H * scale * scale[:, None], f * 10 ** rng.uniform(0, 6, N)
+    return H, f, *rest
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["plain", "singular", "faint"]),
+    st.sampled_from(["plain", "dependent"]),
+    st.sampled_from([0, 4.5]),
+    st.booleans(),
+)
+def test_hard_problems_in_any_units_are_solved_or_in_float32_refused(
+    seed, hessian, kind, span, x64
+):
+    H, f, A, lower, upper = hard_qp(seed, hessian, kind)
+    rng = np.random.default_rng(seed + 2)
+    d, e = (10 ** rng.uniform(-span, span, size) for size in (N, ROWS))
+    with jax.enable_x64(x64):
+        found = solve(H * d * d[:, None], f * d, A * d * e[:, None], lower * e, upper * e)
+    if not x64 and found.status == Status.BAD_DATA:
+        return
+    x, dual, tolerance = np.array(found.x) * d, np.array(found.dual) * e, 1e-8 if x64 else 1e-2
+    assert np.abs(H @ x + f + A.T @ dual).max() <= tolerance * np.abs([*f, *H @ x]).max()
+    assert np.all((lower - tolerance <= A @ x) & (upper + tolerance >= A @ x))
+    assert_allclose((A @ x)[dual != 0], np.where(dual > 0, upper, lower)[dual != 0], atol=tolerance)
 
 
 def test_one_variable_and_no_rows():
@@ -112,11 +167,11 @@ def test_integer_and_single_data_are_promoted():
     assert_allclose(solution.x, 0.5, rtol=1e-14)
 
 
-def test_float32_is_accurate_or_says_that_it_is_not():
+def test_float32_is_accurate():
     with jax.enable_x64(False):
         assert_allclose(solve(*random_qp(0)).x, solve_qp(*random_qp(0))[0], atol=1e-4)
-        hopeless = np.ones((N, N)) + 3e-6 * np.eye(N)
-        assert solve(hopeless, *random_qp(0)[1:]).status == Status.BAD_DATA
+        nearly_singular = np.ones((N, N)) + 3e-6 * np.eye(N), *random_qp(0)[1:]
+        assert_allclose(solve(*nearly_singular).x, solve_qp(*nearly_singular)[0], atol=1e-3)
 
 
 def test_the_iteration_cap_is_reported():
@@ -140,6 +195,11 @@ def test_wrong_shapes_are_named():
 def test_derivatives_of_all_arguments_match_finite_differences():
     assert np.count_nonzero(solve(*random_qp(3)).dual) >= 2
     check_grads(jax.jit(lambda *data: solve(*data)[:2]), random_qp(3), order=1, eps=1e-6)
+
+
+def test_derivatives_of_a_linear_program_match_finite_differences():
+    H, *rest = random_qp(3)
+    check_grads(jax.jit(lambda *data: solve(0 * H, *data)[:2]), rest, 1, ["rev"], eps=1e-6)
 
 
 def test_gradients_stay_finite_under_vmap_with_dependent_rows_and_infinite_bounds():

@@ -11,7 +11,7 @@ from jaxtune.errors import InputError
 from jaxtune.linalg.small import padded_size
 from jaxtune.mpc.closed_loop import Scenario, group_by_mode
 from jaxtune.mpc.condensing import Limits, Shape
-from jaxtune.mpc.control import Design
+from jaxtune.mpc.control import Actuators, Design
 from jaxtune.mpc.plants import FleetSampler, GaussianPlants
 from jaxtune.mpc.regulator.definition import Definition
 from jaxtune.mpc.regulator.kernel import MPCKernel, tracking_cost
@@ -52,7 +52,9 @@ def assemble(d: Definition, hooks: Hooks) -> MPCKernel:
     if hooks.fleet is not None:
         draw_plant = FleetSampler(_stacked("fleet", hooks.fleet, model, hooks))
     kernel = MPCKernel(
-        design=Design(model, d.x_trim, d.u_trim, limits, shape, d.solver),
+        design=Design(
+            model, d.x_trim, d.u_trim, limits, Actuators(d.u_min, d.u_max, d.slew), shape, d.solver
+        ),
         scenario=Scenario(modes, d.x0, d.u0, *group_by_mode(modes)),
         C=d.C,
         nominal_plants=_stacked("nominal_plants", nominal, model, hooks),

@@ -6,11 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxtune.errors import InputError, SimulationError, whole_number
+from jaxtune.linalg.riccati import REQUIREMENTS
+from jaxtune.linalg.small import matvec
 from jaxtune.mpc.condensing import Law
-from jaxtune.mpc.control import SOFTENED, Design, Move, WarmStart, control
+from jaxtune.mpc.control import SOFTENED, Design, Move, WarmStart, control, slope
 from jaxtune.mpc.fields import vector
 from jaxtune.mpc.regulator.kernel import MPCKernel
 from jaxtune.mpc.types import Weights
@@ -21,8 +23,23 @@ _factor = eqx.filter_jit(
 
 
 @eqx.filter_jit
-def _move(design: Design, law: Law, x: Any, last_u: Any, mode: Any) -> Move:
-    return control(design, law, WarmStart.cold(design), x, last_u, mode)[1]
+def _move(design: Design, law: Law, x: Any, last_u: Any, mode: Any, keep: bool = False) -> Move:
+    return control(design, law, WarmStart.cold(design), x, last_u, mode, keep_optimum=keep)[1]
+
+
+def _differentiable_input(design: Design, law: Law, x: Array, last_u: Array, mode: Array) -> Array:
+    @jax.custom_jvp
+    def next_input(x: Array, last_u: Array, mode: Array) -> Array:
+        return _move(design, law, x, last_u, mode).u
+
+    @next_input.defjvp
+    def with_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        move = _move(design, law, *primals, True)
+        assert move.optimum is not None
+        local = jax.tree.map(lambda table: jnp.asarray(table)[primals[2]], law)
+        return move.u, matvec(slope(local, move.optimum.to_levels), jnp.concatenate(tangents[:2]))
+
+    return next_input(x, last_u, mode)
 
 
 class TunedMPC:
@@ -30,7 +47,8 @@ class TunedMPC:
 
     `Q`, `R`, `P` and `K` have one matrix for each mode. While no bound is active, the input is
     `u_trim - K (x - x_trim)`. On plain arrays a call works in float64, raises if no input exists,
-    and sets `softened`. Under `jit` or `vmap` it follows the caller's precision and gives NaN then.
+    and sets `softened`. Under `jit`, `vmap` or `grad` it follows the caller's precision, and gives
+    NaN where it would raise.
     """
 
     def __init__(self, kernel: MPCKernel, weights: Weights) -> None:
@@ -47,7 +65,7 @@ class TunedMPC:
         if unusable.any():
             raise InputError(
                 f"These weights give no stabilising Riccati solution in mode {unusable.argmax()}. "
-                "R must be positive definite, and Q must weigh every unstable state."
+                + REQUIREMENTS
             )
         self.softened = False
 
@@ -56,7 +74,9 @@ class TunedMPC:
     ) -> Any:
         if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, last_u, mode))):
             x, last_u = jnp.asarray(x, float), jnp.asarray(last_u, float)
-            u = _move(self._design, self._law, x, last_u, jnp.asarray(mode, jnp.int32)).u
+            u = _differentiable_input(
+                self._design, self._law, x, last_u, jnp.asarray(mode, jnp.int32)
+            )
             return jnp.where((mode >= 0) & (mode < len(self.K)), u, jnp.nan)
         modes, inputs, states = self.K.shape
         x, last_u = vector("x", x, states), vector("last_u", last_u, inputs)

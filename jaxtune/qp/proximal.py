@@ -1,0 +1,105 @@
+"""Any convex QP, as a sequence of positive definite ones.
+
+The first is the QP itself, and nearly always the last. Where that fails, as `H` is singular or
+badly scaled, each next one adds a penalty on leaving the last point. The penalty fades, except
+across the working constraints: there it changes nothing, and keeps the Hessian well conditioned.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxtune.linalg.small import inverse_cholesky, matvec, vecmat, when
+from jaxtune.qp.active_set import rounding_tolerance
+from jaxtune.qp.definite import QP, Optimality, solve_definite
+from jaxtune.qp.status import Solution, Status
+
+_MOST_PASSES = 40
+# The penalty of each pass, as a power of the machine's epsilon.
+_FADING, _FAINTEST = 0.17, 0.7
+# By this pass the penalty is too faint to bias a derivative.
+_LEAST_PASSES = 3
+_SCALING_SWEEPS = 12
+
+
+class _Pass(NamedTuple):
+    solution: Solution
+    optimality: Optimality
+    penalty: Float[Array, "n n"]
+    number: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def solve_convex(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
+    eps = jnp.finfo(qp.f.dtype).eps
+
+    def one_pass(last: _Pass) -> _Pass:
+        penalty = when(last.number > 0, lambda _: _penalty(qp, last), last.penalty)
+        centre = last.solution.x
+        near = qp._replace(H=qp.H + penalty, f=qp.f - matvec(penalty, centre))
+        (x, dual, status, iterations), optimality = solve_definite(near, max_iterations)
+        solved, first = status == Status.SOLVED, last.number == 0
+
+        pull = jnp.abs(matvec(penalty, x - centre))
+        terms = jnp.abs(matvec(qp.H, x)) + jnp.abs(qp.f) + vecmat(jnp.abs(dual), jnp.abs(qp.A))
+        noise = 4 * eps * matvec(jnp.abs(penalty), jnp.abs(x))
+        scale = jnp.sqrt(jnp.diagonal(near.H))
+        noise = jnp.minimum(noise, eps**0.5 * scale * jnp.max(terms / scale))
+        settled = jnp.all(pull <= 100 * rounding_tolerance(x.dtype) * terms + noise)
+        settled = solved & (first | (settled & (last.number >= _LEAST_PASSES)))
+        # Only the best conditioned pass is trusted to find that there is no solution.
+        hopeless = (status == Status.ITERATION_CAP) | (~solved & (last.number == 1))
+        status = jnp.where(settled | hopeless, status, Status.BAD_DATA).astype(jnp.int32)
+        iterations += last.solution.iterations
+        solution = Solution(jnp.where(solved, x, centre), dual, status, iterations)
+        optimality = optimality._replace(
+            side=jnp.where(solved, optimality.side, last.optimality.side)
+        )
+        done = settled | hopeless | (last.number >= _MOST_PASSES)
+        return _Pass(solution, optimality, penalty, last.number + 1, done)
+
+    shapes = jax.eval_shape(lambda: solve_definite(qp, max_iterations))
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    start = _Pass(*blank, jnp.zeros_like(qp.H), jnp.int32(0), jnp.zeros((), bool))
+    solution, optimality, *_ = lax.while_loop(lambda last: ~last.done, one_pass, start)
+    x, dual = (jnp.where(solution.ok, a, jnp.nan) for a in solution[:2])
+    return solution._replace(x=x, dual=dual), optimality
+
+
+def _penalty(qp: QP, last: _Pass) -> Float[Array, "n n"]:
+    """NaN unless `H` is positive semi-definite."""
+    eps = jnp.finfo(qp.f.dtype).eps
+    by_variable, by_row = _equilibrium(qp)
+    H, A = qp.H * by_variable * by_variable[:, None], qp.A * by_variable * by_row[:, None]
+    levels = jnp.abs(jnp.concatenate([qp.lower * by_row, qp.upper * by_row]))
+    usable = (levels > 0) & (levels < 1e15)  # users write 1e20 for no bound
+    length = jnp.exp(jnp.sum(jnp.log(jnp.where(usable, levels, 1))) / jnp.maximum(usable.sum(), 1))
+    size = jnp.maximum(jnp.max(jnp.abs(H)), jnp.max(jnp.abs(qp.f * by_variable)) / length)
+    size = jnp.where(size > 0, size, 1)
+
+    identity = jnp.eye(len(H), dtype=H.dtype)
+    working = jnp.where(last.optimality.side[:, None] != 0, A, 0)
+    penalty = jnp.dot(working.T, working, precision="highest")
+    penalty += eps ** jnp.minimum(_FADING * last.number.astype(H.dtype), _FAINTEST) * identity
+    slack = 16 * len(H) * eps * jnp.max(jnp.abs(H)) + jnp.finfo(H.dtype).tiny ** 0.5
+    convex = jnp.isfinite(jnp.sum(inverse_cholesky(H + slack * identity)))
+    return jnp.where(convex, size * penalty / by_variable / by_variable[:, None], jnp.nan)
+
+
+def _equilibrium(qp: QP) -> tuple[Float[Array, " n"], Float[Array, " rows"]]:
+    """Ruiz's scales, which bring the largest entry of each row of `[H A'; A 0]` to one."""
+
+    def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        by_variable, by_row = scales
+        H = jnp.abs(qp.H) * by_variable * by_variable[:, None]
+        A = jnp.abs(qp.A) * by_variable * by_row[:, None]
+        columns, rows = jnp.concatenate([H, A]).max(axis=0), A.max(axis=1)
+        return (
+            by_variable * lax.rsqrt(jnp.where(columns > 0, columns, 1)),
+            by_row * lax.rsqrt(jnp.where(rows > 0, rows, 1)),
+        )
+
+    return lax.fori_loop(0, _SCALING_SWEEPS, sweep, (jnp.ones_like(qp.f), jnp.ones_like(qp.lower)))
