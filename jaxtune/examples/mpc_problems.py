@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtune.examples import drive_cycle, engine
 from jaxtune.mpc import MPCProblem, load
-from jaxtune.mpc.regulator.definition import discretised
+from jaxtune.mpc.plants import discretised
 
 FOLDER = Path(__file__).parent
 

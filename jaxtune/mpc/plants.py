@@ -5,11 +5,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from jaxtune.errors import InputError
 from jaxtune.linalg import Data
-from jaxtune.linalg.exponential import exponential
+from jaxtune.linalg.exponential import balanced_exponential, exponential
 from jaxtune.linalg.small import flat_normal
 from jaxtune.mpc.types import Plant
 
@@ -27,6 +29,19 @@ def zero_order_hold(
     joint = jnp.pad(jnp.concatenate([A, B], axis=1) * dt, ((0, inputs), (0, 0)))
     held = _exponential(joint)
     return Plant(held[:states, :states], held[:states, states:])
+
+
+def discretised(
+    A: Float[np.ndarray, "k n n"], B: Float[np.ndarray, "k n m"], dt: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The zero-order hold by SciPy, so that building a problem compiles nothing."""
+    states, inputs = B.shape[1:]
+    joint = np.pad(np.concatenate([A, B], axis=2), ((0, 0), (0, inputs), (0, 0)))
+    with np.errstate(all="ignore"):
+        held = np.array([balanced_exponential(each * dt) for each in joint])
+    if not np.isfinite(held).all():
+        raise InputError("model.A grows past any number within model.dt. Check their units.")
+    return held[:, :states, :states], held[:, :states, states:]
 
 
 class GaussianPlants(eqx.Module):

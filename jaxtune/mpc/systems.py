@@ -2,15 +2,37 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtune.errors import InputError, positive_number
+from jaxtune.mpc.plants import discretised
 
 
 def is_system(value: Any) -> bool:
     """Whether `value` is a linear system or a list of them, as opposed to bare matrices."""
     first = value[0] if isinstance(value, list | tuple) and value else value
-    return hasattr(first, "dt")
+    return (
+        hasattr(first, "dt") and not isinstance(first, tuple) and jax.tree_util.all_leaves([first])
+    )
+
+
+def is_continuous(systems: Any) -> bool:
+    """Or, for `dt=True`, at least in need of a sample time."""
+    dt = (systems[0] if isinstance(systems, list | tuple) else systems).dt
+    return not dt or dt is True
+
+
+def plant_of(systems: Any, dt: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Discrete-time `A` and `B` of a member of the fleet, at the model's sample time."""
+    unset = dict.fromkeys(("B", "state_names", "input_names"))
+    found = system_arguments(systems, unset | {"C": (), "dt": dt, "continuous": False})
+    A, B = np.array(found["A"], float), np.array(found["B"], float)
+    if not found["continuous"]:
+        return A, B
+    if dt is None:
+        raise InputError("model.dt is missing. A continuous system needs a sample time.")
+    return discretised(A, B, dt)
 
 
 def system_arguments(systems: Any, given: dict[str, Any]) -> dict[str, Any]:

@@ -8,9 +8,9 @@ import scipy.linalg
 from jaxtyping import Float, Int
 
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.linalg.exponential import balanced_exponential
 from jaxtune.mpc.control import SOLVERS
 from jaxtune.mpc.fields import label, matrices, numbers, vector, vectors, whole_numbers
+from jaxtune.mpc.plants import discretised
 
 MOST_STATES = 200
 MOST_INPUTS = 100
@@ -62,19 +62,6 @@ class Definition:
         if not self.continuous or self.dt is None:
             return self.A, self.B
         return discretised(self.A, self.B, self.dt)
-
-
-def discretised(
-    A: Float[np.ndarray, "k n n"], B: Float[np.ndarray, "k n m"], dt: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The zero-order hold by SciPy, so that building a problem compiles nothing."""
-    states, inputs = B.shape[1:]
-    joint = np.pad(np.concatenate([A, B], axis=2), ((0, 0), (0, inputs), (0, 0)))
-    with np.errstate(all="ignore"):
-        held = np.array([balanced_exponential(each * dt) for each in joint])
-    if not np.isfinite(held).all():
-        raise InputError("model.A grows past any number within model.dt. Check their units.")
-    return held[:, :states, :states], held[:, :states, states:]
 
 
 def define(given: dict[str, Any]) -> Definition:
