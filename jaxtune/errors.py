@@ -8,8 +8,16 @@ from typing import Any
 import numpy as np
 
 
+def printable(text: str) -> str:
+    """Control characters spelt out, so that a user's text cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
 class InputError(ValueError):
     """Bad input. The message names the field and the fix."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class SavedRunError(InputError):

@@ -5,6 +5,7 @@ import sys
 import warnings
 from importlib.metadata import entry_points, version
 from importlib.util import find_spec
+from pathlib import Path
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 # XLA compiles a loop as one kernel only if it touches fewer bytes than this.
@@ -51,6 +52,12 @@ def configure() -> None:
     release = tuple(int(part) for part in version("jaxlib").split(".")[:2])
     accelerator = bool(entry_points(group="jax_plugins")) or find_spec("libtpu") is not None
     flags = os.environ.get("XLA_FLAGS", "")
+    if flags.strip() and not flags.lstrip().startswith("-"):
+        # XLA takes such a value as the name of a file of flags.
+        try:
+            flags = Path(flags).read_text()
+        except (OSError, ValueError):
+            return
     merged = merged_flags(flags, release, accelerator)
     _too_late = jax_has_started() and merged.split() != flags.split()
     os.environ["XLA_FLAGS"] = merged
