@@ -9,7 +9,7 @@ import click
 from jaxtune.cli.new_problems import init, plan
 from jaxtune.cli.saved import certify, export, report
 from jaxtune.cli.tuning import tune
-from jaxtune.errors import InputError, SimulationError
+from jaxtune.errors import InputError, SimulationError, printable
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -37,11 +37,15 @@ def main(arguments: list[str] | None = None) -> int:
     except click.ClickException as error:
         error.show()
         return _BAD_INPUT
-    except (InputError, SimulationError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+    except (InputError, SimulationError, ChildProcessError) as error:
+        print(f"Error: {printable(str(error))}", file=sys.stderr)
         return _BAD_INPUT
     except (click.Abort, KeyboardInterrupt):
-        print("Interrupted. If --out was given, the same command resumes.", file=sys.stderr)
+        print(
+            "Interrupted. If --out was given, the same command resumes.",
+            file=sys.stderr,
+            flush=True,
+        )
         return _INTERRUPTED
     finally:
         logger.setLevel(level)

@@ -46,7 +46,7 @@ def _from_code(place: str, name: str) -> Problem | PythonProblem:
         problem = problem() if callable(problem) else problem
     except InputError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = [
             f for f in traceback.extract_tb(error.__traceback__) if f.filename.endswith(place)
         ]

@@ -24,7 +24,10 @@ def test_private_attributes_stay_in_the_module_that_defines_them():
         text = path.read_text(encoding="utf-8")
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Attribute) and re.fullmatch("_[a-z_]+", node.attr):
-                exempt = node.attr in ("_replace", "_asdict", "_fields") or "__" in node.attr
+                exempt = (
+                    node.attr in ("_replace", "_asdict", "_fields", "_make", "_exit")
+                    or "__" in node.attr
+                )
                 if not exempt and not re.search(rf"(self\.|def |    ){node.attr}\b", text):
                     trespasses.append(f"{path.name}: {node.attr}")
     assert trespasses == []
