@@ -12,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtune.errors import InputError, finite_number, one_of, probability
+from jaxtune.errors import InputError, finite_number, one_of, positive_number, probability
+from jaxtune.leaves import packed, unpacked
+
+_FUNCTIONS = ("sample_controller", "sample_plant", "cost", "nominal_cost")
 
 
 class Outcome(NamedTuple):
@@ -24,17 +27,29 @@ class Outcome(NamedTuple):
 
 
 class Kernel(eqx.Module):
-    """The traceable part of a problem: the argument of every compiled function."""
+    """The traceable part of a problem: the argument of every compiled function.
+
+    Its controllers and plants are packed, so that every leaf is an array.
+    """
 
     draw_controller: Callable[[PRNGKeyArray], PyTree]
     draw_plant: Callable[[PRNGKeyArray], PyTree]
     numbers: int = eqx.field(static=True)  # roughly one simulation's memory, to size chunks
 
     def sample_controller(self, key: PRNGKeyArray) -> PyTree:
-        return self.draw_controller(key)
+        return packed(self.draw_controller(key))
 
     def sample_plant(self, key: PRNGKeyArray) -> PyTree:
-        return self.draw_plant(key)
+        return packed(self.draw_plant(key))
+
+    @property
+    def has_user_code(self) -> bool:
+        return True
+
+    def exercise(self, key: PRNGKeyArray) -> PyTree:
+        """Results that depend on all of the user's code, with one controller and one plant."""
+        controller, plant = self.sample_controller(key), self.sample_plant(key)
+        return controller, plant, self.outcome(plant, controller), self.nominal_outcome(controller)
 
     def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
         raise NotImplementedError
@@ -72,10 +87,11 @@ class _FunctionKernel(Kernel):
     nominal_cost: Callable
 
     def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
-        return Outcome(scalar_cost("cost", self.cost(plant, controller)), *jnp.zeros(2, jnp.int32))
+        cost = scalar_cost("cost", self.cost(*unpacked((plant, controller))))
+        return Outcome(cost, *jnp.zeros(2, jnp.int32))
 
     def nominal_outcome(self, controller: PyTree) -> Outcome:
-        cost = scalar_cost("nominal_cost", self.nominal_cost(controller))
+        cost = scalar_cost("nominal_cost", self.nominal_cost(unpacked(controller)))
         return Outcome(cost, *jnp.zeros(2, jnp.int32))
 
 
@@ -109,12 +125,22 @@ class BaseProblem:
     ) -> None:
         self.sample_controller, self.sample_plant = sample_controller, sample_plant
         self.cost, self.nominal_cost = cost, nominal_cost
-        for field in ("sample_controller", "sample_plant", "cost", "nominal_cost"):
+        for field in _FUNCTIONS:
             if not callable(getattr(self, field)):
                 raise InputError(f"{field} must be a function, not {getattr(self, field)!r}.")
         self.name = str(name)
         self.threshold = None if threshold is None else finite_number("threshold", threshold)
         self.risk = probability("risk", risk)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._kernel is not None and name in _FUNCTIONS:
+            # The compiled form must follow a function that the user replaces.
+            field = name.replace("sample", "draw")
+            self._kernel = (
+                dataclasses.replace(self._kernel, **{field: value}) if field != name else None
+            )
+            self._description = origin_of(self)["description"] | {"complete": False}
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, threshold={self.threshold}, risk={self.risk})"
@@ -134,7 +160,12 @@ class PythonProblem(BaseProblem):
 
     `sample_controller`, `sample_plant`, `cost`, `nominal_cost`, `name`, `threshold` and `risk` are
     as in `Problem`. The costs must depend on their arguments alone: put any noise in the plant.
-    An exception stops the run, unless `on_error="fail"` counts it as an infinite cost.
+
+    - `on_error`: An exception, a crash or a time-out stops the run ("raise"), or counts as an
+      infinite cost ("fail").
+    - `time_limit`: Seconds for each simulation, which then runs in a process of its own.
+    - `thread_safe`: That simulations may overlap in one process. Otherwise a cluster's workers run
+      one at a time, and threads in this process are used only if a spot check agrees with them.
     """
 
     def __init__(
@@ -148,10 +179,14 @@ class PythonProblem(BaseProblem):
         threshold: float | None = None,
         risk: float = 0.05,
         on_error: str = "raise",
+        time_limit: float | None = None,
+        thread_safe: bool = False,
     ) -> None:
         functions = (sample_controller, sample_plant, cost, nominal_cost)
         super().__init__(*functions, name=name, threshold=threshold, risk=risk)
         self.on_error = one_of("on_error", on_error, ("raise", "fail"))
+        self.time_limit = None if time_limit is None else positive_number("time_limit", time_limit)
+        self.thread_safe = bool(thread_safe)
 
 
 def checked_problem(problem: Any) -> Problem | PythonProblem:
@@ -190,9 +225,9 @@ def with_sampler(problem: Traceable, draw: Callable, memory: int, **description:
     """A copy whose controllers come from `draw`, which takes `memory` times the room."""
     changed, kernel = copy.copy(problem), kernel_of(problem)
     kernel = dataclasses.replace(kernel, draw_controller=draw, numbers=memory * kernel.numbers)
-    changed._kernel, changed.sample_controller = kernel, partial(_sample_controller, kernel)
+    changed.sample_controller, changed._kernel = partial(_sample_controller, kernel), kernel
     changed._description = origin_of(problem)["description"] | {"complete": False} | description
     return changed
 
 
-_sample_controller = eqx.filter_jit(lambda kernel, key: kernel.sample_controller(key))
+_sample_controller = eqx.filter_jit(lambda kernel, key: unpacked(kernel.sample_controller(key)))

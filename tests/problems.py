@@ -1,8 +1,10 @@
 """Cheap problems whose copula is Gaussian. Worker processes import this module too."""
 
+import ctypes
 import math
 import os
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import jax
 import numpy as np
 
 import jaxtune as jt
+from jaxtune.engine.runner import Runner
 
 
 def normal(key):
@@ -60,6 +63,28 @@ def killing_its_worker_once(marker):
         return controller["gain"] + 0.2 * plant
 
     return plain(cost=cost)
+
+
+def troubled(how=None, **options):
+    """Its simulator misbehaves on sample 5 of seed 0, and on no other of the first hundred."""
+    how = how or os.environ["TROUBLE"]
+    fifth = Runner(plain()).controller(0, 5)
+
+    def cost(plant, controller):
+        if controller == fifth:
+            {"exit": sys.exit, "crash": lambda: ctypes.string_at(0), "hang": signal.pause}[how]()
+        return controller["gain"] + 0.2 * plant
+
+    return plain(cost=cost, **options)
+
+
+_state = {}
+
+
+def stateful_cost(plant, controller):
+    _state["cost"] = controller["gain"] + 0.2 * plant
+    time.sleep(0.001)
+    return _state["cost"]
 
 
 def assert_same_run(result, expected):

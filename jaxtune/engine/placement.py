@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
+from jaxtune.engine.xla_flags import jax_has_started
 from jaxtune.errors import InputError
 
 Span = tuple[int, int]  # the first sample, and how many
@@ -13,32 +14,58 @@ Span = tuple[int, int]  # the first sample, and how many
 BATCHINGS = ("auto", "sequential", "lockstep")
 PRECISIONS = ("float64", "float32")
 
-CPU_CHUNK = 64
 PYTHON_CHUNK = 4
 MOST_CHUNK = 2**20
+_LARGEST_CPU_CHUNK = 64
 _LARGEST_LOCKSTEP_CHUNK = 4096
 # The share of a device's memory that a chunk may plan to fill.
 _MEMORY_SHARE = 0.25
 _ASSUMED_MEMORY = 2**31
+# In sequence a small chunk is no slower, and a large one delays progress, saves and Ctrl-C.
+_CPU_CHUNK_BYTES = 2**28
+
+_forked_from_running_jax = False
+
+
+def _note_fork() -> None:
+    global _forked_from_running_jax
+    _forked_from_running_jax = jax_has_started()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+class Device(NamedTuple):
+    platform: str
+    memory: int
+
+
+def this_device() -> Device:
+    if _forked_from_running_jax:
+        raise InputError(
+            "executor forks its workers, and JAX hangs after a fork. Build it with "
+            "mp_context=multiprocessing.get_context('spawn'), or use Dask."
+        )
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+    return Device(jax.default_backend(), memory)
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def uses_lockstep(batching: str) -> bool:
-    return jax.default_backend() != "cpu" if batching == "auto" else batching == "lockstep"
+def uses_lockstep(batching: str, device: Device) -> bool:
+    return device.platform != "cpu" if batching == "auto" else batching == "lockstep"
 
 
-def device_memory() -> int:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
-
-
-def lockstep_chunk(numbers_per_simulation: int, precision: str, memory: int) -> int:
-    """The largest power of two that fits a device."""
-    each = numbers_per_simulation * (8 if precision == "float64" else 4)
-    fitting = max(1, int(_MEMORY_SHARE * memory / each))
-    return min(_LARGEST_LOCKSTEP_CHUNK, 1 << (fitting.bit_length() - 1))
+def fitting_chunk(numbers_per_sample: int, precision: str, batching: str, device: Device) -> int:
+    """The largest power of two that fits."""
+    most, room = _LARGEST_CPU_CHUNK, float(_CPU_CHUNK_BYTES)
+    if uses_lockstep(batching, device):
+        most, room = _LARGEST_LOCKSTEP_CHUNK, _MEMORY_SHARE * device.memory
+    fitting = max(1, int(room / (numbers_per_sample * (8 if precision == "float64" else 4))))
+    return min(most, 1 << (fitting.bit_length() - 1))
 
 
 def checked_executor(executor: Any) -> Any:
@@ -62,9 +89,10 @@ def spans(start: int, stop: int, chunk: int) -> Iterator[Span]:
     return ((first, min(chunk, stop - first)) for first in range(start, stop, chunk))
 
 
-def even_spans(total: int, chunk: int, workers: int) -> Iterator[Span]:
+def even_spans(start: int, stop: int, chunk: int, workers: int) -> Iterator[Span]:
     """Spans of nearly one size, as many for each worker, so that none is left to finish alone."""
+    total = stop - start
     count = min(total, -(-total // (chunk * workers)) * workers)
     for index in range(count):
         first = index * total // count
-        yield first, (index + 1) * total // count - first
+        yield start + first, (index + 1) * total // count - first

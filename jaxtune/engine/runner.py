@@ -1,10 +1,9 @@
 """The Runner: what an algorithm asks for costs, and which alone knows where they are computed."""
 
 import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator
+from contextlib import closing
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,13 +12,16 @@ from jaxtyping import Float, PyTree
 from tqdm import tqdm
 
 from jaxtune.engine import compiled, placement
+from jaxtune.engine.dispatch import Dispatcher
 from jaxtune.engine.plain import PlainSimulator
 from jaxtune.engine.progress import progress_bar
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, Stream, joined
 from jaxtune.engine.simulator import Job, Simulator, Task
 from jaxtune.engine.traced import TracedSimulator
+from jaxtune.engine.tracing import current_code
 from jaxtune.engine.xla_flags import warn_if_too_late
 from jaxtune.errors import InputError, one_of, whole_number
+from jaxtune.leaves import packed
 from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of
 
 
@@ -38,29 +40,47 @@ class Runner:
     ) -> None:
         self.problem = checked_problem(problem)
         self.precision = one_of("precision", precision, placement.PRECISIONS)
-        self._executor, self._progress = placement.checked_executor(executor), progress
-        self._chunk, self._batching = chunk, one_of("batching", batching, placement.BATCHINGS)
-        kind: type[Simulator] = TracedSimulator
-        if isinstance(problem, PythonProblem):
-            # The user's code may not be safe in threads.
-            kind, lockstep, size, slots = PlainSimulator, False, placement.PYTHON_CHUNK, 1
-        elif lockstep := placement.uses_lockstep(batching):
-            numbers = kernel_of(problem).numbers
-            size = placement.lockstep_chunk(numbers, precision, placement.device_memory())
-            slots = jax.local_device_count()
-        else:
-            warn_if_too_late()
-            size, slots = placement.CPU_CHUNK, placement.usable_cores()
-        if chunk is not None:
-            size = whole_number("chunk", chunk, 1, placement.MOST_CHUNK)
+        self._batching, self._progress = one_of("batching", batching, placement.BATCHINGS), progress
+        self._chunk = (
+            chunk if chunk is None else whole_number("chunk", chunk, 1, placement.MOST_CHUNK)
+        )
+        executor = placement.checked_executor(executor)
         if workers is None:
-            workers = slots if executor is None else placement.slots(self._executor)
-        self._workers = whole_number("workers", workers, 1, 100_000)
-        self._simulator = kind(problem, size, lockstep, precision)
+            workers = self._own_slots() if executor is None else placement.slots(executor)
+        self._dispatcher = Dispatcher(executor, whole_number("workers", workers, 1, 100_000))
+
+    def _own_slots(self) -> int:
+        if isinstance(self.problem, PythonProblem):
+            return 1  # the user's code may not be safe in threads
+        if placement.uses_lockstep(self._batching, placement.this_device()):
+            return jax.local_device_count()
+        warn_if_too_late()
+        return placement.usable_cores()
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        if isinstance(self.problem, PythonProblem):
+            limited = self.problem.time_limit is not None
+            return PlainSimulator(self._chunk or placement.PYTHON_CHUNK, self.problem, limited)
+        code, chunk = current_code(kernel_of(self.problem)), self._chunk
+        if chunk is None:
+            device = (
+                placement.this_device()
+                if self._dispatcher.in_this_process
+                else self._dispatcher.executor.submit(placement.this_device).result()
+            )
+            numbers = code.kernel.numbers + 3 * code.drawn_numbers
+            chunk = placement.fitting_chunk(numbers, self.precision, self._batching, device)
+        return TracedSimulator(chunk, code, self._batching, self.precision)
+
+    @property
+    def _traced(self) -> TracedSimulator:
+        assert isinstance(self._simulator, TracedSimulator)
+        return self._simulator
 
     def local(self) -> "Runner":
         """The same, but in this process and in float64."""
-        workers = None if self._executor else self._workers
+        workers = None if self._dispatcher.executor else self._dispatcher.workers
         options = self._chunk, self._batching, "float64", workers, None, self._progress
         return Runner(self.problem, *options)
 
@@ -77,24 +97,37 @@ class Runner:
 
     def search(self, seed: int, start: int, stop: int) -> Generator[Chunk]:
         """The search's samples, in order. Close the generator to cancel what is queued."""
-        return self._in_order(Task(seed), placement.spans(start, stop, self._simulator.chunk))
+        todo = placement.spans(start, stop, self._simulator.chunk)
+        return self._dispatcher.in_order(Job(self._simulator, Task(seed)), todo)
 
     def pilot(self, seed: int, count: int) -> tuple[Samples, float]:
         """Samples that the search does not use, and the seconds they took without compilation."""
         task = Task(seed, Stream.PILOT)
         if isinstance(self.problem, Problem):
-            self._collect(task, self._workers)
+            self._collect(task, self._dispatcher.workers)
         started = time.perf_counter()
         return self._collect(task, count, "Pilot"), time.perf_counter() - started
 
     def test(
-        self, controller: Any, seed: int, stream: Stream, count: int, title: str | None = None
+        self,
+        controller: Any,
+        seed: int,
+        stream: Stream,
+        count: int,
+        title: str | None = None,
+        **resuming: Any,
     ) -> Samples:
-        """One controller on the first plants of a stream."""
-        return self._collect(Task(seed, stream, (controller,)), count, title)
+        """One controller on the first plants of a stream.
+
+        To resume, give the finished `parts`. More are added, with a call of `after_each`.
+        """
+        return self._collect(Task(seed, stream, (controller,)), count, title, **resuming)
 
     def evaluate(self, plants: PyTree, controllers: PyTree) -> Samples:
-        pairs = jax.tree.map(np.asarray, (plants, controllers))
+        pairs = plants, controllers
+        pairs = jax.tree.map(
+            np.asarray, packed(pairs) if isinstance(self.problem, Problem) else pairs
+        )
         lengths = [sorted({leaf.shape[:1] for leaf in jax.tree.leaves(side)}) for side in pairs]
         if len(found := {*lengths[0], *lengths[1]}) != 1 or () in found:
             raise InputError(
@@ -105,50 +138,42 @@ class Runner:
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A compiled `function(kernel, *arguments)`, in float64."""
-        assert isinstance(self._simulator, TracedSimulator)
-        with self._simulator.on_device():
-            return jax.device_get(function(kernel_of(self._simulator.problem), *arguments))
+        with self._traced.on_device():
+            return jax.device_get(function(self._traced.code.kernel, *arguments))
 
     def plants(self, seed: int, stream: Stream, start: int, count: int) -> PyTree:
-        """Stacked plants of a traceable problem."""
-        assert isinstance(self._simulator, TracedSimulator)
-        with self._simulator.on_device():
-            task = Task(seed, stream)
-            return jax.device_get(self._simulator.drawn(task, PLANT, start, count, count))
+        """Stacked and packed plants of a traceable problem."""
+        with self._traced.on_device():
+            return jax.device_get(
+                self._traced.drawn(Task(seed, stream), PLANT, start, count, count)
+            )
 
     def gradients(
         self, controller: PyTree, plants: PyTree
     ) -> tuple[Float[np.ndarray, " plants"], PyTree]:
         """The cost on each plant, and its gradient with respect to the controller."""
         count = np.array(len(jax.tree.leaves(plants)[0]))
-        return self.apply(compiled.gradients, controller, plants, count, self._simulator.lockstep)
+        return self.apply(compiled.gradients, controller, plants, count, self._traced.lockstep)
 
-    def _collect(self, task: Task, total: int, title: str | None = None) -> Samples:
-        parts = []
-        todo = placement.even_spans(total, self._simulator.chunk, self._workers)
-        with closing(self._in_order(task, todo)) as chunks, self.bar(title, total) as bar:
+    def _collect(
+        self,
+        task: Task,
+        total: int,
+        title: str | None = None,
+        parts: list[Samples] | None = None,
+        after_each: Callable[[], None] = lambda: None,
+    ) -> Samples:
+        parts = [] if parts is None else parts
+        done = sum(part.size for part in parts)
+        todo = placement.even_spans(done, total, self._simulator.chunk, self._dispatcher.workers)
+        with (
+            closing(self._dispatcher.in_order(Job(self._simulator, task), todo)) as chunks,
+            self.bar(title, total, initial=done) as bar,
+        ):
             for samples, crash in chunks:
+                parts.append(samples)
                 if crash is not None:
                     raise crash.error()
-                parts.append(samples)
                 bar.update(samples.size)
+                after_each()
         return joined(parts)
-
-    def _in_order(self, task: Task, todo: Iterable[placement.Span]) -> Generator[Chunk]:
-        job = Job(self._simulator, task)
-        if self._executor is None and self._workers == 1:
-            yield from (job(turn, *span) for turn, span in enumerate(todo))
-            return
-        pending: deque[Future[Chunk]] = deque()
-        with ExitStack() as stack:
-            executor = self._executor or stack.enter_context(ThreadPoolExecutor(self._workers))
-            try:
-                for turn, span in enumerate(todo):
-                    pending.append(executor.submit(job, turn, *span))
-                    if len(pending) >= 2 * self._workers:
-                        yield pending.popleft().result()
-                while pending:
-                    yield pending.popleft().result()
-            finally:
-                for future in pending:
-                    future.cancel()

@@ -49,21 +49,22 @@ NO_SAMPLES = Samples(np.empty(0), np.empty(0), np.empty(0, bool), np.empty(0, bo
 
 
 class Crash(NamedTuple):
-    """An exception from the user's simulator, as text that can leave a worker process."""
+    """How the user's simulator failed, as text that can leave a worker process."""
 
     sample: int
-    summary: str
+    summary: str  # goes on from "Sample 42"
     traceback: str
 
     def error(self, result: Any = None) -> SimulationError:
         kept = f" The {result.samples:,} finished samples are kept." if result is not None else ""
         error = SimulationError(
-            f"Sample {self.sample} raised {self.summary}.{kept} Mend the simulator, or count its "
-            "exceptions as failures with PythonProblem(..., on_error='fail').",
+            f"Sample {self.sample} {self.summary}.{kept} Mend the simulator, or count such "
+            "samples as failures with PythonProblem(..., on_error='fail').",
             self.sample,
             result,
         )
-        error.add_note(self.traceback)
+        if self.traceback:
+            error.add_note(self.traceback)
         return error
 
 

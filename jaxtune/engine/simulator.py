@@ -27,10 +27,7 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    problem: Any
     chunk: int
-    lockstep: bool
-    precision: str
 
     def draw(self, task: Task, part: int, index: int) -> Any:
         """The controller or the plant of one sample."""
@@ -38,6 +35,10 @@ class Simulator:
 
     def run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
         raise NotImplementedError
+
+    def for_worker(self) -> "Simulator":
+        """The form to run in a process that the user does not control."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +56,10 @@ class Job:
     def _packed(self) -> bytes:
         # Plain pickle refuses the lambdas and closures that problems are often made of.
         try:
-            return cloudpickle.dumps((self.simulator, self.task))
+            return cloudpickle.dumps((self.simulator.for_worker(), self.task))
         except Exception as error:
             raise InputError(
-                f"The problem cannot be sent to the executor's workers: {error}. "
+                f"The problem cannot be sent to another process: {error}. "
                 "Open files and connections inside its functions, not outside them."
             ) from error
 

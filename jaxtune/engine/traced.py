@@ -1,53 +1,40 @@
 """Simulating a problem that JAX can trace: its devices and its precision."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxtune.engine import compiled
+from jaxtune.engine import compiled, placement
+from jaxtune.engine.constants import keep_constants_in_their_precision
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
-from jaxtune.engine.xla_flags import jax_has_started
-from jaxtune.errors import InputError
-from jaxtune.problem import kernel_of
-
-_forked_from_running_jax = False
+from jaxtune.engine.tracing import Code, explained, version_of_code
+from jaxtune.leaves import in_precision, repeated, unpacked
 
 
-def _note_fork() -> None:
-    global _forked_from_running_jax
-    _forked_from_running_jax = jax_has_started()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
-
-
-def in_precision(tree: PyTree, precision: str) -> PyTree:
-    def converted(leaf: Any) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        return leaf.astype(precision, copy=False) if leaf.dtype.kind == "f" else leaf
-
-    return jax.tree.map(converted, tree)
-
-
-def repeated(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
-
-
+@dataclass(frozen=True, eq=False)
 class TracedSimulator(Simulator):
+    code: Code
+    batching: str
+    precision: str
+
+    @property
+    def lockstep(self) -> bool:
+        """For the process that asks, as a cluster's workers may have other devices."""
+        return placement.uses_lockstep(self.batching, placement.this_device())
+
     def draw(self, task: Task, part: int, index: int) -> Any:
         with self.on_device():
             drawn = self.drawn(task, part, index, 1, self.chunk)
-        return jax.tree.map(lambda a: np.asarray(a)[0].copy(), drawn)
+        return unpacked(jax.tree.map(lambda a: np.asarray(a)[0].copy(), drawn))
 
     def run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
-        kernel = kernel_of(self.problem)
+        kernel = self.code.kernel
         with self.on_device(turn):
             # Draws are float64 in either precision, so that both simulate the same samples.
             plants, controllers = in_precision(self._pairs(task, start, count), self.precision)
@@ -64,30 +51,29 @@ class TracedSimulator(Simulator):
         """`count` draws, padded to `size`."""
         words = compiled.stream_words(task.seed, task.stream)
         indices = np.arange(start, start + size, dtype=np.uint32)
-        kernel = kernel_of(self.problem)
-        return compiled.draw(kernel, part, words, indices, np.array(count), self.lockstep)
+        arguments = self.code.kernel, part, words, indices, np.array(count)
+        if placement.this_device().platform != "tpu":
+            return compiled.draw(*arguments, self.lockstep)
+        with jax.default_device(jax.devices("cpu")[0]):  # TPUs have no 64-bit random numbers
+            return compiled.draw(*arguments, False)
 
     @contextmanager
     def on_device(self, turn: int = 0) -> Iterator[None]:
-        if _forked_from_running_jax:
-            raise InputError(
-                "executor forks its workers, and JAX hangs after a fork. Build it with "
-                "mp_context=multiprocessing.get_context('spawn'), or use Dask."
-            )
-        devices = jax.local_devices()
+        keep_constants_in_their_precision()
+        lockstep, devices = self.lockstep, jax.local_devices()
         # JAX's scoped settings belong to one thread.
         with (
-            jax.default_device(devices[turn % len(devices) if self.lockstep else 0]),
+            jax.default_device(devices[turn % len(devices) if lockstep else 0]),
             jax.enable_x64(),
             jax.threefry_partitionable(True),
+            version_of_code(self.code.version),
         ):
             try:
                 yield
-            except jax.errors.JAXTypeError as error:
-                raise InputError(
-                    f"JAX cannot trace the problem's functions: {str(error).splitlines()[0]} "
-                    "Write them with jax.numpy, or use jaxtune.PythonProblem."
-                ) from error
+            except TypeError as error:
+                if (plainer := explained(error)) is error:
+                    raise
+                raise plainer from error
 
     def _pairs(self, task: Task, start: int, count: int) -> tuple[PyTree, PyTree]:
         if task.pairs is not None:

@@ -93,6 +93,13 @@ def argmax_nonnegative(values: Float[Array, " n"]) -> Int[Array, ""]:
     Non-negative floats sort like their bits. With the index in the lowest bits, one integer
     maximum does the job, and unlike `jnp.argmax` it vectorises. Negative values rank below zero.
     """
+    # TPUs cannot take the bits of a 64-bit float.
+    return lax.platform_dependent(
+        values, tpu=lambda a: jnp.argmax(a).astype(jnp.int32), default=_argmax_by_bits
+    )
+
+
+def _argmax_by_bits(values: Float[Array, " n"]) -> Int[Array, ""]:
     integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
     mask = (1 << len(values).bit_length()) - 1
     keys = (lax.bitcast_convert_type(values, integer) & ~mask) | lax.iota(integer, len(values))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxtune.leaves import unpacked
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pick, put, when
 from jaxtune.mpc.condensing import Law, dense_transpose
@@ -61,7 +62,7 @@ class Loop(NamedTuple):
 
 def _advance(step: PlantStep | None, loop: Loop, x: Array, u: Array, mode: Any) -> Array:
     if step is not None:
-        return jnp.asarray(step(loop.plant, x, u, mode), x.dtype)
+        return jnp.asarray(step(unpacked(loop.plant), x, u, mode), x.dtype)
     x_trim, u_trim = pick(loop.design.x_trim, mode), pick(loop.design.u_trim, mode)
     A, B = (a[0] if len(a) == 1 else pick(a, mode) for a in loop.plant)
     return x_trim + (matvec(A, x - x_trim) + matvec(B, u - u_trim))

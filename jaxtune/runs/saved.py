@@ -123,7 +123,7 @@ def _changed_sample(saved: Result, runner: Runner) -> str | None:
     for index in sorted({0, saved.index or 0}):
         samples, crash = runner.sample(saved.settings.seed, index)
         if crash is not None:
-            return f"sample {index} now raises {crash.summary}"
+            return f"sample {index} now {crash.summary}"
         then = [float(saved.nominal_costs[index]), float(saved.costs[index])]
         now = [float(samples.nominal_costs[0]), float(samples.costs[0])]
         if not np.allclose(now, then, rtol=tolerance, atol=0):

@@ -14,8 +14,8 @@ from jaxtyping import Float, PyTree
 from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, failures_as_infinite, logger
-from jaxtune.engine.traced import in_precision, repeated
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
+from jaxtune.leaves import in_precision, repeated, unpacked
 from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_sampler
 from jaxtune.report.display import Displayable, Line
 from jaxtune.tuning import descent
@@ -125,7 +125,7 @@ def descend_from(runner: Runner, controller: PyTree, schedule: Schedule, seed: i
             bar.set_postfix_str(f"{goal.name} cost {cost:.6g}", refresh=False)
             bar.update()
     return Refinement(
-        controller=best,
+        controller=unpacked(best),
         objective=goal.name,
         before=before,
         after=least,

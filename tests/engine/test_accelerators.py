@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import Executor, Future
 from pathlib import Path
 
 import equinox as eqx
@@ -11,8 +12,9 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from jaxtune.engine import compiled, xla_flags
-from jaxtune.engine.placement import lockstep_chunk, uses_lockstep
+from jaxtune.engine.placement import Device, fitting_chunk, uses_lockstep
 from tests.mpc.cases import cart, draws
+from tests.problems import traceable
 
 SOFTENING = cart(x0=[1.0, 0.3], x_max=[1.02, 0.6])
 
@@ -69,33 +71,57 @@ print(len(devices))
     assert python(script, XLA_FLAGS="--xla_force_host_platform_device_count=3").stdout == "3\n"
 
 
-def test_an_accelerator_gets_lock_step_and_chunks_that_fit(monkeypatch):
-    assert not uses_lockstep("auto")
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert uses_lockstep("auto")
-    assert not uses_lockstep("sequential")
-    assert [lockstep_chunk(2**17, kind, 2**32) for kind in ("float64", "float32")] == [1024, 2048]
+def test_an_accelerator_gets_lock_step_and_chunks_fit_the_problem():
+    cpu, gpu = Device("cpu", 2**32), Device("gpu", 2**32)
+    assert [uses_lockstep("auto", device) for device in (cpu, gpu)] == [False, True]
+    assert not uses_lockstep("sequential", gpu)
+    assert [fitting_chunk(2**17, bits, "auto", gpu) for bits in ("float64", "float32")] == [
+        1024,
+        2048,
+    ]
+    assert [fitting_chunk(size, "float64", "auto", cpu) for size in (9, 2**24, 2**40)] == [64, 2, 1]
 
 
-@pytest.mark.parametrize(("platform", "double"), [("cuda", True), ("tpu", False)])
-def test_the_kernel_lowers_with_no_host_callback(platform, double):
+def test_batching_follows_the_workers_and_not_the_driver(monkeypatch):
+    class Accelerated(Executor):
+        def submit(self, function, *arguments):
+            future = Future()
+            with monkeypatch.context() as worker:
+                worker.setattr(jax, "default_backend", lambda: "gpu")
+                future.set_result(function(*arguments))
+            return future
+
+    calls, simulate = [], compiled.simulate
+    monkeypatch.setattr(
+        compiled, "simulate", lambda *a: calls.append((len(a[1]), a[4])) or simulate(*a)
+    )
+    jt.certify(traceable(), 0.0, plants=9, executor=Accelerated(), workers=1)
+    assert calls == [(1024, True)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_kernel_lowers_in_float64_with_no_host_callback(platform):
     problem = jt.mpc.MPCProblem(**SOFTENING)
     arrays, rest = eqx.partition(problem._kernel, eqx.is_array)
+    leaves, form = jax.tree.flatten(arrays)
 
-    def chunk(arrays, words, indices):
-        kernel = eqx.combine(arrays, rest)
-        pair = (compiled.draw(kernel, part, words, indices, 8, True) for part in (1, 0))
+    def chunk(leaves, *pair):
+        kernel = eqx.combine(form.unflatten(leaves), rest)
         return compiled.simulate(kernel, *pair, 8, True, np.array(True))[1].cost
 
-    with jax.enable_x64(double):
-        leaves, form = jax.tree.flatten(arrays)
-        flat = jax.jit(lambda leaves, *more: chunk(form.unflatten(leaves), *more))
-        exported = jax.export.export(flat, platforms=[platform])(
-            leaves, np.zeros(3, np.uint32), np.arange(8, dtype=np.uint32)
-        )
-    text = exported.mlir_module()
+    pair = map(tuple, draws(problem, 8))
+    with jax.enable_x64():
+        text = jax.export.export(jax.jit(chunk), platforms=[platform])(leaves, *pair).mlir_module()
     assert "stablehlo.while" in text
     assert "custom_call" not in text
+    assert ("bitcast_convert" in text) == (platform != "tpu")
+
+
+def test_xla_flags_may_name_a_file(tmp_path):
+    (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=3\n")
+    script = "import jaxtune, jax; print(jax.device_count())"
+    assert python(script, XLA_FLAGS=str(tmp_path / "flags")).stdout == "3\n"
 
 
 def test_the_users_xla_flags_are_kept():

@@ -1,5 +1,9 @@
 import multiprocessing
+import os
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +12,14 @@ from numpy.testing import assert_array_equal
 
 import jaxtune as jt
 from jaxtune.cli import main
-from tests.problems import assert_same_run, killing_its_worker_once, plain, traceable
+from tests.problems import (
+    assert_same_run,
+    killing_its_worker_once,
+    plain,
+    stateful_cost,
+    traceable,
+    troubled,
+)
 
 
 @pytest.fixture(scope="module")
@@ -70,13 +81,59 @@ def test_forked_workers_run_python_but_refuse_jax_in_place_of_hanging(serial):
             jt.tune(traceable(), executor=executor)
 
 
+def test_sys_exit_in_a_simulator_gives_status_2_and_the_sample(monkeypatch, capsys):
+    monkeypatch.setenv("TROUBLE", "exit")
+    assert main(["tune", "tests.problems:troubled"]) == 2
+    assert "Sample 5 raised SystemExit" in capsys.readouterr().err
+
+
+def test_a_segfault_in_this_process_names_the_sample():
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxtune", "tune", "tests.problems:troubled"],
+        env=os.environ | {"TROUBLE": "crash"},
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode != 0
+    assert "in sample 5\n" in done.stderr
+
+
+def test_a_time_limit_names_the_sample_that_hangs():
+    with pytest.raises(jt.SimulationError, match="Sample 5 ran past the time_limit of 1 s"):
+        jt.tune(troubled("hang", time_limit=1))
+
+
+@pytest.mark.slow
+def test_a_crash_can_count_as_a_failure(serial):
+    result = jt.tune(troubled("crash", time_limit=60, on_error="fail"), max_samples=9)
+    assert_array_equal(result.costs, np.where(np.arange(9) == 5, np.inf, serial.costs[:9]))
+
+
+@pytest.mark.slow
+def test_the_sample_that_breaks_a_process_pool_is_named():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor,
+        pytest.raises(jt.SimulationError, match=r"Sample 5 ended its process \(Segm") as caught,
+    ):
+        jt.tune(troubled("crash"), executor=executor)
+    assert caught.value.result.samples == 5
+
+
+def test_a_simulator_with_state_is_taken_out_of_threads(serial):
+    with pytest.warns(jt.JaxtuneWarning, match="other costs in threads"):
+        result = jt.tune(plain(cost=stateful_cost), max_samples=60, workers=3)
+    assert_array_equal(result.costs, serial.costs[:60])
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 def test_a_dask_cluster_gives_the_serial_run_even_when_a_worker_is_killed(serial, tmp_path, capsys):
     options = {
         "n_workers": 2,
-        "threads_per_worker": 1,
+        "threads_per_worker": 2,
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
@@ -98,3 +155,6 @@ def test_a_dask_cluster_gives_the_serial_run_even_when_a_worker_is_killed(serial
         ]
         assert main(["tune", *arguments]) == 0
         assert f"after {serial.samples} samples" in capsys.readouterr().out
+        assert_same_run(jt.tune(plain(cost=stateful_cost), executor=client), serial)
+        with pytest.raises(jt.SimulationError, match="Sample 5 ended its process"):
+            jt.tune(troubled("crash"), executor=client, max_samples=8)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxtune.errors import InputError
+from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg.small import padded_size
 from jaxtune.mpc.closed_loop import Scenario, group_by_mode
 from jaxtune.mpc.condensing import Limits, Shape
@@ -16,9 +17,11 @@ from jaxtune.mpc.plants import FleetSampler, GaussianPlants
 from jaxtune.mpc.regulator.definition import Definition
 from jaxtune.mpc.regulator.kernel import MPCKernel, tracking_cost
 from jaxtune.mpc.regulator.weights import WeightSampler
+from jaxtune.mpc.systems import is_system, plant_of
 from jaxtune.mpc.types import Plant
 
 MOST_QP_VARIABLES = 5000
+MOST_NUMBERS = 2**27
 
 
 class Hooks(NamedTuple):
@@ -35,6 +38,11 @@ class Hooks(NamedTuple):
 
 def assemble(d: Definition, hooks: Hooks) -> MPCKernel:
     _check_combination(hooks)
+    hooks = hooks._replace(
+        nominal_plant=_without_systems("nominal_plant", [hooks.nominal_plant], d.dt)[0],
+        nominal_plants=_without_systems("nominal_plants", hooks.nominal_plants, d.dt),
+        fleet=_without_systems("fleet", hooks.fleet, d.dt),
+    )
     model = Plant(*d.discrete_models())
     shape, limits = _limits(d)
     modes = np.repeat(d.modes, d.steps).astype(np.int32)
@@ -69,13 +77,35 @@ def assemble(d: Definition, hooks: Hooks) -> MPCKernel:
 
 
 def _numbers_per_simulation(shape: Shape, modes: int, states: int, steps: int) -> int:
-    law = modes * shape.rows * (states + 5 * shape.inputs + 2)
+    law = modes * (shape.rows * (states + 5 * shape.inputs + 2) + 3 * (states + shape.inputs) ** 2)
     solver = 4 * (padded_size(shape.variables) + padded_size(shape.slacks)) ** 2
     return 3 * (law + solver + steps * (2 * states + shape.inputs))
 
 
+def _check_size(d: Definition) -> None:
+    """Before any table of the modes is built."""
+    modes, (states, inputs) = len(d.x_trim), d.B.shape[1:]
+    bounds = ((d.x_min, d.x_max), (d.u_min, d.u_max), (d.slew, d.slew))
+    of_x, *rest = (int(np.isfinite(pair).any(axis=(0, 1)).sum()) for pair in bounds)
+    of_x += 0 if d.f is None else d.f.shape[1]
+    signals = of_x + sum(rest) + (0 if d.h is None else d.h.shape[1])
+    if (variables := d.horizon * (inputs + of_x)) > MOST_QP_VARIABLES:
+        raise InputError(
+            f"mpc.horizon times the number of inputs and bounded states is {variables:,}; the "
+            f"limit is {MOST_QP_VARIABLES:,}. Shorten it."
+        )
+    numbers = modes * (states + 2 * inputs) * (states + 2 * inputs + d.horizon * signals)
+    if numbers > MOST_NUMBERS:
+        raise InputError(
+            f"{modes:,} modes of {states} states, with mpc.horizon {d.horizon}, need tables of "
+            f"{8 * numbers / 2**30:.1f} GiB for each simulation; the limit is "
+            f"{8 * MOST_NUMBERS // 2**30} GiB. Use fewer modes, or a shorter horizon."
+        )
+
+
 def _limits(d: Definition) -> tuple[Shape, Limits]:
     modes, (states, inputs) = len(d.x_trim), d.B.shape[1:]
+    _check_size(d)
     identity = np.broadcast_to(np.eye(states + 2 * inputs), (modes, *[states + 2 * inputs] * 2))
     of_x, of_u, of_change = np.split(identity, [states, states + inputs], axis=1)
     state_groups = [(of_x, d.x_min, d.x_max)]
@@ -90,11 +120,6 @@ def _limits(d: Definition) -> tuple[Shape, Limits]:
     bounded = (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
     state_signals = bounded[: sum(group[1].shape[1] for group in state_groups)].sum()
     shape = Shape(d.horizon, inputs, int(bounded.sum()), int(state_signals))
-    if shape.variables + shape.slacks > MOST_QP_VARIABLES:
-        raise InputError(
-            f"mpc.horizon times the number of inputs and bounded states is "
-            f"{shape.variables + shape.slacks:,}; the limit is {MOST_QP_VARIABLES:,}. Shorten it."
-        )
 
     signals = signals[:, bounded]
     trim = np.hstack([d.x_trim, d.u_trim, np.zeros_like(d.u_trim)])
@@ -122,10 +147,19 @@ def _check_combination(hooks: Hooks) -> None:
             raise InputError(f"{one} and {other} are alternatives. Give one of them.")
 
 
+def _without_systems(name: str, plants: Any, dt: float | None) -> Any:
+    if not isinstance(plants, list | tuple) or not any(map(is_system, plants)):
+        return plants
+    try:
+        return [Plant(*plant_of(each, dt)) if is_system(each) else each for each in plants]
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
 def _as_arrays(plant: Any, hooks: Hooks) -> PyTree:
     if hooks.plant_step is None and isinstance(plant, tuple) and len(plant) == 2:
         return Plant(*(np.asarray(matrix, float) for matrix in plant))
-    return jax.tree.map(np.asarray, plant)
+    return jax.tree.map(np.asarray, packed(plant))
 
 
 def _stacked(name: str, plants: Any, model: Plant, hooks: Hooks) -> PyTree:
@@ -168,9 +202,15 @@ def _check_shapes(kernel: MPCKernel, hooks: Hooks) -> None:
             f"The sampled plants have the form {shapes}, but the nominal one {nominal}. "
             "Give a nominal_plant of the same form as the sampled ones."
         )
-    if hooks.plant_step is not None:
+    if (step := hooks.plant_step) is not None:
         x0, u0 = kernel.scenario.x0, kernel.scenario.u0
-        found = jax.eval_shape(hooks.plant_step, drawn, x0, u0, kernel.scenario.modes[0])
+        found = jax.eval_shape(
+            lambda plant, *rest: step(unpacked(plant), *rest),
+            drawn,
+            x0,
+            u0,
+            kernel.scenario.modes[0],
+        )
         if getattr(found, "shape", None) != x0.shape:
             raise InputError(
                 f"plant_step must return the next state, of shape {x0.shape}: {found}."

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
+from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import inverse_cholesky, matmul, pick, put
 from jaxtune.mpc import closed_loop
@@ -43,6 +44,20 @@ class MPCKernel(Kernel):
     def sample_plant(self, key: PRNGKeyArray) -> PyTree:
         return self.full_plant(self.draw_plant(key))
 
+    @property
+    def has_user_code(self) -> bool:
+        hooks = self.trajectory_cost is not tracking_cost or self.plant_step is not None
+        return hooks or not _is_ours(self.draw_plant, self.draw_controller)
+
+    def exercise(self, key: PRNGKeyArray) -> PyTree:
+        plant, (steps,) = self.sample_plant(key), self.scenario.modes.shape
+        x, u, flags = self.scenario.x0, self.scenario.u0, jnp.zeros(steps, bool)
+        if self.plant_step is not None:
+            x = self.plant_step(unpacked(plant), x, u, self.scenario.modes[0])
+        signals = (x, u, *[jnp.sum(self.C[0] * x, axis=1)] * 2)
+        run = Trajectory._make([*(jnp.tile(a, (steps, 1)) for a in signals), flags, flags, flags])
+        return self.sample_controller(key), plant, x, self.trajectory_cost(run)
+
     def full_weights(self, weights: Any) -> Weights:
         models, states, inputs = self.design.model.B.shape
         shapes = (models, states, states), (models, inputs, inputs)
@@ -50,7 +65,7 @@ class MPCKernel(Kernel):
 
     def full_plant(self, plant: Any) -> PyTree:
         if self.plant_step is not None:
-            return jax.tree.map(jnp.asarray, plant)
+            return jax.tree.map(jnp.asarray, packed(plant))
         return Plant(*_for_each_model("plant", Plant, plant, [a.shape for a in self.design.model]))
 
     def simulate(self, plant: PyTree, weights: Weights) -> Trajectory:
@@ -123,6 +138,10 @@ class MPCKernel(Kernel):
             jnp.sum(run.softened, dtype=jnp.int32),
             unsolved.astype(jnp.int32),
         )
+
+
+def _is_ours(*samplers: Any) -> bool:
+    return all(type(each).__module__.startswith("jaxtune.mpc") for each in samplers)
 
 
 def _mean(outcomes: Outcome) -> Outcome:

@@ -7,13 +7,15 @@ from typing import Any, cast
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxtune.engine.tracing import current_code, version_of_code
 from jaxtune.errors import InputError, finite_number, nearest, probability
+from jaxtune.leaves import unpacked
 from jaxtune.mpc.plants import FleetSampler
 from jaxtune.mpc.regulator import kernel as compiled
 from jaxtune.mpc.regulator.assembly import Hooks, assemble
 from jaxtune.mpc.regulator.definition import Definition, define
 from jaxtune.mpc.regulator.tuned import TunedMPC
-from jaxtune.mpc.systems import is_system, system_arguments
+from jaxtune.mpc.systems import is_continuous, is_system, system_arguments
 from jaxtune.mpc.types import Plant, Trajectory, Weights
 from jaxtune.problem import Problem
 
@@ -91,6 +93,7 @@ class MPCProblem(Problem):
         nominal_plants: PyTree = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "__class__")}
+        self._arguments = dict(given)
         if is_system(A):
             given |= system_arguments(A, given)
         if not isinstance(name, str):
@@ -99,6 +102,7 @@ class MPCProblem(Problem):
         self._definition = define(given)
         self._hooks = Hooks(*(given[key] for key in Hooks._fields))
         self._mpc = assemble(self._definition, self._hooks)
+        self._version = current_code(self._mpc).version
         super().__init__(
             self._sample_controller,
             self._sample_plant,
@@ -119,13 +123,11 @@ class MPCProblem(Problem):
     @property
     def nominal_plant(self) -> PyTree:
         """The plant behind the nominal cost: the first, if that is a mean over several."""
-        return jax.tree.map(lambda leaf: leaf[0].copy(), self._mpc.nominal_plants)
+        return unpacked(jax.tree.map(lambda leaf: leaf[0].copy(), self._mpc.nominal_plants))
 
     def simulate(self, plant: PyTree, weights: Weights) -> Trajectory:
         """The closed loop of `plant` and `weights`. Works under `jit`, `vmap` and `grad`."""
-        return compiled.simulate(
-            self._mpc, self._mpc.full_plant(plant), self._mpc.full_weights(weights)
-        )
+        return self._call(compiled.simulate, *self._pair(plant, weights))
 
     def controller(self, weights: Weights) -> TunedMPC:
         """The MPC with these `weights`, as a function of the state, the last input and the mode."""
@@ -135,20 +137,35 @@ class MPCProblem(Problem):
         """The same problem with `changes` to its arguments."""
         for key in changes.keys() - self._given.keys():
             raise InputError(f"MPCProblem has no argument '{key}'. {nearest(key, self._given)}")
-        return MPCProblem(**self._given | changes)
+        given = self._given
+        if is_system(changes.get("A")):
+            # What the old model settled, or gave beside it, is now the new system's to settle.
+            stale = {"B": None, "continuous": False} | {
+                key: self._arguments[key] for key in given if key.endswith(("C", "_names"))
+            }
+            given = given | stale | ({} if is_continuous(changes["A"]) else {"dt": None})
+        problem = MPCProblem(**given | changes)
+        problem._arguments = self._arguments | changes
+        return problem
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with version_of_code(self._version):
+            return function(self._mpc, *arguments)
+
+    def _pair(self, plant: PyTree, weights: Weights) -> tuple[PyTree, Weights]:
+        return self._mpc.full_plant(plant), self._mpc.full_weights(weights)
 
     def _sample_controller(self, key: PRNGKeyArray) -> Weights:
-        return compiled.sample_controller(self._mpc, key)
+        return self._call(compiled.sample_controller, key)
 
     def _sample_plant(self, key: PRNGKeyArray) -> PyTree:
-        return compiled.sample_plant(self._mpc, key)
+        return unpacked(self._call(compiled.sample_plant, key))
 
     def _cost(self, plant: PyTree, weights: Weights) -> Float[Array, ""]:
-        kernel = self._mpc
-        return compiled.outcome(kernel, kernel.full_plant(plant), kernel.full_weights(weights)).cost
+        return self._call(compiled.outcome, *self._pair(plant, weights)).cost
 
     def _nominal_cost(self, weights: Weights) -> Float[Array, ""]:
-        return compiled.nominal_outcome(self._mpc, self._mpc.full_weights(weights)).cost
+        return self._call(compiled.nominal_outcome, self._mpc.full_weights(weights)).cost
 
     def _describe(self) -> dict[str, Any]:
         hooks = {name: hook for name, hook in self._hooks._asdict().items() if hook is not None}

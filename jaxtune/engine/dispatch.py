@@ -1,0 +1,117 @@
+"""Running the chunks of a job, here or on an executor, and yielding them in order."""
+
+import itertools
+import warnings
+from collections import deque
+from collections.abc import Generator, Iterable
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxtune.engine import isolation
+from jaxtune.engine.placement import Span
+from jaxtune.engine.plain import PlainSimulator
+from jaxtune.engine.samples import Chunk, logger
+from jaxtune.engine.simulator import Job
+from jaxtune.errors import JaxtuneWarning, SimulationError
+
+_AUDITED_SAMPLES = 16
+
+
+class Dispatcher:
+    def __init__(self, executor: Any, workers: int) -> None:
+        self.executor, self.workers = executor, workers
+        self.in_this_process = executor is None or isinstance(executor, ThreadPoolExecutor)
+        self._threads_agree: bool | None = None
+        self._broken = False
+
+    def in_order(self, job: Job, todo: Iterable[Span]) -> Generator[Chunk]:
+        """Close the generator to cancel what is queued."""
+        simulator, todo = job.simulator, iter(todo)
+        if not isinstance(simulator, PlainSimulator):
+            yield from self._on_executor(job, todo)
+            return
+        serial = self.executor is None and self.workers == 1
+        at_risk = self.in_this_process and not (simulator.problem.thread_safe or simulator.isolated)
+        if at_risk and not serial:
+            if self._threads_agree is None:
+                yield from self._audited(job, list(itertools.islice(todo, 2 * self.workers)))
+            serial = not self._threads_agree
+        try:
+            yield from (job(0, *span) for span in todo) if serial else self._on_executor(job, todo)
+        finally:
+            isolation.dismiss_children()
+
+    def _audited(self, job: Job, todo: list[Span]) -> Iterable[Chunk]:
+        """A simulator that keeps state between calls gives other costs in threads than alone."""
+        chunks, checked = list(self._on_executor(job, todo)), 0
+        self._threads_agree = True
+        for span, chunk in zip(todo, chunks, strict=True):
+            if checked >= _AUDITED_SAMPLES:
+                break
+            checked += span[1]
+            if not np.array_equal(job(0, *span).samples, chunk.samples):
+                self._threads_agree = False
+                warnings.warn(
+                    "The simulator gave other costs in threads than alone, so it runs alone. "
+                    "For speed, pass a ProcessPoolExecutor or a Dask client as executor.",
+                    JaxtuneWarning,
+                    stacklevel=2,
+                )
+                return (job(0, *span) for span in todo)
+        return chunks
+
+    def _on_executor(self, job: Job, todo: Iterable[Span]) -> Generator[Chunk]:
+        # Even one worker gets a thread, as Python sees Ctrl-C only outside compiled code.
+        executor = self.executor or ThreadPoolExecutor(self.workers)
+        pending: deque[tuple[Future[Chunk], Span]] = deque()
+        interrupted = False
+        try:
+            for turn, span in enumerate(todo):
+                pending.append((_submitted(executor, job, turn, span), span))
+                if len(pending) >= 2 * self.workers:
+                    yield self._first_result(job, pending)
+            while pending:
+                yield self._first_result(job, pending)
+        except KeyboardInterrupt:
+            interrupted = True
+            raise
+        finally:
+            for future, _ in pending:
+                future.cancel()
+            if self.executor is None:
+                executor.shutdown(wait=not interrupted)
+
+    def _first_result(self, job: Job, pending: deque[tuple[Future[Chunk], Span]]) -> Chunk:
+        future, (start, count) = pending.popleft()
+        try:
+            return future.result()
+        except Exception as error:
+            broken = isinstance(error, BrokenExecutor)
+            if not broken and type(error).__name__ != "KilledWorker":
+                raise
+            if not isinstance(job.simulator, PlainSimulator):
+                raise SimulationError(
+                    f"A worker died while samples {start} to {start + count - 1} were running. "
+                    "If it ran out of memory, lower chunk or workers.",
+                    start,
+                ) from error
+        # In a child process, the sample that kills it can be named.
+        job = Job(replace(job.simulator, isolated=True), job.task)
+        if not broken:
+            return self.executor.submit(job, 0, start, count).result()
+        if not self._broken:
+            self._broken = True
+            logger.warning("A worker died and broke the executor. One child process takes over.")
+        return job(0, start, count)
+
+
+def _submitted(executor: Any, job: Job, turn: int, span: Span) -> Future[Chunk]:
+    try:
+        return executor.submit(job, turn, *span)
+    except BrokenExecutor as error:
+        failed: Future[Chunk] = Future()
+        failed.set_exception(error)
+        return failed

@@ -1,0 +1,121 @@
+"""Calls in a child process, which may crash or be killed without harm to this one.
+
+`multiprocessing` will not do: Dask's workers are daemons, and it denies those children.
+"""
+
+import atexit
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any
+
+_ENDED = object()
+_START = "import sys; sys.path[:] = sys.argv[1:]; import jaxtune.engine.isolation as i; i.serve()"
+
+
+class LostError(Exception):
+    """The child gave no answer. The message goes on from the name of what it was running."""
+
+
+class _Child:
+    def __init__(self) -> None:
+        self.process = subprocess.Popen(
+            [sys.executable, "-c", _START, *map(str, sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        self._answers = _messages(self.process.stdout)
+
+    def call(self, request: bytes, seconds: float | None) -> Any:
+        assert self.process.stdin is not None
+        with suppress(OSError):
+            _send(self.process.stdin, request)
+        try:
+            # Loading does not count towards the limit.
+            loaded = self._answers.get() is not _ENDED
+            answer = self._answers.get(timeout=seconds) if loaded else _ENDED
+        except queue.Empty:
+            raise LostError(f"ran past the time_limit of {seconds:g} s") from None
+        if answer is not _ENDED:
+            return answer
+        status = self.process.wait()
+        cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
+        if not loaded:
+            raise ChildProcessError(f"A child process could not load the problem ({cause}).")
+        raise LostError(f"ended its process ({cause})")
+
+    def kill(self) -> None:
+        with suppress(OSError), self.process:
+            _kill_with_descendants(self.process.pid)
+
+
+_idle: list[_Child] = []
+
+
+def call(function: Callable[..., Any], arguments: tuple, seconds: float | None) -> Any:
+    request = pickle.dumps((function, arguments))
+    try:
+        child = _idle.pop()
+    except IndexError:
+        child = _Child()
+    try:
+        answer = child.call(request, seconds)
+    except BaseException:
+        child.kill()
+        raise
+    _idle.append(child)
+    return answer
+
+
+@atexit.register
+def dismiss_children() -> None:
+    """They hold the modules as they were imported, so none outlives a call of the library."""
+    with suppress(IndexError):
+        while True:
+            _idle.pop().kill()
+
+
+def serve() -> None:
+    source, sink = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # what the simulator prints stays out of the answers
+    requests = _messages(source, at_end=lambda: _kill_with_descendants(os.getpid()))
+    while isinstance(request := requests.get(), bytes):
+        function, arguments = pickle.loads(request)
+        _send(sink, None)
+        answer = function(*arguments)
+        sys.stdout.flush()
+        _send(sink, answer)
+
+
+def _kill_with_descendants(pid: int) -> None:
+    if hasattr(os, "killpg"):
+        os.killpg(pid, signal.SIGKILL)
+    else:
+        os.kill(pid, signal.SIGTERM)
+
+
+def _send(pipe: IO[bytes], message: Any) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
+
+
+def _messages(pipe: Any, at_end: Callable[[], None] = lambda: None) -> queue.SimpleQueue:
+    messages: queue.SimpleQueue = queue.SimpleQueue()
+
+    def read() -> None:
+        with suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
+            while True:
+                messages.put(pickle.load(pipe))
+        at_end()
+        messages.put(_ENDED)
+
+    threading.Thread(target=read, daemon=True).start()
+    return messages

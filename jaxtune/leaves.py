@@ -1,0 +1,53 @@
+"""Users' pytrees as trees of plain arrays, which can be stacked, sliced and sent."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree, UInt32
+
+from jaxtune.linalg import Data
+
+
+class _Static(eqx.Module):
+    """A leaf that is not a number, such as a network's activation function."""
+
+    value: Any = eqx.field(static=True)
+
+
+class _Key(eqx.Module):
+    data: UInt32[Data, "..."]
+    kind: Any = eqx.field(static=True)
+
+
+def packed(tree: PyTree) -> PyTree:
+    def pack(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
+        return _Static(leaf) if callable(leaf) or isinstance(leaf, str) else leaf
+
+    return jax.tree.map(pack, tree)
+
+
+def unpacked(tree: PyTree) -> PyTree:
+    def unpack(leaf: Any) -> Any:
+        if isinstance(leaf, _Key):
+            return jax.random.wrap_key_data(leaf.data, impl=leaf.kind)
+        return leaf.value if isinstance(leaf, _Static) else leaf
+
+    return jax.tree.map(unpack, tree, is_leaf=lambda node: isinstance(node, _Static | _Key))
+
+
+def in_precision(tree: PyTree, precision: str) -> PyTree:
+    """Packed, and in NumPy."""
+
+    def converted(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype(precision, copy=False) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(converted, packed(tree))
+
+
+def repeated(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), packed(tree))
