@@ -1,5 +1,6 @@
 """Users' pytrees as trees of plain arrays, which can be stacked, sliced and sent."""
 
+import hashlib
 from typing import Any
 
 import equinox as eqx
@@ -51,3 +52,27 @@ def in_precision(tree: PyTree, precision: str) -> PyTree:
 
 def repeated(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), packed(tree))
+
+
+def numbers_of(tree: PyTree) -> list[np.ndarray] | None:
+    """The leaves, or None if one of them is an object that cannot be looked into."""
+    leaves = jax.tree.leaves(packed(tree))
+    if not all(isinstance(leaf, Data | np.generic | int | float) for leaf in leaves):
+        return None
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    return None if any(array.dtype == object for array in arrays) else arrays
+
+
+def with_numbers(like: PyTree, numbers: list[np.ndarray]) -> PyTree:
+    return unpacked(jax.tree.structure(packed(like)).unflatten(numbers))
+
+
+def digest(tree: PyTree) -> str | None:
+    """The same for trees with the same numbers and text; None where those cannot be read."""
+    if (numbers := numbers_of(tree)) is None:
+        return None
+    texts = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, str)]
+    found = hashlib.sha256(repr(texts).encode())
+    for array in numbers:
+        found.update(array.tobytes())
+    return found.hexdigest()

@@ -1,10 +1,22 @@
 """Writing a file whole or not at all."""
 
 import os
+import time
 from contextlib import suppress
 from pathlib import Path
 
 from jaxtune.errors import InputError
+
+_SECONDS_BEFORE_RETRIES = (0.01, 0.05, 0.2, 0.5, 1.0)
+
+
+def _renamed(partial: Path, path: Path) -> None:
+    """Windows denies this for as long as a reader or a virus scanner has the file open."""
+    for pause in _SECONDS_BEFORE_RETRIES:
+        with suppress(PermissionError):
+            return os.replace(partial, path)
+        time.sleep(pause)
+    return os.replace(partial, path)
 
 
 def replace_file(path: Path, content: bytes, partial_name: str) -> None:
@@ -14,7 +26,7 @@ def replace_file(path: Path, content: bytes, partial_name: str) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _renamed(partial, path)
     finally:
         with suppress(OSError):
             partial.unlink()

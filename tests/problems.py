@@ -96,3 +96,48 @@ def assert_same_run(result, expected):
     np.testing.assert_allclose(result.nominal_costs, expected.nominal_costs, rtol=1e-12)
     np.testing.assert_allclose(result.costs, expected.costs, rtol=1e-12, atol=1e-14)
     jax.tree.map(np.testing.assert_allclose, result.controller, expected.controller)
+
+
+class Opaque:
+    def __init__(self, gain):
+        self.gain = gain
+
+
+def opaque():
+    """The least gain wins, and fails on the fleet. Its controllers cannot be stored."""
+    return plain(
+        sample_controller=lambda rng: Opaque(rng.normal()),
+        cost=lambda plant, c: c.gain + 0.2 * plant + 9 * (c.gain < -2),
+        nominal_cost=lambda c: c.gain,
+    )
+
+
+def network():
+    import equinox as eqx
+
+    def nominal_cost(net):
+        return (net(jax.numpy.ones(1))[0] - 5) ** 2
+
+    return traceable(
+        sample_controller=lambda key: eqx.nn.MLP(1, 1, 3, 1, jax.numpy.tanh, key=key),
+        cost=lambda plant, net: nominal_cost(net) + 0.01 * plant,
+        nominal_cost=nominal_cost,
+        threshold=25,
+    )
+
+
+def certain():
+    return plain(sample_plant=lambda rng: {"mass": 0.0}, cost=lambda plant, c: c["gain"])
+
+
+calls = []
+
+
+def interrupted_once():
+    def cost(plant, controller):
+        calls.append(plant)
+        if len(calls) == int(os.environ.get("INTERRUPT_AT", 0)):
+            raise KeyboardInterrupt
+        return controller["gain"] + 0.2 * plant
+
+    return plain(cost=cost)

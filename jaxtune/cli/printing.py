@@ -42,10 +42,11 @@ def run_record(result: Result) -> dict[str, Any]:
 
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
     names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "origin"]
-    names += ["failures", "softened"]
+    names += ["failures", "softened", "identical"]
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
-    return {name: getattr(certificate, name) for name in names} | spread
+    attempts = {"attempt": len(certificate.earlier) + 1, "earlier": certificate.earlier}
+    return {name: getattr(certificate, name) for name in names} | spread | attempts
 
 
 def _plain(value: Any) -> Any:

@@ -25,7 +25,7 @@ _folder = click.argument("folder", metavar="DIR", type=Path)
 @click.command()
 @_folder
 @options.certificate
-@click.option("--threshold", type=float, help="Test another cost; not saved.  [default: the run's]")
+@click.option("--threshold", type=float, help="Test another cost.  [default: the run's]")
 @click.option("--seed", type=int, help="Another seed gives other plants.  [default: the run's]")
 @options.problem_of_run
 @options.as_json

@@ -21,8 +21,10 @@ from jaxtune.engine.traced import TracedSimulator
 from jaxtune.engine.tracing import current_code
 from jaxtune.engine.xla_flags import warn_if_too_late
 from jaxtune.errors import InputError, one_of, whole_number
-from jaxtune.leaves import packed
+from jaxtune.leaves import digest, packed
 from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of
+
+_PLANTS_COMPARED = 200
 
 
 class Runner:
@@ -90,6 +92,13 @@ class Runner:
     def controller(self, seed: int, index: int) -> Any:
         """The controller of one sample of the search."""
         return self._simulator.draw(Task(seed), CONTROLLER, index)
+
+    def plants_are_one(self, seed: int, stream: Stream, count: int) -> bool:
+        """Whether the first plants of a stream are all the same."""
+        indices = range(min(max(count, 8), _PLANTS_COMPARED))
+        plants = (self._simulator.draw(Task(seed, stream), PLANT, index) for index in indices)
+        first = digest(next(plants))
+        return first is not None and all(digest(plant) == first for plant in plants)
 
     def sample(self, seed: int, index: int) -> Chunk:
         """One sample of the search, simulated in this process."""

@@ -7,12 +7,14 @@ import numpy as np
 from jaxtune.engine.samples import failure_note
 from jaxtune.report.display import Line, rounded_down
 from jaxtune.tuning import causes
-from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.certificate import Certificate, attempt_of
 from jaxtune.tuning.planning import Option, Plan
 from jaxtune.tuning.refinement import Refinement
 from jaxtune.tuning.result import Result, promise, replacement
 from jaxtune.tuning.selection import Selection, Trial
 from jaxtune.tuning.workflow import Tuned
+
+_MOST_LISTED = 4
 
 
 @singledispatch
@@ -68,30 +70,24 @@ def _cautions(result: Result) -> list[Line]:
     if result.stopped:
         found = causes.obstacles(result.nominal_costs, result.costs, rho=1.0)
         lines += [("Warning", text) for text in found]
+    if result.samples > 1 and np.array_equal(result.costs, result.nominal_costs):
+        text = "Each cost equals its nominal cost, as it would if every plant is the same."
+        lines.append(("Warning", text))
     if result.failures:
         unsolved = int(result.outcomes.unsolved.sum())
         lines.append(("Warning", failure_note(result.failures, unsolved, result.samples)))
     if result.softened:
-        lines.append(("Note", f"State bounds had to be softened in {result.softened:,} samples."))
+        lines.append(("Note", f"Bounds had to be softened in {result.softened:,} samples."))
     return lines
 
 
 @lines_of.register
 def _of_certificate(certificate: Certificate) -> list[Line]:
+    costs = certificate.costs
     lines = [
-        (
-            "Certificate",
-            f"{certificate.passed:,} of {certificate.plants:,} fresh plants cost at most "
-            f"{certificate.threshold:g}. "
-            f"With {100 * certificate.confidence:g}% confidence, at least "
-            f"{rounded_down(certificate.lower_bound)} of the fleet does.",
-        ),
-        ("  assumes", "only that these plants are independent draws from the fleet."),
-        (
-            "Fleet cost",
-            f"min {certificate.costs.min():.6g}, mean {certificate.costs.mean():.6g}, "
-            f"max {certificate.costs.max():.6g}",
-        ),
+        *_statement(certificate),
+        ("Fleet cost", f"min {costs.min():.6g}, mean {costs.mean():.6g}, max {costs.max():.6g}"),
+        *_attempts(certificate),
     ]
     if certificate.failures:
         lines.append(
@@ -101,10 +97,47 @@ def _of_certificate(certificate: Certificate) -> list[Line]:
             )
         )
     if certificate.softened:
-        lines.append(
-            ("Note", f"State bounds had to be softened on {certificate.softened:,} plants.")
-        )
+        lines.append(("Note", f"Bounds had to be softened on {certificate.softened:,} plants."))
     return lines
+
+
+def _statement(certificate: Certificate) -> list[Line]:
+    if certificate.identical:
+        side = "at most" if certificate.passed else "more than"
+        text = (
+            f"Every plant is the same, and costs {side} {certificate.threshold:g}. That says "
+            "nothing of robustness: give the problem some uncertainty."
+        )
+        return [("Certificate", text)]
+    seen = max((a.plants for a in certificate.earlier if a.seed == certificate.seed), default=0)
+    seen = min(seen, certificate.plants)
+    plants = f"plants ({seen:,} of them used before)" if seen else "fresh plants"
+    return [
+        (
+            "Certificate",
+            f"{certificate.passed:,} of {certificate.plants:,} {plants} cost at most "
+            f"{certificate.threshold:g}. With {100 * certificate.confidence:g}% confidence, at "
+            f"least {rounded_down(certificate.lower_bound)} of the fleet does.",
+        ),
+        ("  assumes", "only that these plants are independent draws from the fleet."),
+    ]
+
+
+def _attempts(certificate: Certificate) -> list[Line]:
+    if not (earlier := certificate.earlier):
+        return []
+    # A repeat of the same test is no new chance to be wrong.
+    distinct = {a[:-1]: a.confidence for a in (*earlier, attempt_of(certificate, 0))}
+    together = max(0, 1 - sum(1 - confidence for confidence in distinct.values()))
+    listed = "; ".join(
+        f"{a.passed:,} of {a.plants:,} ({a.origin}, threshold {a.threshold:g}, seed {a.seed})"
+        for a in earlier[-_MOST_LISTED:]
+    )
+    text = (
+        f"This is attempt {len(earlier) + 1} on this run. If you choose among the attempts, the "
+        f"confidence is {100 * together:.6g}%. Before it: {listed}."
+    )
+    return [("Attempts", text)]
 
 
 @lines_of.register
@@ -170,4 +203,10 @@ def of_tuned(tuned: Tuned) -> list[Line]:
     lines = tuned.result.lines()
     if tuned.trial is not None:
         lines.append(_trial_line(tuned.trial, tuned.result.threshold))
-    return lines + ([tuned.refinement.headline()] if tuned.refinement else [])
+    if tuned.refinement is not None:
+        lines.append(tuned.refinement.headline())
+    if tuned.passed_over is not None:
+        lines.append(
+            ("Kept", f"The saved controller stays: the {tuned.passed_over} one is no better.")
+        )
+    return lines

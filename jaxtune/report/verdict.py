@@ -17,6 +17,9 @@ class Verdict(NamedTuple):
 def of_certificate(certificate: Certificate, risk: float) -> Verdict:
     needed = f"{100 * (1 - risk):.10g}%"
     shown = f"The certificate shows {rounded_down(certificate.lower_bound)}"
+    if certificate.identical and (certificate.lower_bound >= 1 - risk or not certificate.passed):
+        headline = "GOAL MET" if certificate.passed else "GOAL NOT MET"
+        return Verdict(bool(certificate.passed), headline, "On one plant: every plant is the same.")
     if certificate.lower_bound >= 1 - risk:
         return Verdict(True, "GOAL MET", f"{shown}, and the goal is {needed}.")
     if certificate.passed > (1 - risk) * certificate.plants:

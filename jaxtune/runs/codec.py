@@ -92,3 +92,8 @@ def _record(kind: str, fields: dict[str, Any]) -> Any:
                 object.__setattr__(record, key, item)
             return record
     return namedtuple("Record", fields, rename=True)(*fields.values())
+
+
+def is_whole(value: Any) -> bool:
+    """Whether nothing of a decoded value was lost in storage."""
+    return not any(isinstance(leaf, Unsaved) for leaf in jax.tree.leaves(value))

@@ -13,14 +13,17 @@ import numpy as np
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples
 from jaxtune.errors import SavedRunError
+from jaxtune.leaves import numbers_of, with_numbers
 from jaxtune.problem import Problem, PythonProblem, origin_of
 from jaxtune.runs import storage
+from jaxtune.runs.migration import upgraded
 from jaxtune.stats.rule import Readings
-from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.certificate import Attempt, Certificate
 from jaxtune.tuning.result import Result
 from jaxtune.tuning.settings import Settings
 
 _LIBRARIES = ("jaxtune", "jax", "jaxlib", "numpy", "scipy")
+_DRAWN = ("tuned", "selected")
 
 
 def origin_with_versions(problem: Problem | PythonProblem) -> dict[str, Any]:
@@ -30,7 +33,6 @@ def origin_with_versions(problem: Problem | PythonProblem) -> dict[str, Any]:
 
 def save(folder: Path, result: Result) -> None:
     """The caller holds the folder's lock."""
-    certificate = result.certificate
     content = {
         "name": result.name,
         "settings": asdict(result.settings),
@@ -38,18 +40,26 @@ def save(folder: Path, result: Result) -> None:
         "reading": {name: getattr(result, name) for name in Readings._fields},
         "samples": result.outcomes._asdict(),
         "controller": result.controller,
-        "certificate": certificate
-        and {field.name: getattr(certificate, field.name) for field in fields(certificate)},
+        "certificate": result.certificate and _stored(result.certificate),
+        "attempts": [attempt._asdict() for attempt in result.attempts],
+        "unfinished": result.unfinished,
         "problem": result.provenance,
     }
     storage.write(folder, content, result.samples)
 
 
-def save_certificate(folder: Path, result: Result) -> None:
-    with storage.locked(folder):
-        if load_run(folder).samples != result.samples:
-            raise SavedRunError(f"The run in {folder} has moved on. Certify it again.")
-        save(folder, result)
+def _stored(certificate: Certificate) -> dict[str, Any]:
+    """The controller's numbers are also kept bare, for a class that cannot be stored."""
+    drawn = certificate.origin in _DRAWN
+    return {field.name: getattr(certificate, field.name) for field in fields(certificate)} | {
+        "earlier": [attempt._asdict() for attempt in certificate.earlier],
+        "numbers": None if drawn else numbers_of(certificate.controller),
+    }
+
+
+def _restored(stored: dict[str, Any]) -> Certificate:
+    kept = {name: value for name, value in stored.items() if name != "numbers"}
+    return Certificate(**kept | {"earlier": tuple(Attempt(**each) for each in stored["earlier"])})
 
 
 def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = None) -> Result:
@@ -60,12 +70,15 @@ def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = N
     """
     content = storage.read(Path(folder))
     try:
+        content = upgraded(content)
         result = Result(
             name=content["name"],
             settings=Settings(**content["settings"]),
             stopped=content["stopped"],
             controller=content["controller"],
-            certificate=content["certificate"] and Certificate(**content["certificate"]),
+            certificate=content["certificate"] and _restored(content["certificate"]),
+            attempts=tuple(Attempt(**each) for each in content["attempts"]),
+            unfinished=content["unfinished"],
             outcomes=Samples(**content["samples"]),
             provenance=content["problem"],
             **content["reading"],
@@ -76,9 +89,25 @@ def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = N
         return result
     runner = Runner(problem, precision=result.settings.precision)
     check_same_problem(Path(folder), result, runner)
-    seed, index = result.settings.seed, result.index
-    controller = None if index is None else runner.controller(seed, index)
-    return replace(result, problem=problem, controller=controller)
+    return replace(with_controllers(Path(folder), result, runner), problem=problem)
+
+
+def with_controllers(folder: Path, result: Result, runner: Runner) -> Result:
+    """With its controllers drawn again, or rebuilt in the form of a draw."""
+    if result.index is None:
+        return result
+    seed, certificate = result.settings.seed, result.certificate
+    winner = runner.controller(seed, result.index)
+    if certificate is not None:
+        controller, sample = certificate.controller, certificate.sample
+        if certificate.origin == "tuned":
+            controller = winner
+        elif certificate.origin in _DRAWN and sample is not None:
+            controller = runner.controller(seed, sample)
+        elif numbers := upgraded(storage.read(folder))["certificate"]["numbers"]:
+            controller = with_numbers(winner, numbers)
+        certificate = replace(certificate, controller=controller)
+    return replace(result, controller=winner, certificate=certificate)
 
 
 def check_same_settings(folder: Path, saved: Settings, settings: Settings) -> None:

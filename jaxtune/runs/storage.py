@@ -4,12 +4,14 @@ The arrays go under a new name first. Renaming `run.json` into place then commit
 at any moment leaves either the old run or the new one.
 """
 
+import errno
 import hashlib
 import io
 import json
 import re
+import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,17 +19,33 @@ from typing import Any
 import filelock
 import numpy as np
 
+from jaxtune.engine.samples import logger
 from jaxtune.errors import SavedRunError
 from jaxtune.output import replace_file
 from jaxtune.runs.codec import decode, encode
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "run.json"
 _LOCK = "run.lock"
 _DATA = re.compile(r"data-(\d+)-[0-9a-f]{12}\.npz")
 _PARTIAL = "writing.tmp"
 _READ_ATTEMPTS = 5
 _START_AFRESH = "Restore it from a copy, or start again in another folder."
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_LEAST_SECONDS_BETWEEN_SAVES = 0.5
+# A save rewrites the whole run, so saves are spaced to take at most this share of the time.
+_SAVING_SHARE = 0.05
+
+
+class Pace:
+    def __init__(self) -> None:
+        self._next = 0.0
+
+    def if_due(self, save: Callable[[], None]) -> None:
+        if (started := time.monotonic()) >= self._next:
+            save()
+            now = time.monotonic()
+            self._next = now + max(_LEAST_SECONDS_BETWEEN_SAVES, (now - started) / _SAVING_SHARE)
 
 
 @contextmanager
@@ -43,8 +61,10 @@ def locked(folder: Path) -> Iterator[None]:
         raise SavedRunError(
             f"Another process is writing to {folder}. Wait for it, or choose another folder."
         ) from None
-    except OSError as error:
-        raise SavedRunError(f"Cannot use {folder} for a run: {error.strerror}.") from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise SavedRunError(f"Cannot use {folder} for a run: {error.strerror}.") from None
+        logger.error(f"Warning: {folder} cannot be locked. Let only one process write to it.")
     try:
         yield
     finally:

@@ -30,6 +30,13 @@ def obstacles(nominal_costs: np.ndarray, costs: np.ndarray, rho: float) -> list[
             "guarantee assumes none. Use a continuous cost that depends on the controller, and a "
             "sampler whose controllers rarely diverge."
         ]
+    best = np.sort(nominal_costs[np.isfinite(nominal_costs)])[: max(2, len(nominal_costs) // 10)]
+    if (tied := int(np.sum(nominal_costs == best[0]))) > 1 or tied_share(best) > MANY_TIES:
+        share = f"{tied:,} samples share the least" if tied > 1 else "many share a low"
+        return [
+            f"There are ties among the best: {share} nominal cost, so the winner is an arbitrary "
+            "one, and the guarantee assumes no ties. Use a cost that tells good controllers apart."
+        ]
     if rho < WEAK_RHO and len(costs) >= 20:
         return [
             f"Weak correlation: at rho = {rho:.2f}, the nominal cost says little about the cost on "

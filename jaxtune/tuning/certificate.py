@@ -40,13 +40,34 @@ class Exam(NamedTuple):
         return Exam(*(getattr(certificate, name) for name in Exam._fields))
 
 
+class Candidate(NamedTuple):
+    """A controller, how it came about, and the sample that it is or that it started from."""
+
+    controller: Any
+    origin: str = "tuned"
+    sample: int | None = None
+
+
+class Attempt(NamedTuple):
+    """What a saved run remembers of each certificate. `searched` is the run's length by then."""
+
+    origin: str
+    threshold: float
+    seed: int
+    plants: int
+    passed: int
+    confidence: float
+    searched: int
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Certificate(Displayable):
     """With `confidence`, at least a share `lower_bound` of the fleet meets the threshold.
 
     Of `plants` plants drawn from `seed`, `passed` had `costs` of at most `threshold`. On `softened`
-    of them state bounds gave way, and on `unsolved` a solver gave up. The `controller`'s `origin`
-    is "tuned", "selected" or "refined".
+    of them bounds gave way, and on `unsolved` a solver gave up. They are `identical` if the problem
+    has no uncertainty. The `controller`'s `origin` is "tuned", "selected" or "refined", from the
+    search's `sample`. `earlier` lists the attempts that came before this one on a saved run.
     """
 
     passed: int
@@ -60,10 +81,21 @@ class Certificate(Displayable):
     unsolved: int
     controller: Any
     origin: str = "tuned"
+    sample: int | None = None
+    identical: bool = False
+    earlier: tuple[Attempt, ...] = ()
 
     @property
     def failures(self) -> int:
         return int(np.isinf(self.costs).sum())
+
+
+def candidate_of(certificate: Certificate) -> Candidate:
+    return Candidate(certificate.controller, certificate.origin, certificate.sample)
+
+
+def attempt_of(certificate: Certificate, searched: int) -> Attempt:
+    return Attempt._make([*(getattr(certificate, name) for name in Attempt._fields[:-1]), searched])
 
 
 @documented
@@ -88,13 +120,14 @@ def certify(
     """
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     exam = Exam.checked(threshold_of(problem, threshold), plants, confidence, seed)
-    return examine(runner, controller, exam)
+    return examine(runner, Candidate(controller), exam)
 
 
-def examine(runner: Runner, controller: Any, exam: Exam, origin: str = "tuned") -> Certificate:
-    if controller is None:
+def examine(runner: Runner, candidate: Candidate, exam: Exam, **resuming: Any) -> Certificate:
+    if candidate.controller is None:
         raise InputError("controller is None. A run in which every nominal cost failed has none.")
-    samples = runner.test(controller, exam.seed, Stream.CERTIFICATE, exam.plants, "Certifying")
+    stream = exam.seed, Stream.CERTIFICATE, exam.plants
+    samples = runner.test(candidate.controller, *stream, "Certifying", **resuming)
     log_failures(samples)
     passed = int(np.sum(samples.costs <= exam.threshold))
     return Certificate(
@@ -103,7 +136,8 @@ def examine(runner: Runner, controller: Any, exam: Exam, origin: str = "tuned") 
         costs=samples.costs,
         softened=int(samples.softened.sum()),
         unsolved=int(samples.unsolved.sum()),
-        controller=controller,
-        origin=origin,
+        identical=bool(np.all(samples.costs == samples.costs[0]))
+        and runner.plants_are_one(*stream),
+        **candidate._asdict(),
         **exam._asdict(),
     )

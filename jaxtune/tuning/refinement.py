@@ -19,7 +19,7 @@ from jaxtune.leaves import in_precision, repeated, unpacked
 from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_sampler
 from jaxtune.report.display import Displayable, Line
 from jaxtune.tuning import descent
-from jaxtune.tuning.certificate import Certificate, Exam, examine
+from jaxtune.tuning.certificate import Candidate, Certificate, Exam, examine
 
 OBJECTIVES = ("nominal", "mean", "tail")
 TAIL_SHARE = 0.1
@@ -107,7 +107,9 @@ def refine(
     refined = descend_from(runner, controller, schedule, exam.seed)
     if goal is None:
         return refined
-    return replace(refined, certificate=examine(runner, refined.controller, exam, "refined"))
+    return replace(
+        refined, certificate=examine(runner, Candidate(refined.controller, "refined"), exam)
+    )
 
 
 def descend_from(runner: Runner, controller: PyTree, schedule: Schedule, seed: int) -> Refinement:

@@ -15,7 +15,7 @@ from jaxtune.stats.catalogue import RULES
 from jaxtune.stats.copula_check import CopulaCheck, check_copula
 from jaxtune.stats.rule import Readings
 from jaxtune.tuning import causes
-from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.certificate import Attempt, Candidate, Certificate, candidate_of
 from jaxtune.tuning.settings import Settings
 
 
@@ -31,7 +31,8 @@ class Result(Displayable):
     `controller` is the nominally best of `samples`. `alpha` and `rho` are estimates, `alpha_lower`
     and `rho_lower` their bounds, and `success_bound` the bound that follows from those. `name` and
     `settings` are the run's. `problem` is None after `load_run(folder)`, and `certificate` is a
-    saved run's. `outcomes` and `provenance` are for the library's own use.
+    saved run's, as are the `attempts` to certify it. `outcomes`, `provenance` and `unfinished` are
+    for the library's own use.
     """
 
     name: str
@@ -46,8 +47,10 @@ class Result(Displayable):
     success_bound: float
     problem: Problem | PythonProblem | None = None
     certificate: Certificate | None = None
+    attempts: tuple[Attempt, ...] = ()
     outcomes: Samples = NO_SAMPLES
     provenance: dict[str, Any] = field(default_factory=dict)  # of the problem, for a saved run
+    unfinished: dict[str, Any] | None = None  # a certificate that was interrupted
 
     @property
     def threshold(self) -> float:
@@ -81,7 +84,7 @@ class Result(Displayable):
 
     @property
     def softened(self) -> int:
-        """Samples in which state bounds had to be softened."""
+        """Samples in which bounds had to be softened."""
         return int(self.outcomes.softened.sum())
 
     @cached_property
@@ -111,12 +114,14 @@ class Result(Displayable):
 def promise(result: Result) -> tuple[str, str]:
     nu = result.settings.nu
     copula = f"within nu = {nu:g} of a Gaussian one" if nu else "Gaussian (nu = 0)"
-    looks = ", and that fixed-n confidence bounds hold at the stop"
+    looks = "that fixed-n confidence bounds hold at the stop, and " * (
+        result.settings.rule == "paper"
+    )
     return (
         f"On a random plant the cost is at most {result.threshold:g} with probability at least "
         f"{1 - result.risk:.10g}, taken over the search and the plant.",
-        f"that the copula of nominal and actual cost is {copula}"
-        f"{looks if result.settings.rule == 'paper' else ''}.",
+        f"that the copula of nominal and actual cost is {copula}, {looks or 'and '}that the "
+        "stop tells nothing of the winner beyond its nominal rank.",
     )
 
 
@@ -126,8 +131,15 @@ def replacement(result: Result) -> Certificate | None:
     return certificate if certificate and certificate.origin != "tuned" else None
 
 
-def final_controller(result: Result) -> Any:
+def final_candidate(result: Result) -> Candidate:
     """The controller that a run stands for: the one to certify, plot and export."""
     if result.index is None:
         raise InputError("The run has no controller yet. Resume it with jaxtune tune.")
-    return (replacement(result) or result).controller
+    replaced = replacement(result)
+    return (
+        candidate_of(replaced) if replaced else Candidate(result.controller, "tuned", result.index)
+    )
+
+
+def final_controller(result: Result) -> Any:
+    return final_candidate(result).controller

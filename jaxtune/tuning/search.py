@@ -1,8 +1,6 @@
 """Algorithm 2: sample controllers and plants until the rule stops."""
 
-import time
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,13 +12,10 @@ from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.problem import Problem, PythonProblem
 from jaxtune.runs import saved as saved_runs, storage
 from jaxtune.stats.catalogue import MOST_SAMPLES
-from jaxtune.tuning.result import Result, best_index
+from jaxtune.tuning.result import Result, best_index, replacement
 from jaxtune.tuning.settings import Settings, make_settings, threshold_of
 from jaxtune.tuning.stopping import Monitor
 
-_LEAST_SECONDS_BETWEEN_SAVES = 0.5
-# A save rewrites the whole run, so saves are spaced to take at most this share of the time.
-_SAVING_SHARE = 0.05
 _BAR = "{desc} |{bar:12}| {elapsed}{postfix}"
 
 
@@ -78,7 +73,7 @@ def run_search(runner: Runner, settings: Settings, max_samples: int, folder: Pat
             saved = search.resume(search.folder)
             if saved is not None and (saved.stopped or saved.samples >= max_samples):
                 log_failures(saved.outcomes)
-                return replace(search.result(), certificate=saved.certificate)
+                return search.result()
         try:
             crash = search.run(max_samples)
         except SavedRunError:
@@ -101,7 +96,8 @@ class _Search:
         self._origin = saved_runs.origin_with_versions(runner.problem)
         self._parts: list[Samples] = []
         self._best: tuple[int | None, Any] = (None, None)
-        self._next_save = 0.0
+        self._saved: Result | None = None
+        self._pace = storage.Pace()
 
     def resume(self, folder: Path) -> Result | None:
         if not (folder / storage.MANIFEST).exists():
@@ -111,6 +107,7 @@ class _Search:
         saved_runs.check_same_settings(folder, saved.settings, self.settings)
         saved_runs.check_same_problem(folder, saved, self.runner)
         self._take(saved.outcomes)
+        self._saved = saved_runs.with_controllers(folder, saved, self.runner)
         return saved
 
     def run(self, max_samples: int) -> Crash | None:
@@ -135,8 +132,7 @@ class _Search:
                     break
                 if crash is not None:
                     return crash
-                if time.monotonic() >= self._next_save:
-                    self.save()
+                self._pace.if_due(self.save)
         return None
 
     def _take(self, samples: Samples) -> None:
@@ -161,13 +157,21 @@ class _Search:
             outcomes=samples,
             provenance=self._origin,
             **self.monitor.reading,
+            **self._carried_over(index),
         )
+
+    def _carried_over(self, winner: int | None) -> dict[str, Any]:
+        """A saved certificate stays, unless it is of a winner that has since been beaten."""
+        if (saved := self._saved) is None:
+            return {}
+        valid = replacement(saved) or winner == saved.index
+        certificate = saved.certificate if valid else None
+        return {
+            "certificate": certificate,
+            "attempts": saved.attempts,
+            "unfinished": saved.unfinished,
+        }
 
     def save(self) -> None:
         if self.folder is not None:
-            result, started = self.result(), time.monotonic()
-            saved_runs.save(self.folder, result)
-            now = time.monotonic()
-            self._next_save = now + max(
-                _LEAST_SECONDS_BETWEEN_SAVES, (now - started) / _SAVING_SHARE
-            )
+            saved_runs.save(self.folder, self.result())

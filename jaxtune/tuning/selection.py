@@ -12,7 +12,7 @@ from jaxtune.engine.samples import Stream, joined, log_failures
 from jaxtune.errors import InputError, whole_number
 from jaxtune.problem import Problem, PythonProblem
 from jaxtune.report.display import Displayable, Line
-from jaxtune.tuning.certificate import MOST_PLANTS, Certificate, Exam, examine
+from jaxtune.tuning.certificate import MOST_PLANTS, Candidate, Certificate, Exam, examine
 from jaxtune.tuning.result import Result
 
 TRIAL_PLANTS = 500
@@ -78,7 +78,7 @@ def select(
         index=trial.sample,
         candidates=trial.candidates,
         costs=trial.costs,
-        certificate=examine(runner, trial.controller, exam, "selected"),
+        certificate=examine(runner, Candidate(trial.controller, "selected", trial.sample), exam),
     )
 
 
@@ -89,12 +89,20 @@ def try_best(runner: Runner, result: Result, top: int, trial_plants: int = TRIAL
     candidates = np.argsort(result.nominal_costs, kind="stable")[:top]
     candidates = candidates[np.isfinite(result.nominal_costs[candidates])]
 
-    controllers, trials = [runner.controller(seed, int(index)) for index in candidates], []
+    controllers = [runner.controller(seed, int(index)) for index in candidates]
+    best, costs = best_on_trial(runner, controllers, seed, result.threshold, trial_plants)
+    return Trial(controllers[best], int(candidates[best]), candidates, costs)
+
+
+def best_on_trial(
+    runner: Runner, controllers: list, seed: int, threshold: float, plants: int = TRIAL_PLANTS
+) -> tuple[int, Float[np.ndarray, "controllers plants"]]:
+    """The first of those with the most passes and then the least mean cost, and all the costs."""
+    trials = []
     with runner.bar("Selecting", len(controllers)) as bar:
         for controller in controllers:
-            trials.append(runner.test(controller, seed, Stream.SELECTION, trial_plants))
+            trials.append(runner.test(controller, seed, Stream.SELECTION, plants))
             bar.update()
     log_failures(joined(trials))
     costs = np.array([trial.costs for trial in trials])
-    best = np.lexsort((costs.mean(axis=1), np.sum(costs > result.threshold, axis=1)))[0]
-    return Trial(controllers[best], int(candidates[best]), candidates, costs)
+    return int(np.lexsort((costs.mean(axis=1), np.sum(costs > threshold, axis=1)))[0]), costs

@@ -14,19 +14,6 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 
 
-@pytest.fixture
-def jaxtune(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, status=0):
-        found = main(command.split())
-        out, err = capsys.readouterr()
-        assert found == status, out + err
-        return (json.loads(out) if "--json" in command and status != 2 else out), err
-
-    return run
-
-
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved") / "run"
@@ -57,9 +44,9 @@ def test_status_3_when_the_rule_or_the_certificate_falls_short(jaxtune):
 def test_selecting_then_refining_certifies_only_the_final_controller(jaxtune, monkeypatch):
     sizes, test = [], Runner.test
 
-    def counted(runner, controller, seed, stream, count, *rest):
+    def counted(runner, controller, seed, stream, count, *rest, **resuming):
         sizes.extend([count] if stream == Stream.CERTIFICATE else [])
-        return test(runner, controller, seed, stream, count, *rest)
+        return test(runner, controller, seed, stream, count, *rest, **resuming)
 
     monkeypatch.setattr(Runner, "test", counted)
     out = jaxtune("tune fragile --plants 300 --top 20 --refine")[0]
@@ -124,7 +111,9 @@ def test_a_python_file_goes_from_init_to_a_report(jaxtune, tmp_path):
     assert (first["certificate"]["plants"], again["certificate"]["plants"]) == (100, 150)
     assert again["controller"] == first["controller"]
     jaxtune("report run")
-    assert "of 150 fresh plants" in (tmp_path / "run" / "report.html").read_text()
+    assert (
+        "of 150 plants (100 of them used before)" in (tmp_path / "run" / "report.html").read_text()
+    )
     assert "not of an MPC" in jaxtune("export run k.json", 2)[1]
 
 

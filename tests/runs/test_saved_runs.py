@@ -18,7 +18,7 @@ import jaxtune as jt
 from jaxtune.cli.sources import open_run
 from jaxtune.runs import storage
 from jaxtune.runs.codec import decode, encode
-from tests.problems import assert_same_run, plain, slow, traceable
+from tests.problems import Opaque, assert_same_run, plain, slow, traceable
 
 HERE = Path(__file__).parent
 
@@ -97,6 +97,29 @@ def test_a_full_disk_leaves_a_run_that_resumes(writes_that_fit, tmp_path, monkey
     assert_same_run(jt.tune(plain(), out=tmp_path), jt.tune(plain()))
 
 
+def test_a_rename_that_is_denied_once_is_tried_again(tmp_path, monkeypatch):
+    replace, denials = os.replace, [PermissionError(errno.EACCES, "in use")]
+
+    def denied_once(*paths):
+        if denials:
+            raise denials.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", denied_once)
+    assert jt.tune(plain(), out=tmp_path).samples == jt.load_run(tmp_path).samples
+    assert not denials
+
+
+@pytest.mark.filterwarnings("ignore:.*flock")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_still_takes_a_run(code, tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    assert jt.tune(plain(), out=tmp_path).samples == jt.load_run(tmp_path).samples
+
+
 def edit(folder, **changes):
     (folder / "run.json").write_text(
         json.dumps(json.loads((folder / "run.json").read_text()) | changes)
@@ -111,7 +134,7 @@ def edit(folder, **changes):
         (None, {"rule": "anytime"}, "rule"),
         (None, {"problem": plain(cost=lambda p, c: c["gain"] + 0.3 * p)}, "different problem"),
         (None, {"problem": traceable()}, "different problem"),
-        (lambda folder: edit(folder, format=2), {}, "Upgrade jaxtune"),
+        (lambda folder: edit(folder, format=storage.FORMAT + 1), {}, "Upgrade jaxtune"),
         (lambda folder: edit(folder, stopped=True), {}, "damaged"),
         (lambda folder: (folder / "run.json").write_text("{"), {}, "damaged"),
         (lambda folder: (folder / "run.json").unlink(), {}, "damaged"),
@@ -140,11 +163,6 @@ def test_a_folder_of_other_things_is_refused(tmp_path):
 class Gains:
     kp: float
     table: np.ndarray
-
-
-class Opaque:
-    def __init__(self, gain):
-        self.gain = gain
 
 
 def test_controllers_keep_their_class_or_are_drawn_again(tmp_path):

@@ -1,0 +1,23 @@
+"""From the content of each older format to that of the next."""
+
+from typing import Any
+
+
+def _from_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept only the last certificate, and not the sample that it came from."""
+    certificate, attempts = content["certificate"], []
+    if certificate:
+        names = ("origin", "threshold", "seed", "plants", "passed", "confidence")
+        searched = len(content["samples"]["costs"])
+        attempts = [{name: certificate[name] for name in names} | {"searched": searched}]
+        certificate = certificate | {"earlier": [], "numbers": None}
+    return content | {"certificate": certificate, "attempts": attempts, "unfinished": None}
+
+
+_STEPS = (_from_1,)
+
+
+def upgraded(content: dict[str, Any]) -> dict[str, Any]:
+    for step in _STEPS[content["format"] - 1 :]:
+        content = step(content)
+    return content

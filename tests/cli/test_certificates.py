@@ -1,0 +1,115 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from numpy.testing import assert_array_equal
+
+import jaxtune as jt
+from jaxtune.runs import storage
+from tests import problems
+
+OPAQUE = "tune tests.problems:opaque --plants 200 --out run"
+
+
+def test_a_selected_controller_survives_reruns_though_it_cannot_be_stored(jaxtune):
+    assert "GOAL NOT MET" in jaxtune(OPAQUE, 3)[0]
+    selected = jaxtune(f"{OPAQUE} --top 40 --json")[0]["certificate"]
+    assert "Kept" in jaxtune(OPAQUE)[0]
+    assert "Kept" in jaxtune(f"{OPAQUE} --top 2")[0]
+    again = jaxtune("certify run --plants 200 --json")[0]["certificate"]
+    assert (again["origin"], again["mean_cost"]) == ("selected", selected["mean_cost"])
+
+
+def test_an_improvement_outlives_a_longer_search(jaxtune):
+    jaxtune(f"{OPAQUE} --top 20 --max-samples 40", 3)
+    sample = jt.load_run("run").certificate.sample
+    assert jt.tune(problems.opaque(), out="run").certificate.sample == sample
+    assert jaxtune(f"{OPAQUE} --json")[0]["certificate"]["origin"] == "selected"
+
+
+def test_a_refined_network_is_rebuilt_from_its_numbers(jaxtune):
+    command = "tune tests.problems:network --plants 200 --out run --json"
+    refined = jaxtune(f"{command} --refine")[0]["certificate"]
+    assert refined["mean_cost"] < jt.load_run("run").nominal_cost / 10
+    for again in (command, "certify run --plants 200 --json"):
+        assert jaxtune(again)[0]["certificate"]["mean_cost"] == refined["mean_cost"]
+
+
+def test_attempts_are_counted_and_used_plants_are_not_called_fresh(jaxtune):
+    assert "of 100 fresh plants" in jaxtune("tune tests.problems:plain --plants 100 --out run")[0]
+    jaxtune("certify run --plants 100 --threshold -9", 3)
+    out = " ".join(jaxtune("certify run --plants 150")[0].split())
+    assert "(100 of them used before)" in out
+    assert "attempt 3 on this run. If you choose among the attempts, the confidence is 97%" in out
+    assert "of 150 fresh plants" in jaxtune("certify run --plants 150 --seed 1")[0]
+    assert [attempt.passed for attempt in jt.load_run("run").attempts] == [100, 0, 150, 150]
+
+
+def test_another_threshold_can_be_tested_while_the_run_is_locked(jaxtune, tmp_path):
+    jaxtune("tune tests.problems:plain --plants 100 --out run")
+    with storage.locked(tmp_path / "run"):
+        assert "GOAL MET" in jaxtune("certify run --plants 100 --threshold 5")[0]
+        assert "Another process" in jaxtune("certify run --plants 100", 2)[1]
+
+
+def test_an_interrupted_certificate_resumes(jaxtune, monkeypatch):
+    result = jt.tune(problems.interrupted_once(), out="run")
+    command = "tune tests.problems:interrupted_once --plants 400 --out run"
+    problems.calls.clear()
+    monkeypatch.setenv("INTERRUPT_AT", "300")
+    jaxtune(command, 130)
+    jaxtune(command)
+    assert len(problems.calls) < 410
+    whole = jt.certify(problems.plain(), result.controller, plants=400)
+    assert_array_equal(jt.load_run("run").certificate.costs, whole.costs)
+
+
+def test_a_problem_with_no_uncertainty_is_not_called_a_fleet(jaxtune):
+    out = jaxtune("tune tests.problems:certain --plants 200")[0]
+    assert "Every plant is the same" in out
+    assert "of the fleet" not in out
+    flat = problems.plain(cost=lambda plant, controller: -1.0)
+    assert not jt.certify(flat, {"gain": 0.0}, plants=20).identical
+
+
+def test_ties_among_the_best_are_warned_of():
+    clipped = problems.plain(nominal_cost=lambda c: max(c["gain"], -1.34))
+    assert "ties among the best" in repr(jt.tune(clipped))
+    assert "ties" not in repr(jt.tune(problems.plain()))
+
+
+ENDLESS = """
+[model]
+A = [[0.5, 0.1], [0, 0.9]]
+B = [[1], [0.5]]
+x_trim = [[0, 0], [5, 5]]
+[mpc]
+u_min = -0.1
+u_max = 0.1
+x_max = 4
+[scenario]
+modes = [0, 1]
+steps = 400000
+"""
+
+
+@pytest.mark.parametrize("wait", [0.5, *(pytest.param(s, marks=pytest.mark.slow) for s in (6, 25))])
+def test_ctrl_c_ends_the_process_while_it_loads_compiles_or_simulates(wait, tmp_path):
+    (tmp_path / "p.toml").write_text(ENDLESS)
+    with subprocess.Popen(
+        [sys.executable, "-m", "jaxtune", "tune", tmp_path / "p.toml", "--threshold", "1"],
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        time.sleep(wait)
+        process.send_signal(signal.SIGINT)
+        try:
+            errors = process.communicate(timeout=20)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    assert b"Traceback" not in errors
