@@ -34,7 +34,7 @@ def packed(tree: PyTree) -> PyTree:
 def unpacked(tree: PyTree) -> PyTree:
     def unpack(leaf: Any) -> Any:
         if isinstance(leaf, _Key):
-            return jax.random.wrap_key_data(leaf.data, impl=leaf.kind)
+            return jax.random.wrap_key_data(jax.numpy.asarray(leaf.data), impl=leaf.kind)
         return leaf.value if isinstance(leaf, _Static) else leaf
 
     return jax.tree.map(unpack, tree, is_leaf=lambda node: isinstance(node, _Static | _Key))
@@ -64,7 +64,7 @@ def numbers_of(tree: PyTree) -> list[np.ndarray] | None:
 
 
 def with_numbers(like: PyTree, numbers: list[np.ndarray]) -> PyTree:
-    return unpacked(jax.tree.structure(packed(like)).unflatten(numbers))
+    return unpacked(jax.tree.unflatten(jax.tree.structure(packed(like)), numbers))
 
 
 def digest(tree: PyTree) -> str | None:

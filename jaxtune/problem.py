@@ -111,6 +111,7 @@ class BaseProblem:
     _kernel: Kernel | None = None
     _description: dict[str, Any] | None = None
     _source: str | None = None
+    _sizes: str | None = None
 
     def __init__(
         self,
@@ -212,6 +213,7 @@ def origin_of(problem: BaseProblem) -> dict[str, Any]:
     return {
         "kind": "python" if isinstance(problem, PythonProblem) else "traceable",
         "source": problem._source,
+        "sizes": problem._sizes,
         "description": problem._description or {"complete": False},
     }
 

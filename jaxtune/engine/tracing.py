@@ -50,7 +50,7 @@ def _traced(kernel: Kernel) -> Code:
     leaves, form = jax.tree.flatten(arrays)
 
     def exercise(leaves: list, key: jax.Array) -> Any:
-        return eqx.combine(form.unflatten(leaves), rest).exercise(key)
+        return eqx.combine(jax.tree.unflatten(form, leaves), rest).exercise(key)
 
     with jax.core.eval_context(), jax.enable_x64(), version_of_code(uuid.uuid4().hex):
         lowered = jax.jit(exercise).lower(leaves, jax.eval_shape(jax.random.key, 0))

@@ -1,17 +1,24 @@
 """References to data files, read in the shape that their key needs."""
 
 import re
+from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtune.errors import InputError, nearest, one_of
-from jaxtune.files.binary import read_mat, read_numpy
+from jaxtune.files.binary import read_numpy
+from jaxtune.files.cells import Numbering, Table
+from jaxtune.files.excel import read_sheet
+from jaxtune.files.matlab import read_variable
+from jaxtune.files.octave import is_octave
 from jaxtune.files.tables import read_table
+from jaxtune.files.text import read_text
 
-_FORM = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt|dat))(?::(.+))?", re.I)
-_OPTIONS = ("file", "variable", "mode_axis", "decimal")
+_FORM = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt|dat|xlsx|xlsm|xls|ods))(?::(.+))?", re.I)
+_OPTIONS = ("file", "variable", "mode_axis", "decimal", "header", "index")
 
 
 class Reference(NamedTuple):
@@ -19,6 +26,11 @@ class Reference(NamedTuple):
     variable: str | None = None
     mode_axis: str | None = None
     decimal: str | None = None
+    header: bool | None = None
+    numbered: bool | None = None
+
+
+_INLINE = Reference(Path())
 
 
 class Wanted(NamedTuple):
@@ -44,6 +56,9 @@ def parse(value: Any, folder: Path) -> Reference:
             f"{value!r} is neither a number nor a file reference. Write numbers without quotes, "
             'or refer to a file as in "model.mat:A", "model.npz:A", "A.npy" or "A.csv".'
         )
+    for key in ("header", "index"):
+        if not isinstance(options.get(key, True), bool):
+            raise InputError(f"{key} must be true or false, not {options[key]!r}.")
     variable = options.get("variable", form[2])
     return Reference(
         folder / Path(form[1].replace("\\", "/")).expanduser(),
@@ -51,36 +66,72 @@ def parse(value: Any, folder: Path) -> Reference:
         ("mode_axis" in options and one_of("mode_axis", options["mode_axis"], ("first", "last")))
         or None,
         ("decimal" in options and one_of("decimal", options["decimal"], (".", ","))) or None,
+        options.get("header"),
+        options.get("index"),
     )
 
 
 def read(reference: Reference, wanted: Wanted) -> Any:
-    path, kind = reference.path, reference.path.suffix.lower()
-    if kind == ".mat":
-        value = read_mat(path, reference.variable)
-        if not isinstance(value, list):
-            return _oriented(value, reference, wanted)
-        one = wanted._replace(for_each_mode=False)
-        cells = [_oriented(cell, reference, one) for cell in value]
-        if len({np.shape(cell) for cell in cells}) > 1:
-            raise InputError(
-                f"The cells of {reference.variable} in {path} must all have one shape."
-            )
-        return np.array(cells)
+    found = content(reference)
+    if isinstance(found, Table):
+        found = settled(found, reference, lambda values: bool(_layouts(values, wanted))).values
+    if not isinstance(found, list):
+        return oriented(found, wanted, reference)
+    cells = [oriented(cell, wanted._replace(for_each_mode=False), reference) for cell in found]
+    if len({np.shape(cell) for cell in cells}) > 1:
+        raise InputError(
+            f"The cells of {reference.variable} in {reference.path} must all have one shape."
+        )
+    return np.array(cells)
+
+
+def content(reference: Reference, counts: bool = False) -> Table | np.ndarray | list[np.ndarray]:
+    path, variable, kind = reference.path, reference.variable, reference.path.suffix.lower()
     if kind in (".npz", ".npy"):
-        return _oriented(read_numpy(path, reference.variable), reference, wanted)
-    table = read_table(path, reference.decimal)
-    if table.as_one_column is not None and _layouts(table.as_one_column, wanted):
-        if _layouts(table.values, wanted):
-            raise InputError(
-                f"{path} is ambiguous: its commas may separate two columns, or be decimal commas. "
-                f'Say which: {{ file = "{path.name}", decimal = "." }} or decimal = ",".'
-            )
-        return _oriented(table.as_one_column, reference, wanted)
-    return _oriented(table.values, reference, wanted)
+        return read_numpy(path, variable)
+    if kind in (".xls", ".ods"):
+        raise InputError(f"{path} cannot be read. Save it as .xlsx or .csv.")
+    if kind in (".xlsx", ".xlsm"):
+        return read_sheet(path, variable)
+    if kind == ".mat" or is_octave(text := read_text(path, only_numbers_matter=True)):
+        return read_variable(path, variable)
+    if variable is not None:
+        raise InputError(f"{path} is one table, with no variables. Leave out ':{variable}'.")
+    return read_table(path, text, reference.decimal, counts=counts)
 
 
-def _oriented(array: np.ndarray, reference: Reference, wanted: Wanted) -> np.ndarray:
+def settled(table: Table, reference: Reference, fits: Callable[[np.ndarray], bool]) -> Table:
+    """The one reading of a table that its shape, its spelling or the user's keys allow."""
+    path = reference.path
+    if table.as_one_column is not None and fits(table.as_one_column):
+        if not fits(table.values):
+            return Table(table.as_one_column, None)
+        raise InputError(
+            f"{path} is ambiguous: its commas may separate two columns, or be decimal commas. "
+            f'Say which: {{ file = "{path.name}", decimal = "." }} or decimal = ",".'
+        )
+
+    def choices(numbering: Numbering | None, said: bool | None) -> list[int]:
+        return [int(said)] if said is not None else [0, 1] if numbering else [0]
+
+    numberings = table.numbered_header, table.numbered_rows
+    said = reference.header and table.header is None, reference.numbered
+    readings = list(product(*map(choices, numberings, said)))
+    fitting = [(i, j) for i, j in readings if fits(table.values[i:, j:])] or readings[:1]
+    for axis, (numbering, key) in enumerate(zip(numberings, ("header", "index"), strict=True)):
+        if numbering and len({reading[axis] for reading in fitting}) > 1:
+            if numbering.likely and not numbering.evident:
+                what = ("row may be column", "column may be row")[axis]
+                raise InputError(
+                    f"{path}, line {numbering.line}, is ambiguous: the first {what} numbers, or "
+                    f'data. Say which: {{ file = "{path.name}", {key} = true }} or {key} = false.'
+                )
+            fitting = [reading for reading in fitting if reading[axis] == numbering.evident]
+    rows, columns = fitting[0]
+    return Table(table.values[rows:, columns:], table.header and table.header[columns:])
+
+
+def oriented(array: np.ndarray, wanted: Wanted, reference: Reference = _INLINE) -> np.ndarray:
     """With modes first. What fits no layout is returned as it is, for the problem to refuse."""
     layouts = _layouts(array, wanted) or _layouts(array, wanted._replace(modes=None))
     if "alone" in layouts:
@@ -125,9 +176,13 @@ def _layouts(array: np.ndarray, wanted: Wanted) -> dict[str, np.ndarray]:
 
 def read_schedule(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     """Modes and their durations, from columns `mode` and `steps`, or from one mode a step."""
-    if reference.path.suffix.lower() in (".mat", ".npz", ".npy"):
-        raise InputError("A schedule is a CSV file. For arrays, refer to them in modes and steps.")
-    values, header, _ = read_table(reference.path, reference.decimal, counts=True)
+    table = content(reference, counts=True)
+    if not isinstance(table, Table):
+        raise InputError("A schedule is a table. For arrays, refer to them in modes and steps.")
+    # Two columns are modes and steps, even where the modes count up.
+    numbered = table.numbered_rows if table.values.shape[1] > 2 and not table.header else None
+    table = table._replace(as_one_column=None, numbered_rows=numbered)
+    values, header, *_ = settled(table, reference, lambda a: a.shape[1] <= 2 or len(a) == 1)
     names = [re.sub(r"\(.*|\[.*|[^a-z]", "", name.lower()) for name in header or ()]
     names = ["mode" if name == "modes" else name for name in names]
     if "mode" in names and "steps" in names:

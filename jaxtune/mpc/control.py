@@ -198,8 +198,8 @@ def control(
                         share,
                     )
 
-                *levels, share = when(~whole, shortened, (lower, upper, jnp.ones((), x.dtype)))
-                bounds = Bounds(*levels, margin(), norms, accuracy)
+                low, high, share = when(~whole, shortened, (lower, upper, jnp.ones((), x.dtype)))
+                bounds = Bounds(low, high, margin(), norms, accuracy)
                 found = least_distance(rows, bounds, state.working.kept_if(whole), cap, carry[2])
                 move = finished(found, jnp.where(whole, kind, SOFTENED), share)
                 again = (move.kind == UNSOLVED) & (stages > 0)

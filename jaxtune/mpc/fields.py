@@ -104,7 +104,7 @@ def whole_numbers(key: str, value: Any, least: int, most: int) -> np.ndarray:
     bad = (array != np.round(array)) | (array < least) | (array > most)
     if bad.any():
         raise InputError(
-            f"{label(key)} holds {array[bad][0]:g}. Use whole numbers from {least} to {most:,}."
+            f"{label(key)} holds {array[bad][0]:.15g}. Use whole numbers from {least} to {most:,}."
         )
     return array.astype(np.int64)
 
@@ -112,3 +112,7 @@ def whole_numbers(key: str, value: Any, least: int, most: int) -> np.ndarray:
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) < 60 else text[:57] + "..."
+
+
+def counted(**counts: int) -> str:
+    return ", ".join(f"{count:,} {noun}{'s' * int(count != 1)}" for noun, count in counts.items())

@@ -1,6 +1,5 @@
 """Problem files, in TOML."""
 
-import tomllib
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,8 @@ import numpy as np
 from jaxtune.errors import InputError, nearest
 from jaxtune.files import references
 from jaxtune.files.references import Wanted, is_reference
-from jaxtune.files.text import read_text
-from jaxtune.mpc.fields import TABLE_OF, TABLES, label, matrices
+from jaxtune.files.toml import matlab_matrix, read_toml
+from jaxtune.mpc.fields import TABLE_OF, TABLES, label, matrices, numbers
 from jaxtune.mpc.regulator.problem import MPCProblem
 
 _FILE_KEYS = TABLES | {"scenario": [*TABLES["scenario"], "schedule"]}
@@ -29,14 +28,12 @@ _SHAPES = {
 def load(path: str | PathLike, **changes: Any) -> MPCProblem:
     """Read the problem file at `path`. `changes` are arguments of `MPCProblem` that override it."""
     path = Path(path)
-    text = read_text(path)
+    document = read_toml(path)
     try:
         given: dict[str, Any] = {"A": None, "name": path.stem}
-        given |= _flattened(tomllib.loads(text))
+        given |= _flattened(document)
         _read_references(given, path.parent)
         return MPCProblem(**given | changes)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -58,6 +55,8 @@ def _flattened(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _hint(key: str, known: list[str]) -> str:
+    if key == "D":
+        return "The outputs are C x, with no direct feed-through. Leave D out."
     if key in TABLE_OF:
         return f"It belongs under [{TABLE_OF[key]}]."
     return "It belongs above the first table." if key == "name" else nearest(key, known)
@@ -85,12 +84,16 @@ def _read_references(given: dict[str, Any], folder: Path) -> None:
             raise InputError(f"{label(key)}: {error}") from None
         if key in ("A", "B", "C", "M", "E"):
             count, *shape = matrices(key, given[key], *wanted.shape).shape
+            if key == "A" and shape[0] != shape[1]:
+                return  # and the problem refuses it, before it can mislead the other keys
             sizes = dict(zip(letters, shape, strict=True)) | sizes
             if count > 1:
                 sizes.setdefault("modes", count)
 
 
 def _resolved(value: Any, folder: Path, wanted: Wanted) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith("["):
+        return references.oriented(numbers("The matrix", matlab_matrix(value)), wanted)
     if is_reference(value):
         return references.read(references.parse(value, folder), wanted)
     if isinstance(value, list) and any(map(is_reference, value)):

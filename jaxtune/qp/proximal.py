@@ -63,7 +63,7 @@ def solve_convex(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
 
     shapes = jax.eval_shape(lambda: solve_definite(qp, max_iterations))
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    start = _Pass(*blank, jnp.zeros_like(qp.H), jnp.int32(0), jnp.zeros((), bool))
+    start = _Pass(blank[0], blank[1], jnp.zeros_like(qp.H), jnp.int32(0), jnp.zeros((), bool))
     solution, optimality, *_ = lax.while_loop(lambda last: ~last.done, one_pass, start)
     x, dual = (jnp.where(solution.ok, a, jnp.nan) for a in solution[:2])
     return solution._replace(x=x, dual=dual), optimality

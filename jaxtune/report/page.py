@@ -39,7 +39,7 @@ def write_html(
     page = templates.get_template("page.html").render(
         name=result.name,
         verdict=verdict.of_run(result),
-        lines=result.lines()[1:],
+        lines=result.lines(),
         pictures=_pictures(result),
         needs_problem="mpc" in result.provenance["description"] and result.problem is None,
         settings=asdict(result.settings),

@@ -22,11 +22,15 @@ def lines_of(subject: object) -> list[Line]:
     raise NotImplementedError(type(subject))
 
 
+def problem_line(name: str, sizes: str | None) -> Line:
+    return "Problem", f"{name}: {sizes}" if sizes else name
+
+
 @lines_of.register
 def _of_run(result: Result) -> list[Line]:
     ending = "stopped" if result.stopped else "did NOT stop"
     lines = [
-        ("Problem", result.name),
+        problem_line(result.name, result.provenance.get("sizes")),
         (
             "Search",
             f"The {result.settings.rule} rule {ending} after {result.samples:,} samples: success "
@@ -149,7 +153,7 @@ def _of_plan(plan: Plan) -> list[Line]:
         return f"{option.threshold:<11.6g} alpha {option.alpha:.3f}   {price}"
 
     return [
-        ("Problem", plan.name),
+        problem_line(plan.name, plan.sizes),
         ("Pilot", f"{plan.pilot:,} samples, on a stream that tuning does not use"),
         ("Correlation", f"rho {plan.rho:.4f}, at every threshold"),
         *(("Threshold", row(option)) for option in plan.options),

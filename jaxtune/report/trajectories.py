@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
+from jaxtune.leaves import unpacked
 from jaxtune.mpc import MPCProblem, Weights
 from jaxtune.mpc.regulator.definition import Definition
 from jaxtune.mpc.regulator.problem import definition_of
-from jaxtune.report.style import BLUE, GREY, RED, SKY, styled
+from jaxtune.report.style import BLUE, GREY, RED, SKY, legible, styled
 from jaxtune.tuning.settings import checked_seed
 
 _MOST_PANELS = 12
@@ -32,7 +33,10 @@ def plot_trajectories(
     count = whole_number("plants", plants, 1, 10_000)
     runner = Runner(problem)
     drawn = runner.plants(checked_seed(seed), Stream.DISPLAY, 0, count)
-    fleet = [problem.nominal_plant, *(jax.tree.map(itemgetter(i), drawn) for i in range(count))]
+    fleet = [
+        problem.nominal_plant,
+        *(unpacked(jax.tree.map(itemgetter(i), drawn)) for i in range(count)),
+    ]
     runs = [runner.apply(lambda _, each: problem.simulate(each, weights), one) for one in fleet]
     sound = [run for run in runs[1:] if np.isfinite(run.u).all() and np.abs(run.x).max() < 1e100]
 
@@ -48,7 +52,7 @@ def plot_trajectories(
         len(panels), sharex=True, figsize=(11, 0.8 + 1.7 * len(panels)), layout="constrained"
     )
     for ax, (signal, index, name, limits) in zip(axes, panels, strict=True):
-        styled(ax).set_title(_shortened(name), loc="left", fontsize=10, parse_math=False)
+        styled(ax).set_title(**legible(name, f"{signal}{index}"), loc="left", fontsize=10)
         if sound:
             spread = np.array([getattr(run, signal)[:, index] for run in sound])
             label = f"range over {len(sound)} plants"
@@ -73,11 +77,6 @@ def _line(
     values = np.where(np.abs(values) < 1e100, values, np.nan)
     if not np.isnan(values).all():
         ax.step(time, values, where="post", color=colour, ls=dash, lw=1, label=label)
-
-
-def _shortened(name: str) -> str:
-    name = "".join(c if c.isprintable() else " " for c in name)
-    return name if len(name) <= 100 else name[:99] + "…"
 
 
 def _output_limits(d: Definition, output: int) -> tuple[np.ndarray, ...]:

@@ -59,7 +59,8 @@ def _stored(certificate: Certificate) -> dict[str, Any]:
 
 def _restored(stored: dict[str, Any]) -> Certificate:
     kept = {name: value for name, value in stored.items() if name != "numbers"}
-    return Certificate(**kept | {"earlier": tuple(Attempt(**each) for each in stored["earlier"])})
+    kept["earlier"] = tuple(Attempt(**each) for each in stored["earlier"])
+    return Certificate(**kept)
 
 
 def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = None) -> Result:

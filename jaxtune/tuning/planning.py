@@ -10,7 +10,7 @@ from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import failure_note
 from jaxtune.errors import InputError, finite_number, whole_number
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem import Problem, PythonProblem, origin_of
 from jaxtune.report.display import Displayable
 from jaxtune.stats import estimate_rho
 from jaxtune.stats.catalogue import MOST_SAMPLES, typical_samples
@@ -31,8 +31,8 @@ class Option(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Plan(Displayable):
-    """From `pilot` samples of the problem `name`: `rho`, `warnings`, and `options` that price
-    each threshold for this `rule` and `risk`."""
+    """From `pilot` samples of the problem `name`, of these `sizes`: `rho`, `warnings`, and
+    `options` that price each threshold for this `rule` and `risk`."""
 
     name: str
     rule: str
@@ -41,6 +41,7 @@ class Plan(Displayable):
     rho: float
     options: tuple[Option, ...]
     warnings: tuple[str, ...]
+    sizes: str | None = None
 
 
 @documented
@@ -105,4 +106,5 @@ def plan(
         rho=rho,
         options=tuple(option(threshold) for threshold in sorted(set(thresholds))),
         warnings=tuple(warnings),
+        sizes=origin_of(problem)["sizes"],
     )

@@ -1,4 +1,6 @@
 import numpy as np
+import openpyxl
+import pandas
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
@@ -8,22 +10,6 @@ import jaxtune as jt
 
 A = np.array([[0.5, -1.25], [0.0, 0.75]])
 THREE = np.stack([A, A / 2, A / 4])
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(
-        A="[[0.5, 0], [0, 0.5]]",
-        B="[[0], [1]]",
-        model="",
-        rest="[scenario]\nsteps = 5",
-        encoding="utf-8",
-    ):
-        path = tmp_path / "problem.toml"
-        path.write_text(f"[model]\nA = {A}\nB = {B}\n{model}\n{rest}\n", encoding)
-        return jt.mpc.load(path)._definition
-
-    return load
 
 
 def cells(arrays):
@@ -45,6 +31,11 @@ def cells(arrays):
         ("Modèle 2, à 20 °C\n\nx1,x2\n0.5, -1.25\n\n0, 0.75\n,\n", "cp1252"),
         ("# saved 2026\n 5.0e-01  -1.25E+00\n 0 .75\n", "utf-8"),
         (",0,1\n0,0.5,-1.25\n1,0,0.75\n", "utf-8"),
+        ("0,1\n0.5,-1.25\n0,0.75\n", "utf-8"),
+        ("1,0.5,-1.25\n2,0,0.75\n", "utf-8"),
+        ("Matrix A at 2000 rpm\n0.5 -1.25\n0 0.75\n", "utf-8"),
+        ("0.5,-1.25,first row\n0,0.75\n", "utf-8"),
+        ("a,b,note\n0.5,-1.25,2nd try\n0,0.75,\n", "utf-8"),
         (";x1;x2;\nx1;0.5;\u22121.25;\nx2;0;0.75;\n", "utf-8"),
     ],
 )
@@ -63,12 +54,21 @@ def test_a_csv_reads_the_same_however_it_was_saved(load, tmp_path, text, encodin
         ("0.5;1.250,5\n0;1", "thousands separators"),
         ('1,"1,500"\n0,1', "ambiguous"),
         ("a,b,c\n1,2,\n3,4,", "column 'c' has no numbers"),
+        ("0.5;1\n#NV;0.75", "line 2: '#NV' is not a number"),
+        ("#REF!,#REF!\n0.5,1\n0,1", "line 1: '#REF!'"),
+        ("####,1\n0.5,1\n0,1", "line 1: '####'"),
+        ("#N/A,0.5\n#N/A,1", "line 1: '#N/A'"),
+        ("NA,0.5\nNA,1", "line 1: 'NA'"),
+        ("0.5,1,#DIV/0!\n0,1,#DIV/0!", "line 1: '#DIV/0!'"),
+        ("\u20131,0.5\n\u20132,1", "line 1: .*typographic dash"),
+        ("\u20131,\u20130.5\n2,1\n3,4", "line 1: .*typographic dash"),
+        ("Mode,Steps (n)\n0,\n1,", "line 2: the column 'Steps \\(n\\)' has no numbers"),
         ("only,words", "holds no numbers"),
         ("", "holds no numbers"),
     ],
 )
 def test_a_bad_csv_names_the_cause(load, tmp_path, text, message):
-    (tmp_path / "A.csv").write_text(text)
+    (tmp_path / "A.csv").write_text(text, "utf-8")
     with pytest.raises(jt.InputError, match=f"model.A: .*{message}"):
         load('"A.csv"')
 
@@ -90,6 +90,8 @@ def test_a_lone_comma_is_settled_by_shape_or_by_the_user(load, tmp_path):
         "mode,steps\n-,-\n2,3\n0,1",
         "mode\n2\n2\n2\n0\n",
         "2,2,2,0",
+        "mode,steps,note\n2,3,full load\n0,1,idle",
+        "# mode steps\n2 3\n0 1",
     ],
 )
 def test_a_schedule_comes_from_csv(load, tmp_path, text):
@@ -136,8 +138,8 @@ def test_numpy_files_and_lists_of_references(load, tmp_path):
 @pytest.mark.parametrize(
     ("reference", "message"),
     [
-        ("new.mat:A", "v7.3.*-v7"),
-        ("text.mat:A", "-v7"),
+        ("new.mat:A", "Cannot read.*-v7"),
+        ("text.mat:A", "It holds: nothing"),
         ("m.mat:Ad", "no variable 'Ad'. It holds: A, name"),
         ("m.mat:name", "not a real numeric array"),
         ("m.mat", "Say which variable"),
@@ -175,9 +177,85 @@ def test_a_problem_file_may_be_in_any_unicode_encoding(load, encoding):
         ("horizon = 3", r"belongs under \[mpc\]"),
         ("[mpc", "not valid TOML.*line 5"),
         ("# 20 °C", "line 5, is not UTF-8"),
+        ("[mpc]\nu_max = Inf", "in lower case"),
+        ("dt = .5", "0.5"),
+        ('C = "C:\\Users\\me\\m.mat:C"', "single quotes"),
+        ("C = [1 0; 0 1]", "quote it"),
+        ("D = 0", "no direct feed-through"),
+        ("[scenario]\nsteps = 1000001", "steps holds 1000001"),
         ("", "scenario.steps is missing"),
     ],
 )
 def test_a_bad_problem_file_names_the_cause(load, rest, message):
     with pytest.raises(jt.InputError, match=message):
         load(rest=rest, encoding="cp1252")
+
+
+@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("index", [True, False])
+def test_a_data_frame_reads_as_meant_with_or_without_its_labels(load, tmp_path, header, index):
+    B = np.array([[1.0, 0.5, 0.0], [2.0, 0.25, 1.0]])
+    for name, matrix in (("B", B), ("C", B.T)):
+        pandas.DataFrame(matrix).to_csv(tmp_path / f"{name}.csv", header=header, index=index)
+    found = load(B='"B.csv"', model='C = "C.csv"')
+    assert_array_equal(found.B, [B])
+    assert_array_equal(found.C, [B.T])
+
+
+def test_numbering_that_nothing_settles_is_the_users_to_settle(load, tmp_path):
+    (tmp_path / "C.csv").write_text("0,1\n2.5,3\n")
+    with pytest.raises(jt.InputError, match=r"line 1, is ambiguous.*header = true"):
+        load(model='C = "C.csv"')
+    assert load(model='C = { file = "C.csv", header = true }').C.tolist() == [[[2.5, 3]]]
+    assert load(model='C = { file = "C.csv", header = false }').C.shape == (1, 2, 2)
+    (tmp_path / "B.csv").write_text("1,0.5\n2,1\n3,0\n")
+    three = (np.eye(3) / 2).tolist()
+    with pytest.raises(jt.InputError, match="index = true"):
+        load(three, '"B.csv"')
+    assert load(three, '{ file = "B.csv", index = true }').B.ravel().tolist() == [0.5, 1, 0]
+
+
+def test_two_columns_of_whole_numbers_and_a_matrix_as_matlab_writes_it(load, tmp_path):
+    (tmp_path / "B.csv").write_text("2,0\n2,5\n")
+    found = load('"[.5 -1.25; 0, 0.75]"', '"B.csv"', 'x_trim = "[1; 2]"')
+    assert_array_equal(found.A, [A])
+    assert (found.B.tolist(), found.x_trim.tolist()) == ([[[2, 0], [2, 5]]], [[1, 2]])
+
+
+def test_a_matrix_that_is_not_square_is_blamed_itself(load, tmp_path):
+    (tmp_path / "A.csv").write_text("5,1,2\n7,3,4\n")
+    with pytest.raises(jt.InputError, match=r"model\.A has shape \(2, 3\)"):
+        load('"A.csv"')
+
+
+def test_excel_sheets_are_read_and_their_errors_refused(load, tmp_path):
+    book = openpyxl.Workbook()
+    for name, rows in {
+        "A": [["Model", 2, "of May"], [], *([None, *row] for row in A)],
+        "broken": [["#N/A", "#N/A"], *A.tolist()],
+        "unsaved": [["=1+1", "=2"], *A.tolist()],
+    }.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(tmp_path / "m.xlsx")
+    assert_array_equal(load('"m.xlsx:A"').A, [A])
+    for name, message in (("", "which sheet"), (":broken", "#N/A"), (":unsaved", "formula")):
+        with pytest.raises(jt.InputError, match=message):
+            load(f'"m.xlsx{name}"')
+
+
+def test_a_huge_table_or_struct_is_refused_before_it_is_unpacked(load, tmp_path, monkeypatch):
+    (tmp_path / "s.csv").write_text("1\n" * 8_000_000)
+    with pytest.raises(jt.InputError, match="1,100,000 rows"):
+        load(rest='[scenario]\nschedule = "s.csv"')
+    savemat(tmp_path / "m.mat", {"s": {"A": np.zeros((600, 600))}}, do_compression=True)
+    monkeypatch.setattr("jaxtune.files.binary.MOST_BINARY_BYTES", 2**20)
+    monkeypatch.setattr("scipy.io.loadmat", None)
+    with pytest.raises(jt.InputError, match="s is too large"):
+        load('"m.mat:s.A"')
+
+
+def test_the_summary_states_the_sizes_that_were_read():
+    summary = repr(jt.tune(jt.examples.afti16(), max_samples=2))
+    assert "4 states, 2 inputs, 2 outputs, 1 mode, 80 steps" in summary

@@ -1,5 +1,6 @@
 import re
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -66,3 +67,11 @@ def test_a_failed_run_still_gets_a_report(cost, tmp_path):
         result, tmp_path / "r.html", jt.certify(problem, result.controller, plants=9)
     )
     assert "GOAL NOT MET" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["进气压力", "दबाव", "\U0010fffd\x1b[31m $\\bad{"])
+def test_names_in_any_script_are_drawn_with_no_missing_glyph(name):
+    problem = jt.examples.afti16().replace(input_names=[name, "flap"])
+    axes = jt.report.plot_trajectories(problem, problem.sample_controller(jax.random.key(0)), 2)
+    axes[0].figure.canvas.draw()  # a missing glyph warns, which is an error here
+    assert "\x1b" not in axes[2].get_title("left")

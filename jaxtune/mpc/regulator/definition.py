@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
 from jaxtune.mpc.control import SOLVERS
-from jaxtune.mpc.fields import label, matrices, numbers, vector, vectors, whole_numbers
+from jaxtune.mpc.fields import counted, label, matrices, numbers, vector, vectors, whole_numbers
 from jaxtune.mpc.plants import discretised
 
 MOST_STATES = 200
@@ -57,6 +57,11 @@ class Definition:
     r_mean: float
     x_scale: Float[np.ndarray, " n"]
     u_scale: Float[np.ndarray, " m"]
+
+    def sizes(self) -> str:
+        outputs, (states, inputs) = self.C.shape[1], self.B.shape[1:]
+        modes, steps = len(self.x_trim), self.steps.sum()
+        return counted(state=states, input=inputs, output=outputs, mode=modes, step=steps)
 
     def discrete_models(self) -> tuple[np.ndarray, np.ndarray]:
         if not self.continuous or self.dt is None:

@@ -51,7 +51,8 @@ class MPCKernel(Kernel):
 
     def exercise(self, key: PRNGKeyArray) -> PyTree:
         plant, (steps,) = self.sample_plant(key), self.scenario.modes.shape
-        x, u, flags = self.scenario.x0, self.scenario.u0, jnp.zeros(steps, bool)
+        x, u = jnp.asarray(self.scenario.x0), jnp.asarray(self.scenario.u0)
+        flags = jnp.zeros(steps, bool)
         if self.plant_step is not None:
             x = self.plant_step(unpacked(plant), x, u, self.scenario.modes[0])
         signals = (x, u, *[jnp.sum(self.C[0] * x, axis=1)] * 2)

@@ -113,7 +113,7 @@ class MPCProblem(Problem):
             risk=probability("goal.risk", risk),
         )
         self._kernel = self._mpc
-        self._description = self._describe()
+        self._description, self._sizes = self._describe(), self._definition.sizes()
 
     @property
     def model(self) -> Plant:

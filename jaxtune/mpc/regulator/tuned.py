@@ -23,7 +23,7 @@ _factor = eqx.filter_jit(
 
 
 @eqx.filter_jit
-def _move(design: Design, law: Law, x: Any, last_u: Any, mode: Any, keep: bool = False) -> Move:
+def _move(design: Design, law: Law, x: Any, last_u: Any, mode: Any, *, keep: bool = False) -> Move:
     return control(design, law, WarmStart.cold(design), x, last_u, mode, keep_optimum=keep)[1]
 
 
@@ -34,7 +34,7 @@ def _differentiable_input(design: Design, law: Law, x: Array, last_u: Array, mod
 
     @next_input.defjvp
     def with_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        move = _move(design, law, *primals, True)
+        move = _move(design, law, *primals, keep=True)
         assert move.optimum is not None
         local = jax.tree.map(lambda table: jnp.asarray(table)[primals[2]], law)
         return move.u, matvec(slope(local, move.optimum.to_levels), jnp.concatenate(tangents[:2]))
