@@ -18,6 +18,7 @@ from jaxtune.files.tables import read_table
 from jaxtune.files.text import read_text
 
 _FORM = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt|dat|xlsx|xlsm|xls|ods))(?::(.+))?", re.I)
+_FILE_LIKE = re.compile(r"\.[a-z]{3,4}(:.*)?$", re.I)
 _OPTIONS = ("file", "variable", "mode_axis", "decimal", "header", "index")
 
 
@@ -43,7 +44,10 @@ class Wanted(NamedTuple):
 
 
 def is_reference(value: Any) -> bool:
-    return isinstance(value, str | dict)
+    """Whether it names a file, as other text is an expression."""
+    if isinstance(value, str):
+        return _FILE_LIKE.search(value.strip()) is not None
+    return isinstance(value, dict) and bool(value.keys() & set(_OPTIONS))
 
 
 def parse(value: Any, folder: Path) -> Reference:
@@ -195,3 +199,23 @@ def read_schedule(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
         f"{reference.path} has the columns {header or values.shape[1]}. A schedule needs 'mode' "
         "and 'steps' (how long each lasts), or a single column with the mode of each step."
     )
+
+
+def read_rows(reference: Reference) -> np.ndarray:
+    """A table whose first column is time, and so is data even where it counts up."""
+    found = content(reference)
+    if isinstance(found, Table):
+        table = found._replace(as_one_column=None, numbered_rows=None)
+        found = settled(table, reference, lambda values: True).values
+    return np.asarray(found)
+
+
+def read_columns(reference: Reference) -> dict[str, np.ndarray]:
+    """By the names in the header, without any units in brackets."""
+    table = content(reference)
+    if not isinstance(table, Table) or table.header is None:
+        raise InputError(f"{reference.path} needs a header row that names each column.")
+    names = [re.sub(r"\W+", "_", re.sub(r"[(\[].*", "", name).strip()) for name in table.header]
+    if len(set(names)) < len(names):
+        raise InputError(f"{reference.path} has two columns of one name. Rename one.")
+    return dict(zip(names, table.values.T.copy(), strict=True))

@@ -14,6 +14,6 @@ def load(tmp_path):
     ):
         path = tmp_path / "problem.toml"
         path.write_text(f"[model]\nA = {A}\nB = {B}\n{model}\n{rest}\n", encoding)
-        return jt.mpc.load(path)._definition
+        return jt.mpc.load(path)._form.definition
 
     return load

@@ -147,7 +147,7 @@ def test_numpy_files_and_lists_of_references(load, tmp_path):
         ("objects.npz:A", "Python objects"),
         ("huge.csv", "too large"),
         ("absent.csv", "No such file"),
-        ("0.5", "neither a number nor a file"),
+        ("m.mta:A", "neither a number nor a file"),
     ],
 )
 def test_unreadable_data_says_what_to_do(load, tmp_path, reference, message):
