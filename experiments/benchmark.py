@@ -21,7 +21,7 @@ from experiments import peers, write_docs
 from experiments.common import FIGURES, SCRATCH, Data, machine, save_data, save_figure
 from experiments.meters import on_cores, peak_memory, seconds
 from jaxtune.engine.placement import usable_cores
-from jaxtune.mpc.regulator.problem import definition_of
+from jaxtune.mpc.problem import definition_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 
 TOLERANCE = 1e-6

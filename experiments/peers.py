@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import block_diag, solve_discrete_are
 
 import jaxtune as jt
-from jaxtune.mpc.regulator.problem import definition_of
+from jaxtune.mpc.problem import definition_of
 from jaxtune.qp.boxosqp import import_boxosqp
 
 _TOLERANCE = 1e-6

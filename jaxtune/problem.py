@@ -22,8 +22,17 @@ class Outcome(NamedTuple):
     """What one simulation reports, or many along a leading axis."""
 
     cost: Float[Array, "..."]
-    softened: Int[Array, "..."]  # steps on which state bounds were softened
+    softened: Int[Array, "..."]  # steps on which bounds were softened
     unsolved: Int[Array, "..."]  # 1 if a solver or the simulator gave up
+    measures: Float[Array, "... measures"]
+
+
+class Measure(NamedTuple):
+    """A number that each simulation reports: a specification's value, or with no `limit`, the
+    furthest that a signal went outside its bounds."""
+
+    name: str
+    limit: float | None
 
 
 class Kernel(eqx.Module):
@@ -57,13 +66,17 @@ class Kernel(eqx.Module):
     def nominal_outcome(self, controller: PyTree) -> Outcome:
         raise NotImplementedError
 
+    def prepared(self, controller: PyTree) -> PyTree:
+        """The work that all simulations of one controller share."""
+        return controller
+
     def both_outcomes(
-        self, plant: PyTree, controller: PyTree, with_nominal: Any
+        self, plant: PyTree, prepared: PyTree, with_nominal: Any
     ) -> tuple[Outcome, Outcome]:
         """The nominal outcome, or zeros if it is not wanted, and the plant's."""
-        outcome = self.outcome(plant, controller)
+        outcome = self.outcome(plant, prepared)
         if with_nominal:
-            return self.nominal_outcome(controller), outcome
+            return self.nominal_outcome(prepared), outcome
         return jax.tree.map(jnp.zeros_like, outcome), outcome
 
     def switch(self, with_nominal: bool) -> Any:
@@ -88,11 +101,15 @@ class _FunctionKernel(Kernel):
 
     def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
         cost = scalar_cost("cost", self.cost(*unpacked((plant, controller))))
-        return Outcome(cost, *jnp.zeros(2, jnp.int32))
+        return _bare(cost)
 
     def nominal_outcome(self, controller: PyTree) -> Outcome:
         cost = scalar_cost("nominal_cost", self.nominal_cost(unpacked(controller)))
-        return Outcome(cost, *jnp.zeros(2, jnp.int32))
+        return _bare(cost)
+
+
+def _bare(cost: Float[Array, ""]) -> Outcome:
+    return Outcome(cost, jnp.int32(0), jnp.int32(0), jnp.zeros(0))
 
 
 def scalar_cost(name: str, value: Any) -> Float[Array, ""]:
@@ -112,6 +129,7 @@ class BaseProblem:
     _description: dict[str, Any] | None = None
     _source: str | None = None
     _sizes: str | None = None
+    _measures: tuple[Measure, ...] | None = None
 
     def __init__(
         self,
@@ -216,6 +234,11 @@ def origin_of(problem: BaseProblem) -> dict[str, Any]:
         "sizes": problem._sizes,
         "description": problem._description or {"complete": False},
     }
+
+
+def measures_of(problem: BaseProblem) -> tuple[Measure, ...] | None:
+    """None for a problem that knows nothing of bounds."""
+    return problem._measures if problem._kernel is not None else None
 
 
 def record_source(problem: BaseProblem, source: str) -> None:

@@ -42,7 +42,7 @@ def run_record(result: Result) -> dict[str, Any]:
 
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
     names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "origin"]
-    names += ["failures", "softened", "identical"]
+    names += ["failures", "softened", "identical", "checks", "broke_bounds"]
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
     attempts = {"attempt": len(certificate.earlier) + 1, "earlier": certificate.earlier}

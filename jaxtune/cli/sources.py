@@ -12,7 +12,7 @@ import cloudpickle
 
 from jaxtune import examples, mpc
 from jaxtune.errors import InputError, nearest
-from jaxtune.mpc.regulator.problem import from_description
+from jaxtune.mpc.problem import from_description
 from jaxtune.problem import Problem, PythonProblem, record_source
 from jaxtune.runs.saved import load_run
 from jaxtune.tuning.result import Result

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxtune.engine.samples import CONTROLLER, Stream
 from jaxtune.linalg import Data
+from jaxtune.linalg.small import put, when
 from jaxtune.problem import Kernel, Outcome
 
 
@@ -34,22 +35,24 @@ def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep:
     """
     if lockstep:
         return jax.vmap(function)(items)
+    return _in_sequence(lambda memory, item: (memory, function(item)), None, items, count)
+
+
+def _in_sequence(function: Callable[..., Any], memory: PyTree, items: PyTree, count: Any) -> PyTree:
     function = jax.jit(function)  # so that it is traced once, not twice
     size = len(jax.tree.leaves(items)[0])
 
-    def item(index: Any) -> PyTree:
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), items)
+    def fill(index: Int[Array, ""], carry: tuple) -> tuple:
+        memory, result = function(carry[0], _item(items, index))
+        return memory, jax.tree.map(lambda a, new: put(a, index, new), carry[1], result)
 
-    def fill(index: Int[Array, ""], results: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda a, new: lax.dynamic_update_index_in_dim(a, new, index, 0),
-            results,
-            function(item(index)),
-        )
-
-    shapes = jax.eval_shape(function, item(0))
+    shapes = jax.eval_shape(function, memory, _item(items, 0))[1]
     blank = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
-    return lax.fori_loop(0, count, fill, blank)
+    return lax.fori_loop(0, count, fill, (memory, blank))[1]
+
+
+def _item(items: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), items)
 
 
 @eqx.filter_jit
@@ -73,11 +76,25 @@ def simulate(
     count: Int[Data, ""],
     lockstep: bool,
     with_nominal: Any,
+    changes: Bool[Data, " chunk"],
 ) -> tuple[Outcome, Outcome]:
-    def one(pair: tuple[PyTree, PyTree]) -> tuple[Outcome, Outcome]:
-        return kernel.both_outcomes(*pair, with_nominal)
+    """In sequence, a controller is prepared only where it `changes`."""
+    prepare = jax.jit(lambda controller: kernel.prepared(controller))
 
-    return batched(one, (plants, controllers), count, lockstep)
+    def one(prepared: PyTree, item: tuple) -> tuple[PyTree, tuple[Outcome, Outcome]]:
+        plant, controller, changed = item
+        if lockstep:
+            prepared = prepare(controller)
+        else:
+            prepared = when(changed, lambda _: prepare(controller), prepared)
+        return prepared, kernel.both_outcomes(plant, prepared, with_nominal)
+
+    items = plants, controllers, changes
+    if lockstep:
+        return jax.vmap(lambda item: one(None, item)[1])(items)
+    shapes = jax.eval_shape(prepare, _item(controllers, 0))
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    return _in_sequence(one, blank, items, count)
 
 
 @eqx.filter_jit

@@ -52,7 +52,7 @@ class Dispatcher:
             if checked >= _AUDITED_SAMPLES:
                 break
             checked += span[1]
-            if not np.array_equal(job(0, *span).samples, chunk.samples):
+            if not all(map(np.array_equal, job(0, *span).samples, chunk.samples)):
                 self._threads_agree = False
                 warnings.warn(
                     "The simulator gave other costs in threads than alone, so it runs alone. "

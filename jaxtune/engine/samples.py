@@ -32,6 +32,7 @@ class Samples(NamedTuple):
     costs: Float[np.ndarray, " n"]
     softened: Bool[np.ndarray, " n"]
     unsolved: Bool[np.ndarray, " n"]
+    measures: Float[np.ndarray, "n measures"]
 
     @property
     def size(self) -> int:
@@ -45,7 +46,9 @@ class Samples(NamedTuple):
         return Samples(*(column[:count] for column in self))
 
 
-NO_SAMPLES = Samples(np.empty(0), np.empty(0), np.empty(0, bool), np.empty(0, bool))
+NO_SAMPLES = Samples(
+    np.empty(0), np.empty(0), np.empty(0, bool), np.empty(0, bool), np.empty((0, 0))
+)
 
 
 class Crash(NamedTuple):
@@ -74,7 +77,8 @@ class Chunk(NamedTuple):
 
 
 def joined(parts: list[Samples]) -> Samples:
-    return Samples(*(np.concatenate(columns) for columns in zip(NO_SAMPLES, *parts, strict=True)))
+    parts = [part for part in parts if part.size] or [NO_SAMPLES]
+    return Samples(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
 
 def failures_as_infinite(costs: Float[ArrayLike, " n"]) -> Float[np.ndarray, " n"]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Bool, PyTree
 
 from jaxtune.engine import compiled, placement
 from jaxtune.engine.constants import keep_constants_in_their_precision
@@ -39,13 +39,20 @@ class TracedSimulator(Simulator):
             # Draws are float64 in either precision, so that both simulate the same samples.
             plants, controllers = in_precision(self._pairs(task, start, count), self.precision)
             with jax.enable_x64(self.precision == "float64"):
-                flags = self.lockstep, kernel.switch(task.with_nominal)
+                flags = self.lockstep, kernel.switch(task.with_nominal), self._changes(controllers)
                 outcomes = compiled.simulate(
                     kernel, plants, controllers, np.array(count, np.int32), *flags
                 )
-        costs, softened, unsolved = np.array(jax.device_get(outcomes)).swapaxes(0, 1)[..., :count]
-        nominal, actual = failures_as_infinite(costs)
-        return Chunk(Samples(nominal, actual, softened.any(0), unsolved.any(0)))
+        nominal, actual = jax.tree.map(lambda a: a[:count], jax.device_get(outcomes))
+        samples = Samples(
+            failures_as_infinite(nominal.cost),
+            failures_as_infinite(actual.cost),
+            nominal.softened + actual.softened > 0,
+            nominal.unsolved + actual.unsolved > 0,
+            # The search reads only costs.
+            actual.measures[:, : 0 if task.with_nominal else None].astype(float),
+        )
+        return Chunk(samples)
 
     def drawn(self, task: Task, part: int, start: int, count: int, size: int) -> PyTree:
         """`count` draws, padded to `size`."""
@@ -74,6 +81,13 @@ class TracedSimulator(Simulator):
                 if (plainer := explained(error)) is error:
                     raise
                 raise plainer from error
+
+    def _changes(self, controllers: PyTree) -> Bool[np.ndarray, " chunk"]:
+        """Where the controller is not that of the sample before."""
+        changes = np.arange(self.chunk) == 0
+        for leaf in jax.tree.leaves(controllers):
+            changes[1:] |= np.any(leaf[1:] != leaf[:-1], axis=tuple(range(1, leaf.ndim)))
+        return changes
 
     def _pairs(self, task: Task, start: int, count: int) -> tuple[PyTree, PyTree]:
         if task.pairs is not None:

@@ -63,3 +63,18 @@ def afti16() -> MPCProblem:
 def airpath() -> MPCProblem:
     """The fixed air-path problem on which speed is measured."""
     return load(FOLDER / "airpath.toml")
+
+
+def column() -> MPCProblem:
+    """Wood and Berry's distillation column: transfer functions with uncertain dead time."""
+    return load(FOLDER / "column.toml")
+
+
+def servo() -> MPCProblem:
+    """Bemporad and Mosca's servomotor: physical parameters, and a bound on an unmeasured torque."""
+    return load(FOLDER / "servo.toml")
+
+
+def tanks() -> MPCProblem:
+    """Johansson's four tanks: nonlinear differential equations, and an unmeasured leak."""
+    return load(FOLDER / "tanks.toml")

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxtune.examples.mpc_problems import FOLDER
 from jaxtune.mpc import MPCProblem
 from jaxtune.mpc.fields import TABLES
-from jaxtune.mpc.regulator.problem import definition_of
+from jaxtune.mpc.problem import definition_of
 
 _INTRODUCTION = """\
 # A jaxtune problem file. `jaxtune plan FILE` prices thresholds, and `jaxtune tune FILE` tunes.
@@ -26,6 +27,7 @@ _COMMENTS = {
     "state_names": "labels for the report",
     "relative": "the standard deviation of each entry of A and B, as a share of that entry",
     "A_std": "absolute standard deviations; their variances add to the relative one's",
+    "form": 'or "tracking", with set-points and an observer: see jaxtune init column',
     "horizon": "steps of prediction",
     "x_min": "bounds are in absolute units, shared or for each mode",
     "slew": "the largest change of an input in one step",
@@ -45,14 +47,17 @@ _LINE_WIDTH = 90
 def starter(example: Callable[[], Any]) -> tuple[str, str]:
     """The file's suffix and its text."""
     problem = example()
+    if getattr(problem, "form", None) == "tracking":
+        return ".toml", (FOLDER / f"{example.__name__}.toml").read_text(encoding="utf-8")
     if not isinstance(problem, MPCProblem):
         source = Path(inspect.getfile(example)).read_text(encoding="utf-8")
         return ".py", source.replace("from jaxtune.problem import", "from jaxtune import")
     values = vars(definition_of(problem)) | {"threshold": problem.threshold, "risk": problem.risk}
+    values["form"] = problem.form
     states, inputs = problem.model.B.shape[1:]
     unset = {"M": [[1.0] * states], "f": [1.0], "E": [[1.0] * inputs], "h": [1.0]}
     lines = [_INTRODUCTION, f"name = {json.dumps(problem.name)}"]
-    for table, keys in TABLES.items():
+    for table, keys in TABLES["regulator"].items():
         lines.append(f"\n[{table}]")
         for key in keys:
             if key in _COMMENTS:

@@ -1,16 +1,19 @@
-"""Constrained, gain-scheduled MPC as a tuning problem."""
+"""Constrained MPC as a tuning problem."""
 
 from jaxtune.linalg.riccati import riccati
 from jaxtune.mpc.exporting import export
 from jaxtune.mpc.plants import zero_order_hold
+from jaxtune.mpc.problem import MPCProblem
 from jaxtune.mpc.problem_file import load
-from jaxtune.mpc.regulator.problem import MPCProblem
 from jaxtune.mpc.regulator.tuned import TunedMPC
-from jaxtune.mpc.types import Plant, Trajectory, Weights
+from jaxtune.mpc.tracking.tuned import TrackingMPC
+from jaxtune.mpc.types import Plant, TrackingWeights, Trajectory, Weights
 
 __all__ = [
     "MPCProblem",
     "Plant",
+    "TrackingMPC",
+    "TrackingWeights",
     "Trajectory",
     "TunedMPC",
     "Weights",

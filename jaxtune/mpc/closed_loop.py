@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxtune.leaves import unpacked
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pick, put, when
-from jaxtune.mpc.condensing import Law, dense_transpose
 from jaxtune.mpc.control import (
     FREE,
     SOFTENED,
@@ -24,149 +23,153 @@ from jaxtune.mpc.control import (
     no_optimum,
     slope,
 )
-
-PlantStep = Callable[[PyTree, Array, Array, Array], Array]
+from jaxtune.mpc.law import Law
 
 _BLOCK = 32
 _einsum = partial(jnp.einsum, precision="highest")
 
 
-class Scenario(NamedTuple):
-    """The mode of each step, and the start.
+class Schedule(NamedTuple):
+    """The mode of each step.
 
     The derivative multiplies each step's solution by its mode's matrices. Steps are grouped into
     blocks of one mode, so that this is a few matrix products.
     """
 
     modes: Int[Data, " steps"]
-    x0: Float[Data, " n"]
-    u0: Float[Data, " m"]
     blocks: Int[Data, "blocks block"]  # steps; a short block repeats its last
     places: Int[Data, " steps"]  # where each step stands in the flattened blocks
 
 
-def group_by_mode(modes: Int[np.ndarray, " steps"]) -> tuple[np.ndarray, np.ndarray]:
-    """The `blocks` and `places` of a `Scenario`."""
+def schedule_of(modes: Int[np.ndarray, " steps"]) -> Schedule:
     by_mode = np.split(np.argsort(modes, kind="stable"), np.cumsum(np.bincount(modes))[:-1])
     flat = np.concatenate([np.pad(s, (0, -len(s) % _BLOCK), "edge") for s in by_mode if len(s)])
     places = np.unique(flat, return_index=True)[1]
-    return flat.reshape(-1, _BLOCK).astype(np.int32), places.astype(np.int32)
+    return Schedule(*(a.astype(np.int32) for a in (modes, flat.reshape(-1, _BLOCK), places)))
 
 
-class Loop(NamedTuple):
+class Loop(eqx.Module):
+    """A plant under one controller. Each form says what its state is, and how that moves."""
+
     design: Design
     law: Law
-    scenario: Scenario
-    plant: PyTree
+    schedule: Schedule
+    u0: Float[Data, " m"]
+
+    def start(self) -> PyTree:
+        raise NotImplementedError
+
+    def sensed(self, state: PyTree, step: Array, mode: Array) -> tuple[Array, PyTree]:
+        """`z` without the last input, and the signals to keep of this step."""
+        raise NotImplementedError
+
+    def advanced(self, state: PyTree, known: Array, u: Array, step: Array, mode: Array) -> PyTree:
+        raise NotImplementedError
+
+    def as_predicted(self) -> Bool[Array, ""] | None:
+        """Whether the rest of a plan stays optimal, if the form can ever tell."""
+        return None
 
 
-def _advance(step: PlantStep | None, loop: Loop, x: Array, u: Array, mode: Any) -> Array:
-    if step is not None:
-        return jnp.asarray(step(unpacked(loop.plant), x, u, mode), x.dtype)
-    x_trim, u_trim = pick(loop.design.x_trim, mode), pick(loop.design.u_trim, mode)
-    A, B = (a[0] if len(a) == 1 else pick(a, mode) for a in loop.plant)
-    return x_trim + (matvec(A, x - x_trim) + matvec(B, u - u_trim))
+def _drive(loop: Loop, decide: Callable[..., tuple], memory: PyTree, notes: PyTree) -> tuple:
+    """`decide(memory, z, last_u, mode, note)` gives its new memory, the input, and a record."""
+
+    def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
+        (memory, state, u), (step, mode, note) = carry, now
+        known, signals = loop.sensed(state, step, mode)
+        z = jnp.concatenate([known, u - pick(loop.design.u_trim, mode)])
+        memory, u, record = decide(memory, z, u, mode, note)
+        return (memory, loop.advanced(state, known, u, step, mode), u), (signals, u, record)
+
+    modes = loop.schedule.modes
+    steps = jnp.arange(len(modes), dtype=jnp.int32), modes, notes
+    (memory, *_), found = lax.scan(one_step, (memory, loop.start(), loop.u0), steps)
+    return memory, *found
 
 
-def _run(step: PlantStep | None, loop: Loop, keep_optima: bool) -> tuple[tuple, Optimum | None]:
-    """The optima, if kept, are laid out in the scenario's blocks, and are zero on free steps."""
-    design, law, scenario, plant = loop
-    is_model = None
-    if step is None:
-        is_model = jnp.all(plant.A == design.model.A) & jnp.all(plant.B == design.model.B)
+@jax.custom_jvp
+def run(loop: Loop) -> tuple[PyTree, Float[Array, "steps m"], Int[Array, " steps"]]:
+    """The signals that the form keeps, the inputs, and how each input was found."""
+    as_predicted = loop.as_predicted()
 
-    def one_step(state: tuple, now: tuple) -> tuple[tuple, tuple]:
-        (warm, x, u, optima), (mode, place) = state, now
+    def decide(warm: WarmStart, z: Array, last_u: Array, mode: Array, _: None) -> tuple:
         warm, move = control(
-            design, law, warm, x, u, mode, as_predicted=is_model, keep_optimum=keep_optima
+            loop.design, loop.law, warm, z, last_u, mode, as_predicted=as_predicted
         )
-        if keep_optima:
-            optima = when(
-                move.kind != FREE,
-                lambda kept: jax.tree.map(lambda a, new: put(a, place, new), kept, move.optimum),
-                optima,
-            )
-        return (warm, _advance(step, loop, x, move.u, mode), move.u, optima), (x, move.u, move.kind)
+        return warm, move.u, move.kind
 
-    blank = (
-        no_optimum(design.shape, scenario.x0.dtype, scenario.blocks.size) if keep_optima else None
-    )
-    start = (WarmStart.cold(design), scenario.x0, scenario.u0, blank)
-    (*_, optima), trajectory = lax.scan(one_step, start, (scenario.modes, scenario.places))
-    return trajectory, jax.tree.map(
-        lambda a: a.reshape(*scenario.blocks.shape, *a.shape[1:]), optima
-    )
+    return _drive(loop, decide, WarmStart.cold(loop.design), None)[1:]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def run(
-    step: PlantStep | None, loop: Loop
-) -> tuple[Float[Array, "steps n"], Float[Array, "steps m"], Int[Array, " steps"]]:
-    """The states, the inputs, and how each input was found. `step=None` is the linear plant."""
-    return _run(step, loop, keep_optima=False)[0]
+def _recorded(loop: Loop) -> tuple[Array, Array, Array, Optimum]:
+    """Each step's `z`, input and kind. The optima are laid out in blocks, and zero where free."""
+    design, blocks = loop.design, loop.schedule.blocks
+
+    def decide(memory: tuple, z: Array, last_u: Array, mode: Array, place: Array) -> tuple:
+        warm, move = control(design, loop.law, memory[0], z, last_u, mode, keep_optimum=True)
+        optima = when(
+            move.kind != FREE,
+            lambda kept: jax.tree.map(lambda a, new: put(a, place, new), kept, move.optimum),
+            memory[1],
+        )
+        return (warm, optima), move.u, (z, move.kind)
+
+    blank = WarmStart.cold(design), no_optimum(design.shape, loop.u0.dtype, blocks.size)
+    (_, optima), _, u, (z, kind) = _drive(loop, decide, blank, loop.schedule.places)
+    return z, u, kind, jax.tree.map(lambda a: a.reshape(*blocks.shape, *a.shape[1:]), optima)
 
 
 @run.defjvp
-def _run_jvp(step: PlantStep | None, primals: tuple[Loop], tangents: tuple[Loop]) -> tuple:
-    """With each step's working set held, the tangents follow a linear time-varying system."""
-    (loop,), (tangent,) = primals, tangents
-    (x, u, kind), optima = _run(step, loop, keep_optima=True)
-    assert optima is not None
-    modes, last_u = loop.scenario.modes, jnp.concatenate([loop.scenario.u0[None], u[:-1]])
+def _run_jvp(primals: tuple[Loop], tangents: tuple[Loop]) -> tuple:
+    """With each step's working set held, the controller is affine, and the run can be replayed."""
+    z, u, kind, optima = _recorded(primals[0])
+    gains = _gains(primals[0], optima)
 
-    def at_fixed_state(loop: Loop) -> tuple[Array, Array]:
-        advance = jax.vmap(partial(_advance, step, loop))
-        return _inputs(loop, x, last_u, kind, optima), advance(x, u, modes)
+    def decide(memory: None, z: Array, _u: Array, _mode: Array, note: tuple) -> tuple:
+        then, u, gain = note
+        return memory, u + matvec(gain, z - then), None
 
-    def one_step(state: tuple, now: tuple) -> tuple[tuple, tuple]:
-        x, u, mode, gain, (input_push, state_push) = now
-        du = matvec(gain, jnp.concatenate(state)) + input_push
-        dx = jax.jvp(lambda x, u: _advance(step, loop, x, u, mode), (x, u), (state[0], du))[1]
-        return (dx + state_push, du), (state[0], du)
+    def replayed(loop: Loop) -> tuple:
+        inputs = _inputs(loop, z, kind, optima)
+        return _drive(loop, decide, None, (z, u + (inputs - lax.stop_gradient(inputs)), gains))[1:3]
 
-    pushes = jax.jvp(at_fixed_state, (loop,), (tangent,))[1]
-    start = (tangent.scenario.x0, tangent.scenario.u0)
-    dx, du = lax.scan(one_step, start, (x, u, modes, _gains(loop, optima), pushes))[1]
-    return (x, u, kind), (dx, du, jax.custom_derivatives.zero_from_primal(kind))
+    (signals, _), slopes = jax.jvp(replayed, primals, tangents)
+    return (signals, u, kind), (*slopes, jax.custom_derivatives.zero_from_primal(kind))
 
 
-def _of_blocks(scenario: Scenario, tables: PyTree) -> PyTree:
-    return jax.tree.map(lambda table: table[scenario.modes[scenario.blocks[:, 0]]], tables)
+def _of_blocks(schedule: Schedule, tables: PyTree) -> PyTree:
+    return jax.tree.map(lambda table: table[schedule.modes[schedule.blocks[:, 0]]], tables)
 
 
 def _in_order(
-    scenario: Scenario, blocks: Float[Array, "blocks block ..."]
+    schedule: Schedule, blocks: Float[Array, "blocks block ..."]
 ) -> Float[Array, "steps ..."]:
-    return blocks.reshape(scenario.blocks.size, *blocks.shape[2:])[scenario.places]
+    return blocks.reshape(schedule.blocks.size, *blocks.shape[2:])[schedule.places]
 
 
-def _gains(loop: Loop, optima: Optimum) -> Float[Array, "steps m n+m"]:
-    """The slope of each input with respect to the state and the last input."""
-    law = _of_blocks(loop.scenario, loop.law)
-    return _in_order(loop.scenario, jax.vmap(slope)(law, optima.to_levels))
+def _gains(loop: Loop, optima: Optimum) -> Float[Array, "steps m z"]:
+    """The slope of each input with respect to `z`."""
+    law = _of_blocks(loop.schedule, loop.law)
+    return _in_order(loop.schedule, jax.vmap(slope)(law, optima.to_levels))
 
 
-def _inputs(
-    loop: Loop, x: Array, last_u: Array, kind: Array, optima: Optimum
-) -> Float[Array, "steps m"]:
+def _inputs(loop: Loop, z: Array, kind: Array, optima: Optimum) -> Float[Array, "steps m"]:
     """The inputs as a function of the loop's data, right to first order.
 
     It is the recorded first move, corrected by the residuals of its optimality conditions.
     """
-    design, scenario = loop.design, loop.scenario
-    tables = (loop.law, design.x_trim, design.u_trim, design.limits)
-    law, x_trim, u_trim, limits = _of_blocks(scenario, tables)
-    dx = x[scenario.blocks] - x_trim[:, None]
-    z = jnp.concatenate([dx, last_u[scenario.blocks] - u_trim[:, None]], axis=2)
-    transpose = jax.vmap(partial(dense_transpose, design.shape))(law.columns)
+    design, schedule = loop.design, loop.schedule
+    law, u_trim, limits = _of_blocks(schedule, (loop.law, design.u_trim, design.limits))
+    z, transpose = z[schedule.blocks], jax.vmap(design.shape.dense_transpose)(law.columns)
     lower, upper = (jnp.where(jnp.isfinite(a), a, 0)[:, None] for a in (limits.lower, limits.upper))
 
     rows = _einsum("btz,bzr->btr", z, law.free) + _einsum("btv,bvr->btr", optima.point, transpose)
-    rows += (kind[scenario.blocks] == SOFTENED)[..., None] * optima.dual * law.give[:, None] ** 2
+    rows += (kind[schedule.blocks] == SOFTENED)[..., None] * optima.dual * law.give[:, None] ** 2
     shortfall = jnp.where(optima.dual > 0, lower, upper) - rows
     gradient = _einsum("btr,bvr->btv", optima.dual, transpose) - optima.point
     first_move = optima.point[..., : design.shape.inputs]
     first_move += jnp.sum(optima.to_levels * shortfall[:, :, None], axis=3)
     first_move += jnp.sum(optima.to_gradient * gradient[:, :, None], axis=3)
-    u = _einsum("btm,bmu->btu", first_move, law.root) - _einsum("btn,bnu->btu", dx, law.gain)
-    return _in_order(scenario, u + u_trim[:, None])
+    feedback = _einsum("btn,bnu->btu", z[..., : law.gain.shape[1]], law.gain)
+    u = _einsum("btm,bmu->btu", first_move, law.root) - feedback
+    return _in_order(schedule, u + u_trim[:, None])

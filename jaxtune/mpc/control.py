@@ -1,4 +1,4 @@
-"""One step of the MPC: from the state and the last input to the next input."""
+"""One step of the MPC: from what the controller knows to the next input."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtune.linalg import Data
-from jaxtune.linalg.riccati import stabilising_solution, symmetric
 from jaxtune.linalg.small import folded, matmul, pad_to, padded_size, pick, vecmat, when
-from jaxtune.mpc.condensing import HardRows, Law, Limits, Shape, SoftRows, condense
-from jaxtune.mpc.types import Plant, Weights
+from jaxtune.mpc.law import Law, Limits, Structure
 from jaxtune.qp import Status, active_set, boxosqp
 from jaxtune.qp.active_set import (
     Bounds,
@@ -51,24 +49,13 @@ class Actuators(NamedTuple):
 
 
 class Design(eqx.Module):
-    """The MPC, apart from its weights."""
+    """The MPC's bounds and sizes, which the weights do not change."""
 
-    model: Plant
-    x_trim: Float[Data, "modes n"]
     u_trim: Float[Data, "modes m"]
     limits: Limits
     actuators: Actuators
-    shape: Shape = eqx.field(static=True)
+    shape: Structure = eqx.field(static=True)
     solver: str = eqx.field(static=True)
-
-    def terminal_costs(self, weights: Weights) -> Float[Array, "models n n"]:
-        return lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
-
-    def law(self, weights: Weights) -> Law:
-        """Factor once for each mode."""
-        local = (*self.model, symmetric(jnp.asarray(weights.R)), self.terminal_costs(weights))
-        by_mode = [jnp.broadcast_to(a, (len(self.x_trim), *a.shape[1:])) for a in local]
-        return lax.map(lambda each: condense(self.shape, *each), (*by_mode, self.limits))
 
 
 class WarmStart(NamedTuple):
@@ -79,7 +66,7 @@ class WarmStart(NamedTuple):
     @staticmethod
     def cold(design: Design) -> "WarmStart":
         shape = design.shape
-        working = WorkingSet.empty(shape.variables, shape.rows, design.x_trim.dtype)
+        working = WorkingSet.empty(shape.variables, shape.rows, design.u_trim.dtype)
         return WarmStart(working, jnp.zeros_like(working.normals[0]), jnp.int32(-1))
 
 
@@ -108,45 +95,46 @@ def control(
     design: Design,
     law: Law,
     warm: WarmStart,
-    x: Float[Array, " n"],
+    z: Float[Array, " z"],
     last_u: Float[Array, " m"],
     mode: Int[Array, ""],
     *,
     as_predicted: Bool[Array, ""] | None = None,
     keep_optimum: bool = False,
 ) -> tuple[WarmStart, Move]:
-    """`as_predicted` says that the plant is the model, so that `x` is where the last plan led.
+    """`as_predicted` says that the plant is the model, and so went where the last plan led.
 
     `keep_optimum` also returns what the derivative needs.
     """
     shape, limits = design.shape, design.limits
-    dx, u_trim = x - pick(design.x_trim, mode), pick(design.u_trim, mode)
-    z = jnp.concatenate([dx, last_u - u_trim])
-    feedback = vecmat(dx, pick(law.gain, mode))
+    u_trim, gain = pick(design.u_trim, mode), pick(law.gain, mode)
+    feedback = vecmat(z[: len(gain)], gain)
     move = Move(
-        u_trim - feedback, jnp.int32(FREE), no_optimum(shape, x.dtype) if keep_optimum else None
+        u_trim - feedback, jnp.int32(FREE), no_optimum(shape, z.dtype) if keep_optimum else None
     )
-    if shape.signals == 0:
+    if shape.rows == 0:
         return warm, move
     least_distance = SOLVERS["active-set" if keep_optimum else design.solver]
     cap = default_iteration_cap(shape.variables + shape.slacks, shape.rows)
-    rows = HardRows(shape, law, mode)
-    doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
+    rows = shape.hard_rows(law, mode)
+    doubtful = jnp.ones((), bool)
+    if law.reach is not None:
+        doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
 
-    info = jnp.finfo(x.dtype)
+    info = jnp.finfo(z.dtype)
     accuracy = jnp.minimum(_ACCURACY[info.bits] * pick(law.widest_move, mode), info.max)
 
-    def first_input(plan: Float[Array, " variables"], share: ArrayLike = 1.0) -> Float[Array, " m"]:
+    def first_input(plan: Float[Array, " variables"], feedback: Array = feedback) -> Array:
         root = pick(law.root, mode)
         change = vecmat(plan[: shape.inputs], root)
         actuators = jax.tree.map(lambda table: pick(table, mode), design.actuators)
         error = noise(plan) * jnp.sum(jnp.abs(root), axis=0)
-        return actuators.limited(u_trim - share * feedback + change, last_u, error)
+        return actuators.limited(u_trim - feedback + change, last_u, error)
 
-    def finished(iterate: Iterate, kind: ArrayLike, share: ArrayLike = 1.0) -> Move:
+    def finished(iterate: Iterate, kind: ArrayLike, feedback: Array = feedback) -> Move:
         solved = iterate.status == Status.SOLVED
         return Move(
-            jnp.where(solved, first_input(iterate.point, share), jnp.nan),
+            jnp.where(solved, first_input(iterate.point, feedback), jnp.nan),
             jnp.where(solved, kind, UNSOLVED).astype(jnp.int32),
             _optimum(shape, iterate) if keep_optimum else None,
         )
@@ -158,7 +146,7 @@ def control(
         violated = doubtful & _any((lower > 0) | (upper < 0))
 
         def margin() -> Float[Array, " rows"]:
-            return feasibility_tolerance(x.dtype) * pick(limits.size, mode)
+            return feasibility_tolerance(z.dtype) * pick(limits.size, mode)
 
         def follow(last: tuple[Array, Move]) -> tuple[Array, Move]:
             # Bellman's principle: the rest of the last plan is optimal if it is still feasible.
@@ -185,23 +173,23 @@ def control(
                 whole = stages == shape.horizon
 
                 def shortened(_: tuple) -> tuple[Array, Array, Array]:
-                    row = jnp.arange(shape.rows)
-                    first_input = (row >= shape.state_signals) & (row < shape.signals)
-                    kept = first_input | (row < stages * shape.signals)
-                    distance = jnp.max(jnp.where(first_input, jnp.abs(free * norms), 0))
-                    share = _NEARER * accuracy / rounding_tolerance(x.dtype) / distance
+                    stage = pick(limits.stage, mode)
+                    kept = stage < stages
+                    distance = jnp.max(jnp.where(stage < 0, jnp.abs(free * norms), 0))
+                    share = _NEARER * accuracy / rounding_tolerance(z.dtype) / distance
                     share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
-                    near = vecmat(jnp.concatenate([share * dx, z[len(x) :]]), pick(law.free, mode))
+                    nearer = z * jnp.where(jnp.arange(len(z)) < len(z) - shape.inputs, share, 1)
+                    near = vecmat(nearer, pick(law.free, mode))
                     return (
                         jnp.where(kept, pick(limits.lower, mode) - near, -jnp.inf),
                         jnp.where(kept, pick(limits.upper, mode) - near, jnp.inf),
-                        share,
+                        vecmat(nearer[: len(gain)], gain),
                     )
 
-                low, high, share = when(~whole, shortened, (lower, upper, jnp.ones((), x.dtype)))
+                low, high, pull = when(~whole, shortened, (lower, upper, feedback))
                 bounds = Bounds(low, high, margin(), norms, accuracy)
                 found = least_distance(rows, bounds, state.working.kept_if(whole), cap, carry[2])
-                move = finished(found, jnp.where(whole, kind, SOFTENED), share)
+                move = finished(found, jnp.where(whole, kind, SOFTENED), pull)
                 again = (move.kind == UNSOLVED) & (stages > 0)
                 return _Step(found.working, found.point, move), stages >> 1, again
 
@@ -218,9 +206,10 @@ def control(
 
             def soften(move: Move) -> Move:
                 variables = padded_size(shape.variables) + shape.slacks
-                empty, soft = WorkingSet.empty(variables, shape.rows, x.dtype), SoftRows(rows)
+                empty = WorkingSet.empty(variables, shape.rows, z.dtype)
                 cold = _Step(empty, jnp.zeros_like(empty.normals[0]), move)
-                return retreat(soft, soft.reciprocal_norm(), cold, failed, SOFTENED).move
+                soft_norms = lax.rsqrt(norms**-2 + pick(law.give, mode) ** 2)
+                return retreat(shape.soft_rows(law, mode), soft_norms, cold, failed, SOFTENED).move
 
             return _Step(
                 hard.working, hard.point, when(failed, soften, finished(hard, CONSTRAINED))
@@ -228,7 +217,8 @@ def control(
 
         return when(unsettled, solve, state)
 
-    working, plan, move = when(doubtful, check, _Step(warm.working, warm.plan, move))
+    state = _Step(warm.working, warm.plan, move)
+    working, plan, move = check(state) if law.reach is None else when(doubtful, check, state)
     return WarmStart(working, plan, jnp.where(move.kind == CONSTRAINED, mode, -1)), move
 
 
@@ -237,13 +227,13 @@ def _any(flags: Bool[Array, " rows"]) -> Bool[Array, ""]:
     return jnp.sum(folded(jnp.add, flags.astype(int))) > 0
 
 
-def no_optimum(shape: Shape, dtype: jnp.dtype, *steps: int) -> Optimum:
+def no_optimum(shape: Structure, dtype: jnp.dtype, *steps: int) -> Optimum:
     variables, rows, inputs = shape.variables, shape.rows, shape.inputs
     sizes = [(variables,), (rows,), (inputs, rows), (inputs, variables)]
     return Optimum(*(jnp.zeros((*steps, *size), dtype) for size in sizes))
 
 
-def _optimum(shape: Shape, iterate: Iterate) -> Optimum:
+def _optimum(shape: Structure, iterate: Iterate) -> Optimum:
     working = iterate.working
     first = jnp.where(working.used[:, None], working.inverse[:, : shape.inputs], 0)
     by_slot = jnp.column_stack([working.multiplier, first])
@@ -257,8 +247,8 @@ def _optimum(shape: Shape, iterate: Iterate) -> Optimum:
     )
 
 
-def slope(law: Law, to_levels: Float[Array, "*steps m rows"]) -> Float[Array, "*steps m n+m"]:
-    """Of the input, with respect to the state and the last input. `law` is one mode's."""
+def slope(law: Law, to_levels: Float[Array, "*steps m rows"]) -> Float[Array, "*steps m z"]:
+    """Of the input, with respect to `z`. `law` is one mode's."""
     first_move = -jnp.einsum("...mr,zr->...mz", to_levels, law.free, precision="highest")
     lqr = pad_to(law.gain.T, len(law.free))
     return jnp.einsum("mu,...mz->...uz", law.root, first_move, precision="highest") - lqr

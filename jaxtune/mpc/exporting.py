@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 
 from jaxtune.errors import InputError
-from jaxtune.mpc.regulator.problem import MPCProblem, definition_of
+from jaxtune.mpc.problem import MPCProblem, definition_of
 from jaxtune.mpc.types import Weights
 from jaxtune.output import write_atomically
 

@@ -1,32 +1,57 @@
 """Users' numbers as float arrays of a known shape, or an error that names the field."""
 
+import re
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune.errors import InputError
+from jaxtune.errors import InputError, nearest, whole_number
 
-TABLES = {
-    "model": [
-        "A",
-        "B",
-        "C",
-        "dt",
-        "continuous",
-        "x_trim",
-        "u_trim",
-        "state_names",
-        "input_names",
-        "output_names",
-    ],
-    "uncertainty": ["relative", "A_std", "B_std"],
-    "mpc": ["horizon", "x_min", "x_max", "u_min", "u_max", "slew", "M", "f", "E", "h", "solver"],
-    "scenario": ["modes", "steps", "x0", "u0"],
-    "search": ["q_mean", "r_mean", "x_scale", "u_scale"],
-    "goal": ["threshold", "risk"],
+MOST_STATES = 200
+MOST_INPUTS = 100
+MOST_MODES = 10_000
+MOST_HORIZON = 500
+MOST_STEPS = 1_000_000
+
+_BOTH = {
+    "model": "A B C dt continuous x_trim u_trim state_names input_names output_names",
+    "uncertainty": "relative A_std B_std",
+    "mpc": "form horizon u_min u_max slew solver",
+    "scenario": "steps x0 u0",
+    "search": "u_scale",
+    "goal": "threshold risk",
 }
-TABLE_OF = {key: table for table, keys in TABLES.items() for key in keys}
+_OWN = {
+    "regulator": {
+        "mpc": "x_min x_max M f E h",
+        "scenario": "modes",
+        "search": "q_mean r_mean x_scale",
+    },
+    "tracking": {
+        "model": "Bd G Gd states inputs disturbances dxdt outputs measured_outputs "
+        "measured_disturbances y_trim d_trim disturbance_names",
+        "mpc": "control_horizon tracked_outputs offset_model preview y_min y_max slack_weight",
+        "scenario": "reference disturbance noise disturbance_noise",
+        "search": "y_scale",
+    },
+}
+FORMS = tuple(_OWN)
+# The keys of each table of a problem file, for each form.
+TABLES = {
+    form: {table: f"{keys} {own.get(table, '')}".split() for table, keys in _BOTH.items()}
+    for form, own in _OWN.items()
+}
+TABLE_OF = {key: t for tables in TABLES.values() for t, keys in tables.items() for key in keys}
+FORM_OF = {key: form for form, own in _OWN.items() for keys in own.values() for key in keys.split()}
+FORM_OF |= {"ranges": "tracking", "plant_step": "regulator"}
+
+
+def wrong_form(field: str, form: str) -> InputError:
+    """For a key that only `form` has."""
+    return InputError(
+        f'{field} belongs to the {form} form. Set form = "{form}" under [mpc], or leave it out.'
+    )
 
 
 def label(key: str) -> str:
@@ -90,8 +115,8 @@ def vectors(key: str, value: Any, size: int, *, infinite: bool = False) -> Float
     return array.reshape(-1, size)
 
 
-def vector(key: str, value: Any, size: int) -> Float[np.ndarray, " n"]:
-    array = numbers(key, value)
+def vector(key: str, value: Any, size: int, *, infinite: bool = False) -> Float[np.ndarray, " n"]:
+    array = numbers(key, value, infinite=infinite)
     if array.shape not in ((), (size,)):
         raise InputError(f"{label(key)} has shape {array.shape}. Give one number or {size}.")
     return np.broadcast_to(array, size).copy()
@@ -116,3 +141,36 @@ def _brief(value: Any) -> str:
 
 def counted(**counts: int) -> str:
     return ", ".join(f"{count:,} {noun}{'s' * int(count != 1)}" for noun, count in counts.items())
+
+
+def positive_vector(key: str, value: Any, size: int) -> Float[np.ndarray, " n"]:
+    if np.any((array := vector(key, value, size)) <= 0):
+        raise InputError(f"{label(key)} must be above 0: it is each signal's typical size.")
+    return array
+
+
+def flag(key: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{label(key)} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def names(key: str, given: Any, letter: str, count: int) -> list[str]:
+    if given is None:
+        return [f"{letter}{index}" for index in range(count)]
+    is_list = isinstance(given, list | tuple)
+    if not is_list or len(given) != count or not all(isinstance(name, str) for name in given):
+        raise InputError(f"{label(key)} must be a list of {count} strings, not {given!r}.")
+    return list(given)
+
+
+def index_of(field: str, given: Any, labels: list[str], symbols: list[str]) -> int:
+    """Of a signal given by its index, its symbol, or its label with or without the unit."""
+    if not labels:
+        raise InputError(f"{field} is {given!r}, but the model has no such signals.")
+    if not isinstance(given, str):
+        return whole_number(f"{field}, which counts from 0,", given, 0, len(labels) - 1)
+    for known in (symbols, labels, [re.sub(r"\s*[(\[].*", "", each) for each in labels]):
+        if known.count(given) == 1:
+            return known.index(given)
+    raise InputError(f"{field}: no one signal is named '{given}'. {nearest(given, labels)}")

@@ -13,6 +13,7 @@ from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.exponential import balanced_exponential, exponential
 from jaxtune.linalg.small import flat_normal
+from jaxtune.mpc.fields import label, matrices, numbers, vector
 from jaxtune.mpc.types import Plant
 
 _exponential = jax.jit(exponential)
@@ -69,3 +70,22 @@ class FleetSampler(eqx.Module):
     def __call__(self, key: PRNGKeyArray) -> Plant:
         index = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.plants)[0]))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.plants)
+
+
+def entry_spreads(given: dict[str, Any], A: np.ndarray, B: np.ndarray) -> dict[str, Any]:
+    data: dict[str, Any] = {"relative": float(vector("relative", given["relative"], 1)[0])}
+    for key, model in (("A_std", A), ("B_std", B)):
+        spread = numbers(key, given[key])
+        if spread.ndim:
+            one_column = spread.ndim == 1 and model.shape[2] == 1
+            spread = matrices(key, spread[:, None] if one_column else spread, *model.shape[1:])
+            if len(spread) not in (1, len(model)):
+                raise InputError(
+                    f"{label(key)} has {len(spread)} matrices. Give one, or one for each of the "
+                    f"{len(model)} local models."
+                )
+        data[key] = np.broadcast_to(spread, model.shape).copy()
+    for key, value in data.items():
+        if np.any(value < 0):
+            raise InputError(f"{label(key)} is a standard deviation, so it must not be negative.")
+    return data

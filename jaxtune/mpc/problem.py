@@ -1,30 +1,39 @@
-"""The problem of tuning the weights of a constrained, gain-scheduled MPC."""
+"""The problem of tuning the weights of a constrained MPC, in either form."""
 
+import inspect
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtune.engine.tracing import current_code, version_of_code
-from jaxtune.errors import InputError, finite_number, nearest, probability
+from jaxtune.errors import InputError, finite_number, nearest, one_of, probability
 from jaxtune.leaves import unpacked
-from jaxtune.mpc.plants import FleetSampler
-from jaxtune.mpc.regulator import kernel as compiled
-from jaxtune.mpc.regulator.assembly import Hooks, assemble
-from jaxtune.mpc.regulator.definition import Definition, define
-from jaxtune.mpc.regulator.tuned import TunedMPC
-from jaxtune.mpc.systems import is_continuous, is_system, system_arguments
-from jaxtune.mpc.types import Plant, Trajectory, Weights
+from jaxtune.mpc import kernel as compiled
+from jaxtune.mpc.fields import FORM_OF, FORMS, label, wrong_form
+from jaxtune.mpc.form import Form, check_hooks
+from jaxtune.mpc.regulator import assembly as regulator
+from jaxtune.mpc.systems import is_continuous, is_system, system_arguments, tracking_arguments
+from jaxtune.mpc.tracking import assembly as tracking
+from jaxtune.mpc.types import Plant, Trajectory
 from jaxtune.problem import Problem
+
+_MODEL_KEYS = {"A", "B", "Bd", "C", "dxdt", "outputs"}
 
 
 class MPCProblem(Problem):
-    """Tune `Q` and `R` of an MPC on the model `x+ = x_trim + A (x - x_trim) + B (u - u_trim)`.
+    """Tune the weights of an MPC. `form` is "regulator" or "tracking".
 
-    Each array is shared, or given for each mode. One number serves for every entry.
+    The regulator feeds back the whole state of `x+ = x_trim + A (x - x_trim) + B (u - u_trim)`, and
+    its `Q` and `R` are tuned. Each array is shared, or given for each mode. One number serves for
+    every entry, and any entry may be an expression in the parameters.
 
+    - `parameters`: Each name's number, or its `value` with `std`, `relative`, or `min` and `max`.
+      Under "table", columns of measured units.
+    - `spec`: Specifications, as a list of dicts. The cost is then the worst of measure over limit.
+    - `baseline`: The weights in use today. By default, the usual first guess.
     - `A`, `B`, `C`: The model and its outputs. `A` may be a state-space system, or a list of them.
     - `dt`, `continuous`: The sample time, and whether the model is still to be discretised.
     - `x_trim`, `u_trim`: The set-point, and the input that holds it.
@@ -37,6 +46,21 @@ class MPCProblem(Problem):
     - `q_mean`, `r_mean`, `x_scale`, `u_scale`: Mean eigenvalues of weights on the scaled signals.
     - `threshold`, `risk`: The goal that calls take by default.
 
+    The tracking form follows set-points from measured outputs, and its `TrackingWeights` are tuned.
+
+    - `Bd`: With `A`, `B` and `C`, how disturbances enter. Each may be a function of the parameters.
+    - `G`, `Gd`: Or transfer functions from inputs and disturbances, as text in `s` or as systems.
+    - `states`, `inputs`, `disturbances`, `dxdt`, `outputs`: Or differential equations in these
+      names; or the functions `dxdt(x, u, d, parameters)` and `outputs(x, d, parameters)`.
+    - `y_trim`, `d_trim`, `disturbance_names`: The outputs' trim for `G`; the disturbances'; labels.
+    - `measured_outputs`, `measured_disturbances`, `tracked_outputs`: Indices or names.
+    - `control_horizon`, `preview`: The free moves, and whether the reference's future is known.
+    - `offset_model`: Where the filter has integrators: "output", "input" or "none".
+    - `y_min`, `y_max`, `slack_weight`: Soft bounds on the outputs, and the price of passing them.
+    - `reference`, `disturbance`: Rows of a time and the values that hold from then on.
+    - `noise`, `disturbance_noise`: Standard deviations, for each measurement and disturbance.
+    - `y_scale`, `ranges`: The outputs' typical sizes; and a range or fixed value for each weight.
+
     Those are the keys of a problem file. The rest replace a part:
 
     - `sample_plant(key)` or `fleet`, a set of plants to draw from, for the Gaussian uncertainty.
@@ -48,7 +72,7 @@ class MPCProblem(Problem):
 
     def __init__(
         self,
-        A: Any,
+        A: Any = None,
         B: Any = None,
         C: Any = None,
         *,
@@ -86,23 +110,63 @@ class MPCProblem(Problem):
         risk: float = 0.05,
         sample_plant: Callable[[PRNGKeyArray], PyTree] | None = None,
         fleet: PyTree = None,
-        sample_controller: Callable[[PRNGKeyArray], Weights] | None = None,
+        sample_controller: Callable[[PRNGKeyArray], Any] | None = None,
         trajectory_cost: Callable[[Trajectory], Float[Array, ""]] | None = None,
         plant_step: Callable[[PyTree, Array, Array, Array], Array] | None = None,
         nominal_plant: PyTree = None,
         nominal_plants: PyTree = None,
+        form: str = "regulator",
+        parameters: Any = None,
+        spec: Any = None,
+        baseline: Any = None,
+        Bd: Any = None,
+        G: Any = None,
+        Gd: Any = None,
+        states: Any = None,
+        inputs: Any = None,
+        disturbances: Any = None,
+        dxdt: Any = None,
+        outputs: Any = None,
+        y_trim: Any = 0.0,
+        d_trim: Any = 0.0,
+        disturbance_names: list[str] | None = None,
+        measured_outputs: Any = None,
+        measured_disturbances: Any = None,
+        tracked_outputs: Any = None,
+        control_horizon: int | None = None,
+        preview: bool = False,
+        offset_model: str | None = None,
+        y_min: Any = None,
+        y_max: Any = None,
+        slack_weight: float = 1e5,
+        reference: Any = None,
+        disturbance: Any = None,
+        noise: Any = 0.0,
+        disturbance_noise: Any = 0.0,
+        y_scale: Any = 1.0,
+        ranges: Any = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "__class__")}
         self._arguments = dict(given)
-        if is_system(A):
-            given |= system_arguments(A, given)
+        for key in sorted(_set_keys(given)):
+            if FORM_OF.get(key, form) != one_of("mpc.form", form, FORMS):
+                raise wrong_form(label(key), FORM_OF[key])
         if not isinstance(name, str):
             raise InputError(f"name must be text, not {name!r}. Put it in quotes.")
+        check_hooks(given)
+        if form == "tracking":
+            given |= tracking_arguments(given)
+        elif is_system(A):
+            given |= system_arguments(A, given)
         self._given = given
-        self._definition = define(given)
-        self._hooks = Hooks(*(given[key] for key in Hooks._fields))
-        self._mpc = assemble(self._definition, self._hooks)
+        self._form = (tracking if form == "tracking" else regulator).assemble(
+            given, _set_keys(given)
+        )
+        self._mpc = self._form.kernel
         self._version = current_code(self._mpc).version
+        threshold = (
+            1.0 if threshold is None and self._mpc.requirements.specifications else threshold
+        )
         super().__init__(
             self._sample_controller,
             self._sample_plant,
@@ -113,31 +177,51 @@ class MPCProblem(Problem):
             risk=probability("goal.risk", risk),
         )
         self._kernel = self._mpc
-        self._description, self._sizes = self._describe(), self._definition.sizes()
+        self._measures, self._sizes = self._form.measures, self._form.definition.sizes()
+        functions = sorted(key for key, value in given.items() if callable(value))
+        self._description = {
+            "complete": not functions,
+            "functions": functions,
+            "mpc": self._form.data,
+        }
+
+    @property
+    def form(self) -> str:
+        """Which MPC this is."""
+        return self._given["form"]
 
     @property
     def model(self) -> Plant:
         """The discrete-time local models that the MPC predicts with."""
-        return jax.tree.map(lambda matrix: matrix.copy(), self._mpc.design.model)
+        return jax.tree.map(np.copy, self._form.model)
+
+    @property
+    def baseline(self) -> Any:
+        """The weights that were given as the baseline, or else the usual first guess."""
+        return jax.tree.map(np.copy, self._form.baseline)
+
+    def plant(self, /, **parameters: Any) -> PyTree:
+        """The plant with these `parameters`, the others nominal, and no noise."""
+        return self._form.plant(**parameters)
 
     @property
     def nominal_plant(self) -> PyTree:
         """The plant behind the nominal cost: the first, if that is a mean over several."""
         return unpacked(jax.tree.map(lambda leaf: leaf[0].copy(), self._mpc.nominal_plants))
 
-    def simulate(self, plant: PyTree, weights: Weights) -> Trajectory:
+    def simulate(self, plant: PyTree, weights: Any) -> Trajectory:
         """The closed loop of `plant` and `weights`. Works under `jit`, `vmap` and `grad`."""
         return self._call(compiled.simulate, *self._pair(plant, weights))
 
-    def controller(self, weights: Weights) -> TunedMPC:
-        """The MPC with these `weights`, as a function of the state, the last input and the mode."""
-        return TunedMPC(self._mpc, weights)
+    def controller(self, weights: Any) -> Any:
+        """The MPC with these `weights`, to call at each step: a `TunedMPC` or a `TrackingMPC`."""
+        return self._form.controller(weights)
 
     def replace(self, **changes: Any) -> "MPCProblem":
         """The same problem with `changes` to its arguments."""
         for key in changes.keys() - self._given.keys():
             raise InputError(f"MPCProblem has no argument '{key}'. {nearest(key, self._given)}")
-        given = self._given
+        given = self._arguments if self.form == "tracking" else self._given
         if is_system(changes.get("A")):
             # What the old model settled, or gave beside it, is now the new system's to settle.
             stale = {"B": None, "continuous": False} | {
@@ -152,42 +236,40 @@ class MPCProblem(Problem):
         with version_of_code(self._version):
             return function(self._mpc, *arguments)
 
-    def _pair(self, plant: PyTree, weights: Weights) -> tuple[PyTree, Weights]:
+    def _pair(self, plant: PyTree, weights: Any) -> tuple[PyTree, Any]:
         return self._mpc.full_plant(plant), self._mpc.full_weights(weights)
 
-    def _sample_controller(self, key: PRNGKeyArray) -> Weights:
+    def _sample_controller(self, key: PRNGKeyArray) -> Any:
         return self._call(compiled.sample_controller, key)
 
     def _sample_plant(self, key: PRNGKeyArray) -> PyTree:
         return unpacked(self._call(compiled.sample_plant, key))
 
-    def _cost(self, plant: PyTree, weights: Weights) -> Float[Array, ""]:
+    def _cost(self, plant: PyTree, weights: Any) -> Float[Array, ""]:
         return self._call(compiled.outcome, *self._pair(plant, weights)).cost
 
-    def _nominal_cost(self, weights: Weights) -> Float[Array, ""]:
+    def _nominal_cost(self, weights: Any) -> Float[Array, ""]:
         return self._call(compiled.nominal_outcome, self._mpc.full_weights(weights)).cost
 
-    def _describe(self) -> dict[str, Any]:
-        hooks = {name: hook for name, hook in self._hooks._asdict().items() if hook is not None}
-        # Linear plants are data that a saved run can hold. Functions are only named.
-        data: dict[str, Any] = {}
-        if "plant_step" not in hooks:
-            if "fleet" in hooks:
-                data["fleet"] = cast(FleetSampler, self._mpc.draw_plant).plants
-            if hooks.keys() & {"nominal_plant", "nominal_plants"}:
-                data["nominal_plants"] = self._mpc.nominal_plants
-        functions = sorted(name for name, hook in hooks.items() if callable(hook))
-        return {
-            "complete": not functions,
-            "functions": functions,
-            "mpc": asdict(self._definition) | {key: tuple(plants) for key, plants in data.items()},
-        }
+
+def _set_keys(given: dict[str, Any]) -> set[str]:
+    """The arguments that differ from their defaults."""
+    defaults = inspect.signature(MPCProblem).parameters
+    plain = (type(None), bool, int, float, str)
+    return {k for k, v in given.items() if not (isinstance(v, plain) and v == defaults[k].default)}
 
 
 def from_description(description: dict[str, Any], **goal: Any) -> MPCProblem | None:
-    """The MPC that a saved run describes, without the user's functions; None for other problems."""
-    return MPCProblem(**description["mpc"], **goal) if "mpc" in description else None
+    """The MPC that a saved run describes, without the user's functions; None if there is none."""
+    data = description.get("mpc")
+    if data is None or ("form" in data and _MODEL_KEYS & set(description["functions"])):
+        return None
+    return MPCProblem(**data, **goal)
 
 
-def definition_of(problem: MPCProblem) -> Definition:
-    return problem._definition
+def form_of(problem: MPCProblem) -> Form:
+    return problem._form
+
+
+def definition_of(problem: MPCProblem) -> Any:
+    return problem._form.definition

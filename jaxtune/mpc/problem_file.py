@@ -1,26 +1,49 @@
 """Problem files, in TOML."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxtune.errors import InputError, nearest
+from jaxtune.errors import InputError, nearest, one_of
 from jaxtune.files import references
 from jaxtune.files.references import Wanted, is_reference
 from jaxtune.files.toml import matlab_matrix, read_toml
-from jaxtune.mpc.fields import TABLE_OF, TABLES, label, matrices, numbers
-from jaxtune.mpc.regulator.problem import MPCProblem
+from jaxtune.mpc.fields import (
+    FORM_OF,
+    FORMS,
+    TABLE_OF,
+    TABLES,
+    label,
+    matrices,
+    numbers,
+    wrong_form,
+)
+from jaxtune.mpc.parameters import UNITS
+from jaxtune.mpc.problem import MPCProblem
+from jaxtune.mpc.templates import has_text
+from jaxtune.mpc.types import TrackingWeights
 
-_FILE_KEYS = TABLES | {"scenario": [*TABLES["scenario"], "schedule"]}
+_WHOLE = ("name", "parameters", "baseline", "spec")
+# Keys that a file has in a table, and that are not arguments of the same name.
+_IN_FILES = {
+    "regulator": {"scenario": ["schedule"]},
+    "tracking": {"search": TrackingWeights._fields},
+}
+_FORM_OF = FORM_OF | {"schedule": "regulator"} | dict.fromkeys(TrackingWeights._fields, "tracking")
 
 # Each key's shape in one mode, in an order in which earlier keys settle the sizes of later ones.
 _SHAPES = {
-    **{"A": "nn", "B": "nm", "C": "pn", "M": "fn", "E": "hm", "A_std": "nn", "B_std": "nm"},
+    **{"A": "nn", "B": "nm", "C": "pn", "Bd": "nd", "M": "fn", "E": "hm"},
+    **{"A_std": "nn", "B_std": "nm", "baseline.Q": "nn", "baseline.R": "mm"},
     **dict.fromkeys(("x_trim", "x_min", "x_max", "x0", "x_scale"), "n"),
     **dict.fromkeys(("u_trim", "u_min", "u_max", "slew", "u0", "u_scale"), "m"),
-    **{"f": "f", "h": "h", "modes": "?", "steps": "?"},
+    **dict.fromkeys(("y_trim", "y_min", "y_max", "y_scale"), "p"),
+    **dict.fromkeys(("modes", "steps", "noise", "d_trim", "disturbance_noise"), "?"),
+    **{"f": "f", "h": "h"},
     **dict.fromkeys(("dt", "relative", "horizon", "q_mean", "r_mean", "threshold", "risk"), ""),
 }
 
@@ -29,61 +52,94 @@ def load(path: str | PathLike, **changes: Any) -> MPCProblem:
     """Read the problem file at `path`. `changes` are arguments of `MPCProblem` that override it."""
     path = Path(path)
     document = read_toml(path)
-    try:
-        given: dict[str, Any] = {"A": None, "name": path.stem}
-        given |= _flattened(document)
-        _read_references(given, path.parent)
+    with _blamed_on(str(path)):
+        given: dict[str, Any] = {"name": path.stem} | _flattened(document, changes.get("form"))
+        _read_tables(given, path.parent)
+        _read_arrays(given, path.parent)
         return MPCProblem(**given | changes)
+
+
+@contextmanager
+def _blamed_on(field: str) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{field}: {error}") from None
 
 
-def _flattened(document: dict[str, Any]) -> dict[str, Any]:
+def _flattened(document: dict[str, Any], form: str | None) -> dict[str, Any]:
+    if form is None and isinstance(document.get("mpc"), dict):
+        form = document["mpc"].get("form")
+    form = one_of("mpc.form", form or FORMS[0], FORMS)
+    tables = {t: [*keys, *_IN_FILES[form].get(t, ())] for t, keys in TABLES[form].items()}
     given = {}
     for table, content in document.items():
-        if table == "name":
+        if table in _WHOLE:
             given[table] = content
-        elif table not in _FILE_KEYS:
-            raise InputError(f"Unknown key '{table}'. {_hint(table, ['name', *_FILE_KEYS])}")
+        elif table not in tables:
+            raise _unknown(table, table, [*_WHOLE, *tables], form)
         elif not isinstance(content, dict):
             raise InputError(f"'{table}' must be a table. Start it with the line [{table}].")
         else:
-            for key in content.keys() - set(_FILE_KEYS[table]):
-                raise InputError(f"Unknown key '{table}.{key}'. {_hint(key, _FILE_KEYS[table])}")
+            for key in (key for key in content if key not in tables[table]):
+                raise _unknown(f"{table}.{key}", key, tables[table], form)
             given |= content
-    return given
+    ranges = {name: given.pop(name) for name in TrackingWeights._fields if name in given}
+    return given | ({"ranges": ranges} if ranges else {})
 
 
-def _hint(key: str, known: list[str]) -> str:
+def _unknown(field: str, key: str, known: list[str], form: str) -> InputError:
+    if _FORM_OF.get(key, form) != form:
+        return wrong_form(field, _FORM_OF[key])
+    hint = nearest(key, known)
     if key == "D":
-        return "The outputs are C x, with no direct feed-through. Leave D out."
-    if key in TABLE_OF:
-        return f"It belongs under [{TABLE_OF[key]}]."
-    return "It belongs above the first table." if key == "name" else nearest(key, known)
+        hint = "The outputs are C x, with no direct feed-through. Leave D out."
+    elif key in TABLE_OF:
+        hint = f"It belongs under [{TABLE_OF[key]}]."
+    elif key == "name":
+        hint = "It belongs above the first table."
+    elif key in (*TrackingWeights._fields, "Q", "R"):
+        hint = "The weights in use today belong under [baseline]."
+    return InputError(f"Unknown key '{field}'. {hint}")
 
 
-def _read_references(given: dict[str, Any], folder: Path) -> None:
+def _read_tables(given: dict[str, Any], folder: Path) -> None:
     if "schedule" in given:
         if given.keys() & {"modes", "steps"}:
             raise InputError(
                 "scenario.schedule replaces scenario.modes and scenario.steps. Give one."
             )
-        try:
+        with _blamed_on("scenario.schedule"):
             reference = references.parse(given.pop("schedule"), folder)
             given["modes"], given["steps"] = references.read_schedule(reference)
-        except InputError as error:
-            raise InputError(f"scenario.schedule: {error}") from None
-    sizes: dict[str, int] = {}
-    for key, letters in _SHAPES.items():
-        if given.get(key) is None:
+    for key in given.keys() & {"reference", "disturbance"}:
+        with _blamed_on(label(key)):
+            if is_reference(given[key]):
+                given[key] = references.read_rows(references.parse(given[key], folder))
+            elif _is_literal(given[key]):
+                given[key] = matlab_matrix(given[key])
+    parameters = given["parameters"] if isinstance(given.get("parameters"), dict) else {}
+    for key in [name for name, entry in parameters.items() if is_reference(entry)]:
+        with _blamed_on(f"parameters.{key}"):
+            reference = references.parse(parameters.pop(key), folder)
+            if key in (UNITS, "file"):
+                parameters[UNITS] = references.read_columns(reference)
+            else:
+                parameters[key] = references.read(reference, Wanted(()))
+
+
+def _read_arrays(given: dict[str, Any], folder: Path) -> None:
+    sizes: dict[str, int] = {"modes": 1} if given.get("form") == "tracking" else {}
+    for field, letters in _SHAPES.items():
+        table, _, key = field.rpartition(".")
+        holder = given.get(table) if table else given
+        if not isinstance(holder, dict) or holder.get(key) is None:
             continue
         wanted = Wanted(tuple(map(sizes.get, letters)), sizes.get("modes"), square=letters == "nn")
-        try:
-            given[key] = _resolved(given[key], folder, wanted)
-        except InputError as error:
-            raise InputError(f"{label(key)}: {error}") from None
-        if key in ("A", "B", "C", "M", "E"):
-            count, *shape = matrices(key, given[key], *wanted.shape).shape
+        with _blamed_on(label(field)):
+            holder[key] = _resolved(holder[key], folder, wanted)
+        if field in ("A", "B", "C", "M", "E"):
+            count, *shape = matrices(key, _blanked(given[key]), *wanted.shape).shape
             if key == "A" and shape[0] != shape[1]:
                 return  # and the problem refuses it, before it can mislead the other keys
             sizes = dict(zip(letters, shape, strict=True)) | sizes
@@ -91,12 +147,24 @@ def _read_references(given: dict[str, Any], folder: Path) -> None:
                 sizes.setdefault("modes", count)
 
 
+def _blanked(value: Any) -> Any:
+    if not has_text(value):
+        return value
+    return 0.0 if isinstance(value, str) else [_blanked(item) for item in value]
+
+
+def _is_literal(value: Any) -> bool:
+    return isinstance(value, str) and value.lstrip().startswith("[")
+
+
 def _resolved(value: Any, folder: Path, wanted: Wanted) -> Any:
-    if isinstance(value, str) and value.lstrip().startswith("["):
-        return references.oriented(numbers("The matrix", matlab_matrix(value)), wanted)
-    if is_reference(value):
+    if _is_literal(value):
+        if has_text(rows := matlab_matrix(value)):
+            return rows if len(wanted.shape) == 2 else [entry for row in rows for entry in row]
+        return references.oriented(numbers("The matrix", rows, infinite=True), wanted)
+    if is_reference(value) or isinstance(value, dict):
         return references.read(references.parse(value, folder), wanted)
-    if isinstance(value, list) and any(map(is_reference, value)):
+    if isinstance(value, list) and any(is_reference(a) or _is_literal(a) for a in value):
         one = wanted._replace(for_each_mode=False)
         items = [_resolved(item, folder, one) for item in value]
         if len({np.shape(item) for item in items if isinstance(item, np.ndarray)}) > 1:

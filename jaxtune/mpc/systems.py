@@ -1,11 +1,13 @@
-"""The matrices and sample time of python-control and SciPy state-space systems."""
+"""The matrices and sample time of python-control and SciPy systems."""
 
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from jaxtune.errors import InputError, positive_number
+from jaxtune.linalg.structure import without_hidden_integrators
 from jaxtune.mpc.plants import discretised
 
 
@@ -85,3 +87,74 @@ def _sample_time(index: int, system: Any, dt: Any) -> float:
             "dt=0 if it is continuous, or with its sample time in seconds."
         )
     return float(system.dt)
+
+
+def tracking_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a tracking problem that its systems settle, given as `A`, `G` or `Gd`."""
+    settled: dict[str, Any] = {}
+    for key in ("A", "G"):
+        system = given[key]
+        if isinstance(system, list | tuple) or not is_system(system):
+            continue
+        if given["G" if key == "A" else "A"] is not None:
+            raise InputError("The model has A and G. Give one of them.")
+        if hasattr(system, "A"):
+            if np.any(system.D):
+                raise InputError("The system has direct feed-through from the input: D is not 0.")
+            settled |= {key: None} | system_arguments(system, given)
+        elif dt := _sample_time(0, system, given["dt"]):
+            if given["dt"] is not None and not np.isclose(given["dt"], dt, rtol=1e-9, atol=0):
+                raise InputError(f"dt is {given['dt']}, but the system's is {dt}. Leave dt out.")
+            settled |= {key: None, "dt": dt} | _realised(_polynomials(system))
+        else:
+            settled |= {key: None} | {"G": _as_text(system)}
+    for key in ("G", "Gd"):
+        if given[key] is not None and key not in settled:
+            settled[key] = _as_text(given[key])
+    return settled
+
+
+def _polynomials(system: Any) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+    if hasattr(system, "to_tf"):
+        system = system.to_tf()
+    if isinstance(system.num, np.ndarray) and system.num.dtype != object:  # SciPy's has one input
+        return [[(row, system.den)] for row in np.atleast_2d(system.num)]
+    return [list(zip(*rows, strict=True)) for rows in zip(system.num, system.den, strict=True)]
+
+
+def _as_text(value: Any) -> Any:
+    """Continuous systems, whole or as entries, as expressions in `s`."""
+
+    def polynomial(coefficients: np.ndarray) -> str:
+        return " + ".join(f"{float(c)!r} * s^{k}" for k, c in enumerate(coefficients[::-1]))
+
+    if isinstance(value, list | tuple):
+        return [
+            np.squeeze(_as_text(a)).tolist() if hasattr(a, "dt") else _as_text(a) for a in value
+        ]
+    if not hasattr(value, "dt"):
+        return value
+    if value.dt:
+        raise InputError("A discrete system must be the whole model. Give it as A, with Bd.")
+    rows = _polynomials(value)
+    return [[f"({polynomial(a)}) / ({polynomial(b)})" for a, b in row] for row in rows]
+
+
+def _realised(rows: list[list[tuple[np.ndarray, np.ndarray]]]) -> dict[str, np.ndarray]:
+    from scipy.signal import tf2ss  # slow to import
+
+    blocks = []
+    for output, channel in np.ndindex(len(rows), len(rows[0])):
+        numerator, denominator = (np.trim_zeros(np.ravel(a), "f") for a in rows[output][channel])
+        if len(numerator) >= len(denominator):
+            raise InputError("The system is improper, or has direct feed-through. Add a delay.")
+        if len(numerator):
+            A, B, C, _ = tf2ss(numerator, denominator)
+            blocks.append(
+                (A, B * np.eye(len(rows[0]))[channel], np.eye(len(rows))[:, [output]] * C)
+            )
+    if not blocks:
+        raise InputError("The system is zero, so no input does anything. Check it.")
+    As, Bs, Cs = zip(*blocks, strict=True)
+    found = without_hidden_integrators(scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs))
+    return dict(zip("ABC", found, strict=True))

@@ -91,6 +91,7 @@ def _of_certificate(certificate: Certificate) -> list[Line]:
     lines = [
         *_statement(certificate),
         ("Fleet cost", f"min {costs.min():.6g}, mean {costs.mean():.6g}, max {costs.max():.6g}"),
+        *_checks(certificate),
         *_attempts(certificate),
     ]
     if certificate.failures:
@@ -125,6 +126,26 @@ def _statement(certificate: Certificate) -> list[Line]:
         ),
         ("  assumes", "only that these plants are independent draws from the fleet."),
     ]
+
+
+def _checks(certificate: Certificate) -> list[Line]:
+    total = certificate.plants
+    lines = [
+        (
+            "Specification",
+            f"{c.name}: {c.passed:,} of {total:,} within {c.limit:g}, worst {c.worst:.4g}",
+        )
+        for c in certificate.checks
+        if c.limit is not None
+    ]
+    if certificate.broke_bounds is not None:
+        broken = [c for c in certificate.checks if c.limit is None and c.passed < total]
+        detail = "; ".join(
+            f"{c.name} on {total - c.passed:,}, by up to {c.worst:.4g}" for c in broken
+        )
+        text = f"{certificate.broke_bounds:,} of {total:,} plants broke a bound"
+        lines.append(("Bounds", f"{text}: {detail}." if detail else f"{text}."))
+    return lines
 
 
 def _attempts(certificate: Certificate) -> list[Line]:

@@ -12,8 +12,8 @@ from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
 from jaxtune.leaves import unpacked
 from jaxtune.mpc import MPCProblem, Weights
+from jaxtune.mpc.problem import definition_of
 from jaxtune.mpc.regulator.definition import Definition
-from jaxtune.mpc.regulator.problem import definition_of
 from jaxtune.report.style import BLUE, GREY, RED, SKY, legible, styled
 from jaxtune.tuning.settings import checked_seed
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 
 def _from_1(content: dict[str, Any]) -> dict[str, Any]:
     """Format 1 kept only the last certificate, and not the sample that it came from."""
@@ -10,7 +12,8 @@ def _from_1(content: dict[str, Any]) -> dict[str, Any]:
         names = ("origin", "threshold", "seed", "plants", "passed", "confidence")
         searched = len(content["samples"]["costs"])
         attempts = [{name: certificate[name] for name in names} | {"searched": searched}]
-        certificate = certificate | {"earlier": [], "numbers": None}
+        certificate = certificate | {"earlier": [], "checks": [], "numbers": None}
+    content["samples"]["measures"] = np.empty((len(content["samples"]["costs"]), 0))
     return content | {"certificate": certificate, "attempts": attempts, "unfinished": None}
 
 

@@ -18,7 +18,7 @@ from jaxtune.problem import Problem, PythonProblem, origin_of
 from jaxtune.runs import storage
 from jaxtune.runs.migration import upgraded
 from jaxtune.stats.rule import Readings
-from jaxtune.tuning.certificate import Attempt, Certificate
+from jaxtune.tuning.certificate import Attempt, Certificate, Check
 from jaxtune.tuning.result import Result
 from jaxtune.tuning.settings import Settings
 
@@ -53,6 +53,7 @@ def _stored(certificate: Certificate) -> dict[str, Any]:
     drawn = certificate.origin in _DRAWN
     return {field.name: getattr(certificate, field.name) for field in fields(certificate)} | {
         "earlier": [attempt._asdict() for attempt in certificate.earlier],
+        "checks": [check._asdict() for check in certificate.checks],
         "numbers": None if drawn else numbers_of(certificate.controller),
     }
 
@@ -60,6 +61,7 @@ def _stored(certificate: Certificate) -> dict[str, Any]:
 def _restored(stored: dict[str, Any]) -> Certificate:
     kept = {name: value for name, value in stored.items() if name != "numbers"}
     kept["earlier"] = tuple(Attempt(**each) for each in stored["earlier"])
+    kept["checks"] = tuple(Check(**each) for each in stored["checks"])
     return Certificate(**kept)
 
 

@@ -10,7 +10,7 @@ from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, log_failures
 from jaxtune.errors import InputError, finite_number, probability, whole_number
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem import Measure, Problem, PythonProblem, measures_of
 from jaxtune.report.display import Displayable
 from jaxtune.stats import clopper_pearson_lower
 from jaxtune.tuning.settings import checked_seed, threshold_of
@@ -60,6 +60,17 @@ class Attempt(NamedTuple):
     searched: int
 
 
+class Check(NamedTuple):
+    """How many plants `passed` one specification, and its `median` and `worst` value among them
+    all. With no `limit` it is a signal's bounds, and the value is the furthest outside them."""
+
+    name: str
+    limit: float | None
+    passed: int
+    median: float
+    worst: float
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Certificate(Displayable):
     """With `confidence`, at least a share `lower_bound` of the fleet meets the threshold.
@@ -68,6 +79,8 @@ class Certificate(Displayable):
     of them bounds gave way, and on `unsolved` a solver gave up. They are `identical` if the problem
     has no uncertainty. The `controller`'s `origin` is "tuned", "selected" or "refined", from the
     search's `sample`. `earlier` lists the attempts that came before this one on a saved run.
+    For an MPC, `checks` has each specification and bounded signal, and `broke_bounds` counts the
+    plants whose true trajectory left a bound.
     """
 
     passed: int
@@ -84,6 +97,8 @@ class Certificate(Displayable):
     sample: int | None = None
     identical: bool = False
     earlier: tuple[Attempt, ...] = ()
+    checks: tuple[Check, ...] = ()
+    broke_bounds: int | None = None
 
     @property
     def failures(self) -> int:
@@ -138,6 +153,20 @@ def examine(runner: Runner, candidate: Candidate, exam: Exam, **resuming: Any) -
         unsolved=int(samples.unsolved.sum()),
         identical=bool(np.all(samples.costs == samples.costs[0]))
         and runner.plants_are_one(*stream),
+        **_checked(measures_of(runner.problem), samples.measures),
         **candidate._asdict(),
         **exam._asdict(),
     )
+
+
+def _checked(
+    measures: tuple[Measure, ...] | None, values: Float[np.ndarray, "plants measures"]
+) -> dict[str, Any]:
+    if measures is None:
+        return {}
+    passed = values <= [measure.limit or 0 for measure in measures]
+    median, worst = np.sort(values, axis=0)[[len(values) // 2, -1]].tolist()
+    counts = passed.sum(axis=0).tolist()
+    checks = (Check(*m, *rest) for m, *rest in zip(measures, counts, median, worst, strict=True))
+    kept = passed[:, [measure.limit is None for measure in measures]].all(axis=1)
+    return {"checks": tuple(checks), "broke_bounds": int(np.sum(~kept))}

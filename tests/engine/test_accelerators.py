@@ -108,7 +108,7 @@ def test_the_kernel_lowers_in_float64_with_no_host_callback(platform):
 
     def chunk(leaves, *pair):
         kernel = eqx.combine(form.unflatten(leaves), rest)
-        return compiled.simulate(kernel, *pair, 8, True, np.array(True))[1].cost
+        return compiled.simulate(kernel, *pair, 8, True, np.array(True), np.ones(8, bool))[1].cost
 
     pair = map(tuple, draws(problem, 8))
     with jax.enable_x64():

@@ -17,6 +17,9 @@ def assert_old_calls_work(then, now):
     def in_order(arguments):
         return [argument for argument in arguments if argument[1] != "KEYWORD_ONLY"]
 
+    # An argument that was required may since have got a default.
+    required = {name for name, _, default in then if default is None}
+    now = [[name, kind, None if name in required else default] for name, kind, default in now]
     assert in_order(now)[: len(in_order(then))] == in_order(then)
     assert [argument for argument in then if argument not in now] == []
     added = [argument for argument in now if argument not in then]

@@ -1,6 +1,8 @@
 """From a checked definition and the user's functions to the kernel that is compiled."""
 
 from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,15 +12,22 @@ from jaxtyping import PyTree
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg.small import padded_size
-from jaxtune.mpc.closed_loop import Scenario, group_by_mode
-from jaxtune.mpc.condensing import Limits, Shape
+from jaxtune.mpc.closed_loop import schedule_of
 from jaxtune.mpc.control import Actuators, Design
+from jaxtune.mpc.form import Form, as_data, stacked
+from jaxtune.mpc.law import Limits
+from jaxtune.mpc.parameters import define_parameters
 from jaxtune.mpc.plants import FleetSampler, GaussianPlants
-from jaxtune.mpc.regulator.definition import Definition
-from jaxtune.mpc.regulator.kernel import MPCKernel, tracking_cost
-from jaxtune.mpc.regulator.weights import WeightSampler
+from jaxtune.mpc.regulator.condensing import Shape
+from jaxtune.mpc.regulator.definition import Definition, define
+from jaxtune.mpc.regulator.kernel import RegulatorKernel
+from jaxtune.mpc.regulator.parametric import ParametricPlants, at_nominal
+from jaxtune.mpc.regulator.signals import signals_of
+from jaxtune.mpc.regulator.tuned import TunedMPC
+from jaxtune.mpc.regulator.weights import WeightSampler, define_baseline
+from jaxtune.mpc.specifications import define_requirements
 from jaxtune.mpc.systems import is_system, plant_of
-from jaxtune.mpc.types import Plant
+from jaxtune.mpc.types import ParametricPlant, Plant
 
 MOST_QP_VARIABLES = 5000
 MOST_NUMBERS = 2**27
@@ -36,44 +45,74 @@ class Hooks(NamedTuple):
     fleet: PyTree
 
 
-def assemble(d: Definition, hooks: Hooks) -> MPCKernel:
-    _check_combination(hooks)
-    hooks = hooks._replace(
-        nominal_plant=_without_systems("nominal_plant", [hooks.nominal_plant], d.dt)[0],
-        nominal_plants=_without_systems("nominal_plants", hooks.nominal_plants, d.dt),
-        fleet=_without_systems("fleet", hooks.fleet, d.dt),
-    )
+def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
+    parameters = define_parameters(given["parameters"])
+    d = define(at_nominal(given, parameters))
+    hooks = Hooks(*(given[key] for key in Hooks._fields))
     model = Plant(*d.discrete_models())
-    shape, limits = _limits(d)
-    modes = np.repeat(d.modes, d.steps).astype(np.int32)
     deviation = Plant(np.hypot(d.relative * d.A, d.A_std), np.hypot(d.relative * d.B, d.B_std))
-    draw_plant: Callable = GaussianPlants(
+    draw_plant: Any = GaussianPlants(
         Plant(d.A, d.B), deviation, np.array(d.dt) if d.continuous else None
+    )
+    plants = ParametricPlants.of(given, parameters, d)
+    own_plants = hooks.sample_plant or hooks.plant_step or hooks.fleet is not None
+    draw_plant = plants if parameters.names and not own_plants else draw_plant
+    one = plants.nominal(model) if parameters.names and hooks.plant_step is None else model
+    one = one if hooks.nominal_plant is None else hooks.nominal_plant
+    nominal = [one] if hooks.nominal_plants is None else hooks.nominal_plants
+    nominal = _stacked(
+        "nominal_plants", _without_systems("nominal_plants", nominal, d.dt), model, hooks
+    )
+    if hooks.fleet is not None:
+        fleet = _stacked("fleet", _without_systems("fleet", hooks.fleet, d.dt), model, hooks)
+        draw_plant = FleetSampler(fleet)
+
+    shape, bounded, limits = _limits(d)
+    modes, signals = np.repeat(d.modes, d.steps), signals_of(d)
+    requirements, measures = define_requirements(
+        given["spec"], signals, ("state", "combination"), len(modes), d.dt or 1
     )
     draw_weights = WeightSampler(
         np.array(d.q_mean), np.array(d.r_mean), d.x_scale, d.u_scale, len(d.A)
     )
-    nominal = hooks.nominal_plants
-    if nominal is None:
-        one = model if hooks.nominal_plant is None else hooks.nominal_plant
-        nominal = jax.tree.map(lambda leaf: np.asarray(leaf)[None], _as_arrays(one, hooks))
-    if hooks.fleet is not None:
-        draw_plant = FleetSampler(_stacked("fleet", hooks.fleet, model, hooks))
-    kernel = MPCKernel(
-        design=Design(
-            model, d.x_trim, d.u_trim, limits, Actuators(d.u_min, d.u_max, d.slew), shape, d.solver
-        ),
-        scenario=Scenario(modes, d.x0, d.u0, *group_by_mode(modes)),
-        C=d.C,
-        nominal_plants=_stacked("nominal_plants", nominal, model, hooks),
-        numbers=_numbers_per_simulation(shape, len(d.x_trim), len(d.x0), len(modes)),
+    kernel = RegulatorKernel(
         draw_controller=hooks.sample_controller or draw_weights,
         draw_plant=hooks.sample_plant or draw_plant,
-        trajectory_cost=hooks.trajectory_cost or tracking_cost,
+        numbers=_numbers_per_simulation(shape, len(d.x_trim), len(d.x0), len(modes)),
+        schedule=schedule_of(modes),
+        requirements=requirements,
+        nominal_plants=nominal,
+        trajectory_cost=hooks.trajectory_cost,
+        design=Design(d.u_trim, limits, Actuators(d.u_min, d.u_max, d.slew), shape, d.solver),
+        model=model,
+        C=d.C,
+        M=np.zeros((1, 0, len(d.x0))) if d.M is None else d.M,
+        bounded=bounded,
+        x_trim=d.x_trim,
+        x0=d.x0,
+        u0=d.u0,
         plant_step=hooks.plant_step,
     )
     _check_shapes(kernel, hooks)
-    return kernel
+
+    # Linear plants are data that a saved run can hold. Functions are only named.
+    data = asdict(d) | {
+        key: as_data(given[key]) for key in set_keys & {"spec", "baseline", "parameters"}
+    }
+    data |= {key: as_data(given[key]) for key in "ABC" if getattr(plants, key).expressions}
+    if hooks.plant_step is None and hooks.fleet is not None:
+        data["fleet"] = _as_saved(draw_plant.plants)
+    if hooks.plant_step is None and set_keys & {"nominal_plant", "nominal_plants"}:
+        data["nominal_plants"] = _as_saved(nominal)
+    baseline = define_baseline(d, given["baseline"])
+    plant = partial(plants.given, model)
+    return Form(
+        kernel, d, model, baseline, signals, measures, plant, partial(TunedMPC, kernel), data
+    )
+
+
+def _as_saved(plants: Plant | ParametricPlant) -> tuple:
+    return tuple(plants) if isinstance(plants, Plant) else plants
 
 
 def _numbers_per_simulation(shape: Shape, modes: int, states: int, steps: int) -> int:
@@ -103,7 +142,7 @@ def _check_size(d: Definition) -> None:
         )
 
 
-def _limits(d: Definition) -> tuple[Shape, Limits]:
+def _limits(d: Definition) -> tuple[Shape, np.ndarray, Limits]:
     modes, (states, inputs) = len(d.x_trim), d.B.shape[1:]
     _check_size(d)
     identity = np.broadcast_to(np.eye(states + 2 * inputs), (modes, *[states + 2 * inputs] * 2))
@@ -133,18 +172,10 @@ def _limits(d: Definition) -> tuple[Shape, Limits]:
         tiled = np.tile(values, d.horizon)
         return np.pad(tiled, ((0, 0), (0, shape.rows - tiled.shape[1])), constant_values=fill)
 
-    return shape, Limits(
-        signals, over_horizon(lower, -np.inf), over_horizon(upper, np.inf), over_horizon(size, 0)
-    )
-
-
-def _check_combination(hooks: Hooks) -> None:
-    for name in ("sample_plant", "sample_controller", "trajectory_cost", "plant_step"):
-        if not (getattr(hooks, name) is None or callable(getattr(hooks, name))):
-            raise InputError(f"{name} must be a function, not {getattr(hooks, name)!r}.")
-    for one, other in (("sample_plant", "fleet"), ("nominal_plant", "nominal_plants")):
-        if getattr(hooks, one) is not None and getattr(hooks, other) is not None:
-            raise InputError(f"{one} and {other} are alternatives. Give one of them.")
+    stage, signal = np.divmod(np.arange(shape.rows, dtype=np.int32), max(1, shape.signals))
+    stage = np.tile(np.where((stage == 0) & (signal >= state_signals), -1, stage), (modes, 1))
+    levels = over_horizon(lower, -np.inf), over_horizon(upper, np.inf), over_horizon(size, 0)
+    return shape, signals, Limits(*levels, stage)
 
 
 def _without_systems(name: str, plants: Any, dt: float | None) -> Any:
@@ -163,19 +194,8 @@ def _as_arrays(plant: Any, hooks: Hooks) -> PyTree:
 
 
 def _stacked(name: str, plants: Any, model: Plant, hooks: Hooks) -> PyTree:
-    """A stacked pytree of plants, from one or from a list."""
-    if isinstance(plants, list) and plants:
-        try:
-            plants = jax.tree.map(lambda *a: np.stack(a), *(_as_arrays(p, hooks) for p in plants))
-        except ValueError as error:
-            raise InputError(f"The plants in {name} must all have one shape: {error}") from None
-    plants = _as_arrays(plants, hooks)
-    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(plants)}
-    if len(counts) != 1 or counts & {(), (0,)}:
-        raise InputError(f"{name} must be a list of plants, or plants stacked on a leading axis.")
-    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(plants)):
-        raise InputError(f"{name} holds NaN. Remove or complete those plants.")
-    if hooks.plant_step is not None:
+    plants = stacked(name, plants, lambda each: _as_arrays(each, hooks))
+    if hooks.plant_step is not None or isinstance(plants, ParametricPlant):
         return plants
     if isinstance(plants, Plant):
         plants = Plant(*(a[:, None] if a.ndim == 3 else a for a in plants))
@@ -188,7 +208,7 @@ def _stacked(name: str, plants: Any, model: Plant, hooks: Hooks) -> PyTree:
     )
 
 
-def _check_shapes(kernel: MPCKernel, hooks: Hooks) -> None:
+def _check_shapes(kernel: RegulatorKernel, hooks: Hooks) -> None:
     """Trace the user's functions once, so that a wrong shape is refused before any simulation."""
     if hooks.sample_controller is not None:
         jax.eval_shape(lambda: kernel.sample_controller(jax.random.key(0)))
@@ -203,13 +223,13 @@ def _check_shapes(kernel: MPCKernel, hooks: Hooks) -> None:
             "Give a nominal_plant of the same form as the sampled ones."
         )
     if (step := hooks.plant_step) is not None:
-        x0, u0 = kernel.scenario.x0, kernel.scenario.u0
+        x0, u0 = kernel.x0, kernel.u0
         found = jax.eval_shape(
             lambda plant, *rest: step(unpacked(plant), *rest),
             drawn,
             x0,
             u0,
-            kernel.scenario.modes[0],
+            kernel.schedule.modes[0],
         )
         if getattr(found, "shape", None) != x0.shape:
             raise InputError(

@@ -3,6 +3,8 @@
 Write each planned input as `du = -K dx + S w`, with `K` the LQR gain and `S S' = inv(R + B'PB)`.
 As `P` solves the Riccati equation, the MPC's cost is a constant plus `|w|^2`. There is no Hessian
 to factor, predictions run through the stable closed loop, and `w = 0` is the unconstrained optimum.
+`G` is block Toeplitz, so it is kept as its impulse response, laid out twice: its columns, and its
+rows, are windows of these.
 """
 
 from functools import partial, reduce
@@ -12,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import feedback
 from jaxtune.linalg.small import extent, folded, matmul, pad_to, padded_size, pick, put_block
+from jaxtune.mpc.law import Law, Limits, widest_move
 
 # A softened bound costs (violation / give)^2. Its give is this share of how far one unit of
 # control cost can move the signal, so softening does not depend on units or the weights' scale.
@@ -42,32 +44,15 @@ class Shape(NamedTuple):
     def rows(self) -> int:
         return padded_size(self.horizon * self.signals)
 
+    def hard_rows(self, law: Law, mode: Int[Array, ""]) -> "HardRows":
+        return HardRows(self, law, mode)
 
-class Limits(NamedTuple):
-    """Bounded signals of one stage, as deviations from the trim; a leading axis is the mode."""
+    def soft_rows(self, law: Law, mode: Int[Array, ""]) -> "SoftRows":
+        return SoftRows(HardRows(self, law, mode))
 
-    signals: Float[Data, "*modes signals n+2m"]  # of (next state, input, change of input)
-    lower: Float[Data, "*modes rows"]
-    upper: Float[Data, "*modes rows"]
-    size: Float[Data, "*modes rows"]  # the magnitude that tolerances are relative to
-
-
-class Law(NamedTuple):
-    """All that a control step needs of one controller; a leading axis is the mode.
-
-    The rows are `z @ free + G w`, with `z = (dx, last du)`. `G` is block Toeplitz, so it is kept
-    as its impulse response, laid out twice: its columns, and its rows, are windows of these.
-    """
-
-    gain: Float[Array, "*modes n m"]  # K'
-    root: Float[Array, "*modes m m"]  # S'
-    free: Float[Array, "*modes n+m rows"]
-    columns: Float[Array, "*modes m window"]
-    rows: Float[Array, "*modes signals window"]
-    reciprocal_norm: Float[Array, "*modes rows"]
-    give: Float[Array, "*modes rows"]
-    reach: Float[Array, "*modes n+m"]  # no bound is active while reach @ |z| < 1
-    widest_move: Float[Array, "*modes"]  # the largest first move, in `w`, that the bounds allow
+    def dense_transpose(self, columns: Float[Array, "m window"]) -> Float[Array, "variables rows"]:
+        starts = [(self.horizon - 1 - stage) * self.signals for stage in range(self.horizon)]
+        return jnp.concatenate([columns[:, start : start + self.rows] for start in starts])
 
 
 def condense(
@@ -76,16 +61,18 @@ def condense(
     B: Float[Array, "n m"],
     R: Float[Array, "m m"],
     P: Float[Array, "n n"],
+    bounded: Float[Array, "signals n+2m"],
     limits: Limits,
 ) -> Law:
+    """`bounded` gives a stage's signals from the next state, the input and its change."""
     horizon, inputs, signals, state_signals = shape
     states = len(A)
     gain, root = feedback(A, B, R, P)
     transition = pad_to(jnp.concatenate([A - matmul(B, gain), -gain]), states + inputs)
     drive = jnp.concatenate([matmul(B, root), root])
     change = transition[states:] - jnp.eye(inputs, states + inputs, states, A.dtype)
-    first = matmul(limits.signals, jnp.concatenate([transition, change])).T
-    direct = matmul(limits.signals, jnp.concatenate([drive, root])).T
+    first = matmul(bounded, jnp.concatenate([transition, change])).T
+    direct = matmul(bounded, jnp.concatenate([drive, root])).T
     lead = (horizon - 1) * signals
 
     def next_stage(stage: Int[Array, ""], state: tuple) -> tuple:
@@ -124,16 +111,8 @@ def condense(
         reciprocal_norm=jnp.sqrt(norm_squared) / norm_squared,  # `rsqrt` does not vectorise
         give=_by_row(shape, give),
         reach=jnp.where(jnp.all(room > 0), reach, jnp.inf),
-        widest_move=_widest_move(shape, limits, norm_squared),
+        widest_move=widest_move(limits, norm_squared),
     )
-
-
-def _widest_move(shape: Shape, limits: Limits, norm_squared: Array) -> Float[Array, ""]:
-    hard = slice(shape.state_signals, shape.signals)
-    levels = lax.stop_gradient(jnp.abs(jnp.stack([limits.lower[hard], limits.upper[hard]])))
-    moves = jnp.min(jnp.where(levels > 0, levels, jnp.inf), axis=0) / jnp.sqrt(norm_squared[hard])
-    move = jnp.max(jnp.where(jnp.isfinite(moves), moves, 0), initial=0)
-    return jnp.where(move > 0, move, jnp.inf)
 
 
 def _by_row(shape: Shape, values: Float[Array, " signals"]) -> Float[Array, " rows"]:
@@ -197,16 +176,6 @@ class SoftRows(NamedTuple):
         stage, signal = _stage_and_signal(shape, index)
         own = jnp.arange(padded_size(shape.slacks)) == stage * shape.state_signals + signal
         return jnp.concatenate([self.hard.row(index), own * pick(pick(law.give, mode), index)])
-
-    def reciprocal_norm(self) -> Float[Array, " rows"]:
-        _, law, mode = self.hard
-        return lax.rsqrt(pick(law.reciprocal_norm, mode) ** -2 + pick(law.give, mode) ** 2)
-
-
-def dense_transpose(shape: Shape, columns: Float[Array, "m window"]) -> Float[Array, "vars rows"]:
-    """`G'` written out."""
-    starts = [(shape.horizon - 1 - stage) * shape.signals for stage in range(shape.horizon)]
-    return jnp.concatenate([columns[:, start : start + shape.rows] for start in starts])
 
 
 def _stage_and_signal(shape: Shape, index: Int[Array, ""]) -> tuple[Array, Array]:

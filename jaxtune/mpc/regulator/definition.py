@@ -4,19 +4,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float, Int
 
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
+from jaxtune.linalg.structure import unreached_pole
 from jaxtune.mpc.control import SOLVERS
-from jaxtune.mpc.fields import counted, label, matrices, numbers, vector, vectors, whole_numbers
-from jaxtune.mpc.plants import discretised
-
-MOST_STATES = 200
-MOST_INPUTS = 100
-MOST_MODES = 10_000
-MOST_HORIZON = 500
-MOST_STEPS = 1_000_000
+from jaxtune.mpc.fields import (
+    MOST_HORIZON,
+    MOST_INPUTS,
+    MOST_MODES,
+    MOST_STATES,
+    MOST_STEPS,
+    counted,
+    flag,
+    label,
+    matrices,
+    names,
+    positive_vector,
+    vector,
+    vectors,
+    whole_numbers,
+)
+from jaxtune.mpc.plants import discretised, entry_spreads
 
 _BOUNDS = {"x_min": -np.inf, "x_max": np.inf, "u_min": -np.inf, "u_max": np.inf, "slew": np.inf}
 
@@ -72,7 +81,7 @@ class Definition:
 def define(given: dict[str, Any]) -> Definition:
     """Check and complete the arguments of `MPCProblem`."""
     data = _model(given)
-    data |= _uncertainty(given, data["A"], data["B"]) | _constraints(given, *data["B"].shape[1:])
+    data |= entry_spreads(given, data["A"], data["B"]) | _constraints(given, *data["B"].shape[1:])
     _share_among_modes(data)
     data |= _scenario(given, data) | _search(given, *data["B"].shape[1:])
     definition = Definition(**data)
@@ -100,9 +109,7 @@ def _model(given: dict[str, Any]) -> dict[str, Any]:
         )
     A, B = (np.broadcast_to(a, (max(len(A), len(B)), *a.shape[1:])).copy() for a in (A, B))
     C = matrices("C", np.eye(states) if given["C"] is None else given["C"], None, states)
-    if not isinstance(given["continuous"], bool | np.bool_):
-        raise InputError(f"model.continuous must be true or false, not {given['continuous']!r}.")
-    if given["continuous"] and given["dt"] is None:
+    if flag("continuous", given["continuous"]) and given["dt"] is None:
         raise InputError("model.dt is missing. A continuous model needs a sample time.")
     dt = given["dt"]
     return {
@@ -113,41 +120,12 @@ def _model(given: dict[str, Any]) -> dict[str, Any]:
         "continuous": bool(given["continuous"]),
         "x_trim": vectors("x_trim", given["x_trim"], states),
         "u_trim": vectors("u_trim", given["u_trim"], inputs),
-        "state_names": (state_names := _names(given, "state_names", "x", states)),
-        "input_names": _names(given, "input_names", "u", inputs),
+        "state_names": (state_names := names("state_names", given["state_names"], "x", states)),
+        "input_names": names("input_names", given["input_names"], "u", inputs),
         "output_names": state_names
         if given["C"] is None and given["output_names"] is None
-        else _names(given, "output_names", "y", C.shape[1]),
+        else names("output_names", given["output_names"], "y", C.shape[1]),
     }
-
-
-def _names(given: dict[str, Any], key: str, letter: str, count: int) -> list[str]:
-    names = given[key]
-    if names is None:
-        return [f"{letter}{index}" for index in range(count)]
-    is_list = isinstance(names, list | tuple)
-    if not is_list or len(names) != count or not all(isinstance(name, str) for name in names):
-        raise InputError(f"{label(key)} must be a list of {count} strings, not {names!r}.")
-    return list(names)
-
-
-def _uncertainty(given: dict[str, Any], A: np.ndarray, B: np.ndarray) -> dict[str, Any]:
-    data: dict[str, Any] = {"relative": float(vector("relative", given["relative"], 1)[0])}
-    for key, model in (("A_std", A), ("B_std", B)):
-        spread = numbers(key, given[key])
-        if spread.ndim:
-            one_column = spread.ndim == 1 and model.shape[2] == 1
-            spread = matrices(key, spread[:, None] if one_column else spread, *model.shape[1:])
-            if len(spread) not in (1, len(model)):
-                raise InputError(
-                    f"{label(key)} has {len(spread)} matrices. Give one, or one for each of the "
-                    f"{len(model)} local models."
-                )
-        data[key] = np.broadcast_to(spread, model.shape).copy()
-    for key, value in data.items():
-        if np.any(value < 0):
-            raise InputError(f"{label(key)} is a standard deviation, so it must not be negative.")
-    return data
 
 
 def _constraints(given: dict[str, Any], states: int, inputs: int) -> dict[str, Any]:
@@ -207,9 +185,7 @@ def _scenario(given: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
 def _search(given: dict[str, Any], states: int, inputs: int) -> dict[str, Any]:
     data: dict[str, Any] = {k: positive_number(label(k), given[k]) for k in ("q_mean", "r_mean")}
     for key, size in (("x_scale", states), ("u_scale", inputs)):
-        data[key] = vector(key, given[key], size)
-        if np.any(data[key] <= 0):
-            raise InputError(f"{label(key)} must be above 0: it is each signal's typical size.")
+        data[key] = positive_vector(key, given[key], size)
     return data
 
 
@@ -248,18 +224,8 @@ def _check_bounds(d: Definition) -> None:
 
 def _check_stabilisable(d: Definition) -> None:
     for mode, (A, B) in enumerate(zip(*d.discrete_models(), strict=True)):
-        # The Hautus test, on a balanced copy so that units do not matter.
-        A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-        B = B / scale[:, None]
-        B = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
-        poles = np.linalg.eigvals(A)
-        for pole in poles[np.abs(poles) > 1 - 1e-10]:
-            pencil = np.hstack([A - pole * np.eye(len(A)), B])
-            rounding = 1e-13 * np.hstack([np.abs(A) + abs(pole) * np.eye(len(A)), np.abs(B)])
-            pencil = np.where(np.abs(pencil) > rounding, pencil, 0)
-            pencil /= np.maximum(np.linalg.norm(pencil, axis=1, keepdims=True), 1e-300)
-            if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-12:
-                raise InputError(
-                    f"model.A and model.B cannot be stabilised in mode {mode}: no input reaches "
-                    f"the pole of modulus {abs(pole):.4g}. Check B, or remove that state."
-                )
+        if (pole := unreached_pole(A, B)) is not None:
+            raise InputError(
+                f"model.A and model.B cannot be stabilised in mode {mode}: no input reaches "
+                f"the pole of modulus {abs(pole):.4g}. Check B, or remove that state."
+            )

@@ -1,4 +1,4 @@
-"""An MPC problem as the compiled functions see it."""
+"""The regulator as the compiled functions see it."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -7,99 +7,119 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import inverse_cholesky, matmul, pick, put
+from jaxtune.linalg.riccati import stabilising_solution, symmetric
+from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, pick
 from jaxtune.mpc import closed_loop
-from jaxtune.mpc.closed_loop import Loop, PlantStep, Scenario
-from jaxtune.mpc.condensing import Law
-from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED, Design
-from jaxtune.mpc.types import Plant, Trajectory, Weights
-from jaxtune.problem import Kernel, Outcome, scalar_cost
+from jaxtune.mpc.control import Design
+from jaxtune.mpc.kernel import MPCKernel, trajectory
+from jaxtune.mpc.law import Law
+from jaxtune.mpc.regulator.condensing import Shape, condense
+from jaxtune.mpc.specifications import Trace
+from jaxtune.mpc.types import ParametricPlant, Plant, Trajectory, Weights
+
+PlantStep = Callable[[PyTree, Array, Array, Array], Array]
 
 # Refinement may stretch or shrink each axis of a weight's factor by at most e to this power.
 _MOST_STRETCH = 4.0
 
 
-def tracking_cost(run: Trajectory) -> Float[Array, ""]:
-    return jnp.sum((run.y - run.reference) ** 2)
+class RegulatorLoop(closed_loop.Loop):
+    model: Plant
+    x_trim: Float[Data, "modes n"]
+    x0: Float[Data, " n"]
+    plant: PyTree
+    plant_step: PlantStep | None = eqx.field(static=True)
+
+    def start(self) -> Data:
+        return self.x0
+
+    def sensed(self, state: Array, step: Array, mode: Array) -> tuple[Array, Array]:
+        return state - pick(self.x_trim, mode), state
+
+    def advanced(self, state: Array, known: Array, u: Array, step: Array, mode: Array) -> Array:
+        if self.plant_step is not None:
+            return jnp.asarray(self.plant_step(unpacked(self.plant), state, u, mode), state.dtype)
+        A, B = (a[0] if len(a) == 1 else pick(a, mode) for a in self.plant[:2])
+        push = matvec(B, u - pick(self.design.u_trim, mode))
+        return pick(self.x_trim, mode) + (matvec(A, known) + push)
+
+    def as_predicted(self) -> Bool[Array, ""] | None:
+        if self.plant_step is not None:
+            return None
+        return jnp.all(self.plant.A == self.model.A) & jnp.all(self.plant.B == self.model.B)
 
 
-class MPCKernel(Kernel):
+class RegulatorKernel(MPCKernel):
     design: Design
-    scenario: Scenario
+    model: Plant
     C: Float[Data, "1_or_modes p n"]
-    nominal_plants: PyTree  # stacked; the nominal cost is their mean
-    trajectory_cost: Callable[[Trajectory], Array]
+    M: Float[Data, "modes r n"]
+    bounded: Float[Data, "modes signals n+2m"]
+    x_trim: Float[Data, "modes n"]
+    x0: Float[Data, " n"]
+    u0: Float[Data, " m"]
     plant_step: PlantStep | None
 
-    def sample_controller(self, key: PRNGKeyArray) -> Weights:
-        return self.full_weights(self.draw_controller(key))
-
-    def sample_plant(self, key: PRNGKeyArray) -> PyTree:
-        return self.full_plant(self.draw_plant(key))
-
-    @property
-    def has_user_code(self) -> bool:
-        hooks = self.trajectory_cost is not tracking_cost or self.plant_step is not None
-        return hooks or not _is_ours(self.draw_plant, self.draw_controller)
-
     def exercise(self, key: PRNGKeyArray) -> PyTree:
-        plant, (steps,) = self.sample_plant(key), self.scenario.modes.shape
-        x, u = jnp.asarray(self.scenario.x0), jnp.asarray(self.scenario.u0)
-        flags = jnp.zeros(steps, bool)
+        plant, x, u = self.sample_plant(key), jnp.asarray(self.x0), jnp.asarray(self.u0)
         if self.plant_step is not None:
-            x = self.plant_step(unpacked(plant), x, u, self.scenario.modes[0])
-        signals = (x, u, *[jnp.sum(self.C[0] * x, axis=1)] * 2)
-        run = Trajectory._make([*(jnp.tile(a, (steps, 1)) for a in signals), flags, flags, flags])
-        return self.sample_controller(key), plant, x, self.trajectory_cost(run)
+            x = self.plant_step(unpacked(plant), x, u, self.schedule.modes[0])
+        cost = self.cost_of_fake_run(x, u, jnp.sum(self.C[0] * x, axis=1))
+        return self.sample_controller(key), plant, x, cost
 
     def full_weights(self, weights: Any) -> Weights:
-        models, states, inputs = self.design.model.B.shape
+        models, states, inputs = self.model.B.shape
         shapes = (models, states, states), (models, inputs, inputs)
         return Weights(*_for_each_model("weights", Weights, weights, shapes))
 
     def full_plant(self, plant: Any) -> PyTree:
-        if self.plant_step is not None:
+        parametric = isinstance(self.nominal_plants, ParametricPlant)
+        if isinstance(plant, ParametricPlant) and not parametric:
+            plant = plant[:2]
+        if self.plant_step is not None or isinstance(plant, ParametricPlant):
             return jax.tree.map(jnp.asarray, packed(plant))
-        return Plant(*_for_each_model("plant", Plant, plant, [a.shape for a in self.design.model]))
+        A, B = _for_each_model("plant", Plant, plant, [a.shape for a in self.model])
+        if not parametric:
+            return Plant(A, B)
+        return jax.tree.map(lambda a: jnp.asarray(a[0]), self.nominal_plants)._replace(A=A, B=B)
 
-    def simulate(self, plant: PyTree, weights: Weights) -> Trajectory:
-        return self._simulate(self.full_plant(plant), self._law(weights))
+    def terminal_costs(self, weights: Weights) -> Float[Array, "models n n"]:
+        return lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
 
-    def outcome(self, plant: PyTree, controller: Weights) -> Outcome:
-        return self._outcome(self.full_plant(plant), self._law(controller))
+    def prepared(self, controller: Weights) -> Law:
+        """Factor once for each mode."""
+        weights, shape = self.full_weights(controller), self.design.shape
+        assert isinstance(shape, Shape)
+        local = (*self.model, symmetric(jnp.asarray(weights.R)), self.terminal_costs(weights))
+        by_mode = [jnp.broadcast_to(a, (len(self.x_trim), *a.shape[1:])) for a in local]
+        tables = (*by_mode, self.bounded, self.design.limits)
+        return lax.map(lambda each: condense(shape, *each), tables)
 
-    def nominal_outcome(self, controller: Weights) -> Outcome:
-        law = self._law(controller)
-        return _mean(lax.map(lambda plant: self._outcome(plant, law), self.nominal_plants))
+    def closed_loop(self, plant: PyTree, prepared: Law) -> Trajectory:
+        shared = self.design, prepared, self.schedule, self.u0
+        loop = RegulatorLoop(*shared, self.model, self.x_trim, self.x0, plant, self.plant_step)
+        x, u, kind = closed_loop.run(loop)
+        trims = jnp.sum(self.C * self.x_trim[:, None], axis=2)
+        y = self._times(plant.C if isinstance(plant, ParametricPlant) else self.C, x)
+        return trajectory(x, u, y, trims[self.schedule.modes], kind)
 
-    def both_outcomes(
-        self, plant: PyTree, controller: Weights, with_nominal: Bool[Array, ""]
-    ) -> tuple[Outcome, Outcome]:
-        """One factoring, and one compiled copy of the loop, serve all the plants."""
-        plants = jax.tree.map(
-            lambda fixed, drawn: jnp.concatenate([fixed, drawn[None]]),
-            self.nominal_plants,
-            self.full_plant(plant),
-        )
-        law, count = self._law(controller), len(jax.tree.leaves(plants)[0])
+    def traces(self, run: Trajectory) -> dict[str, Trace]:
+        modes = self.schedule.modes
+        return {
+            "output": Trace(run.y, run.reference, run.y[0]),
+            "input": Trace(run.u, jnp.asarray(self.design.u_trim)[modes], self.u0),
+            "state": Trace(run.x, jnp.asarray(self.x_trim)[modes], self.x0),
+            "combination": Trace(self._times(self.M, run.x), None, None),
+        }
 
-        def fill(index: Array, outcomes: Outcome) -> Outcome:
-            outcome = self._outcome(jax.tree.map(lambda a: pick(a, index), plants), law)
-            return jax.tree.map(lambda a, new: put(a, index, new), outcomes, outcome)
-
-        blank = Outcome(jnp.zeros(count), *jnp.zeros((2, count), jnp.int32))
-        outcomes = lax.fori_loop(jnp.where(with_nominal, 0, count - 1), count, fill, blank)
-        return _mean(Outcome(*(a[:-1] for a in outcomes))), Outcome(*(a[-1] for a in outcomes))
-
-    def switch(self, with_nominal: bool) -> Bool[np.ndarray, ""]:
-        return np.array(with_nominal)
+    def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
+        return jnp.sum((run.y - run.reference) ** 2)
 
     def chart(self, controller: Weights) -> tuple[Weights, Callable[[Weights], Weights]]:
         """Each weight is `L T T' L'`, with `L` its Cholesky factor at the start. `T` is triangular
@@ -115,38 +135,10 @@ class MPCKernel(Kernel):
         origin = jax.tree.map(jnp.zeros_like, start)
         return origin, lambda change: jax.tree.map(jax.vmap(moved), start, change)
 
-    def _law(self, weights: Weights) -> Law:
-        return self.design.law(self.full_weights(weights))
-
-    def _simulate(self, plant: PyTree, law: Law) -> Trajectory:
-        x, u, kind = closed_loop.run(self.plant_step, Loop(self.design, law, self.scenario, plant))
-        modes = self.scenario.modes
-        trims = jnp.sum(self.C * self.design.x_trim[:, None], axis=2)
-        C = self.C if len(self.C) == 1 else self.C[modes]
+    def _times(self, matrices: Float[Data, "1_or_modes k n"], x: Array) -> Float[Array, "steps k"]:
+        rows = matrices if len(matrices) == 1 else jnp.asarray(matrices)[self.schedule.modes]
         # Written out, as XLA would hand a sum of this size to a library and so split the kernel.
-        y = reduce(jnp.add, [x[:, i, None] * C[:, :, i] for i in range(x.shape[1])])
-        # NaN from a finite state is a solver's failure, such as the Riccati equation's.
-        unsolved = (kind == UNSOLVED) | (jnp.isnan(u[:, 0]) & jnp.all(jnp.isfinite(x), axis=1))
-        return Trajectory(x, u, y, trims[modes], kind != FREE, kind == SOFTENED, unsolved)
-
-    def _outcome(self, plant: PyTree, law: Law) -> Outcome:
-        run = self._simulate(plant, law)
-        cost = scalar_cost("trajectory_cost", self.trajectory_cost(run))
-        unsolved = jnp.any(run.unsolved)
-        failed = unsolved | jnp.isnan(cost) | ~jnp.all(jnp.isfinite(run.x[-1]))
-        return Outcome(
-            jnp.where(failed, jnp.inf, cost),
-            jnp.sum(run.softened, dtype=jnp.int32),
-            unsolved.astype(jnp.int32),
-        )
-
-
-def _is_ours(*samplers: Any) -> bool:
-    return all(type(each).__module__.startswith("jaxtune.mpc") for each in samplers)
-
-
-def _mean(outcomes: Outcome) -> Outcome:
-    return Outcome(jnp.mean(outcomes.cost), jnp.max(outcomes.softened), jnp.max(outcomes.unsolved))
+        return reduce(jnp.add, [x[:, i, None] * rows[:, :, i] for i in range(x.shape[1])])
 
 
 def _for_each_model(name: str, kind: Any, given: Any, shapes: Any) -> list[Array]:
@@ -162,10 +154,3 @@ def _for_each_model(name: str, kind: Any, given: Any, shapes: Any) -> list[Array
                 f"each local model, or {shape[1:]}."
             )
     return [jnp.broadcast_to(array, shape) for array, shape in zip(arrays, shapes, strict=True)]
-
-
-simulate = eqx.filter_jit(MPCKernel.simulate)
-outcome = eqx.filter_jit(MPCKernel.outcome)
-nominal_outcome = eqx.filter_jit(MPCKernel.nominal_outcome)
-sample_controller = eqx.filter_jit(MPCKernel.sample_controller)
-sample_plant = eqx.filter_jit(MPCKernel.sample_plant)

@@ -11,20 +11,21 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxtune.errors import InputError, SimulationError, whole_number
 from jaxtune.linalg.riccati import REQUIREMENTS
 from jaxtune.linalg.small import matvec
-from jaxtune.mpc.condensing import Law
 from jaxtune.mpc.control import SOFTENED, Design, Move, WarmStart, control, slope
 from jaxtune.mpc.fields import vector
-from jaxtune.mpc.regulator.kernel import MPCKernel
+from jaxtune.mpc.law import Law
+from jaxtune.mpc.regulator.kernel import RegulatorKernel
 from jaxtune.mpc.types import Weights
 
 _factor = eqx.filter_jit(
-    lambda design, weights: (design.law(weights), design.terminal_costs(weights))
+    lambda kernel, weights: (kernel.prepared(weights), kernel.terminal_costs(weights))
 )
 
 
 @eqx.filter_jit
-def _move(design: Design, law: Law, x: Any, last_u: Any, mode: Any, *, keep: bool = False) -> Move:
-    return control(design, law, WarmStart.cold(design), x, last_u, mode, keep_optimum=keep)[1]
+def _move(design: Design, law: Law, dx: Any, last_u: Any, mode: Any, *, keep: bool = False) -> Move:
+    z = jnp.concatenate([dx, last_u - design.u_trim[mode]])
+    return control(design, law, WarmStart.cold(design), z, last_u, mode, keep_optimum=keep)[1]
 
 
 def _differentiable_input(design: Design, law: Law, x: Array, last_u: Array, mode: Array) -> Array:
@@ -51,12 +52,12 @@ class TunedMPC:
     NaN where it would raise.
     """
 
-    def __init__(self, kernel: MPCKernel, weights: Weights) -> None:
+    def __init__(self, kernel: RegulatorKernel, weights: Weights) -> None:
         self._design = design = kernel.design
         with jax.core.eval_context(), jax.enable_x64():
             weights = kernel.full_weights(weights)
-            self._law, terminal = jax.device_get(_factor(design, weights))
-        self.x_trim, self.u_trim = np.array(design.x_trim), np.array(design.u_trim)
+            self._law, terminal = jax.device_get(_factor(kernel, weights))
+        self.x_trim, self.u_trim = np.array(kernel.x_trim), np.array(design.u_trim)
         self.Q, self.R, self.P, self.K = (
             np.broadcast_to(np.asarray(a), (len(self.x_trim), *a.shape[1:])).copy()
             for a in (*weights, terminal, self._law.gain.mT)
@@ -74,15 +75,16 @@ class TunedMPC:
     ) -> Any:
         if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, last_u, mode))):
             x, last_u = jnp.asarray(x, float), jnp.asarray(last_u, float)
-            u = _differentiable_input(
-                self._design, self._law, x, last_u, jnp.asarray(mode, jnp.int32)
-            )
+            dx, local = x - jnp.asarray(self.x_trim)[mode], jnp.asarray(mode, jnp.int32)
+            u = _differentiable_input(self._design, self._law, dx, last_u, local)
             return jnp.where((mode >= 0) & (mode < len(self.K)), u, jnp.nan)
         modes, inputs, states = self.K.shape
         x, last_u = vector("x", x, states), vector("last_u", last_u, inputs)
         index = np.array(whole_number("mode", mode, 0, modes - 1), np.int32)
         with jax.core.eval_context(), jax.enable_x64():
-            move = jax.device_get(_move(self._design, self._law, x, last_u, index))
+            move = jax.device_get(
+                _move(self._design, self._law, x - self.x_trim[index], last_u, index)
+            )
         if np.isnan(move.u).any():
             raise SimulationError(
                 f"No input was found in mode {mode}, even with the state bounds softened. "

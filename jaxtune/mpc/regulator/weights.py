@@ -1,13 +1,20 @@
-"""The paper's random weights."""
+"""The regulator's weights: the baseline, and the paper's random draws."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal, matmul, pick, put
+from jaxtune.mpc.fields import matrices, numbers
+from jaxtune.mpc.regulator.definition import Definition
 from jaxtune.mpc.types import Weights
 
 
@@ -46,3 +53,31 @@ class WeightSampler(eqx.Module):
         values = mean * jax.random.exponential(value_key, (self.models, size, 1))
         half = jnp.sqrt(values) * vectors / scale
         return jax.vmap(matmul)(half.mT, half)
+
+
+def first_guess(d: Definition, effort: float = 0.01) -> Weights:
+    """`Q = C'C` and `R = effort * I` on the scaled inputs."""
+    C = d.C if len(d.C) == len(d.A) else np.broadcast_to(d.C[0], (len(d.A), *d.C.shape[1:]))
+    return Weights(C.mT @ C, np.tile(np.diag(effort / d.u_scale**2), (len(d.A), 1, 1)))
+
+
+def define_baseline(d: Definition, given: Any) -> Weights:
+    """A number is a multiple of the identity, and a list is a diagonal."""
+    given = {} if given is None else given._asdict() if isinstance(given, Weights) else given
+    if not isinstance(given, Mapping) or given.keys() - {"Q", "R"}:
+        raise InputError(
+            "baseline has only Q and R in the regulator form. For output and move weights, set "
+            'form = "tracking" under [mpc].'
+        )
+    weights = first_guess(d)._asdict()
+    for key, value in given.items():
+        field, (models, size, _) = f"baseline.{key}", weights[key].shape
+        array = numbers(field, value)
+        array = np.eye(size) * array if array.shape in ((), (size,)) else array
+        if len(array := matrices(field, array, size, size)) not in (1, models):
+            raise InputError(f"{field} has {len(array)} matrices. Give 1, or {models}.")
+        values = np.linalg.eigvalsh(array + array.mT)
+        if np.any(values[:, 0] < -1e-10 * values[:, -1]) or (key == "R" and values.min() <= 0):
+            raise InputError(f"{field} must be positive {'semi-' * (key == 'Q')}definite.")
+        weights[key] = np.broadcast_to(array, (models, size, size)).copy()
+    return Weights(**weights)

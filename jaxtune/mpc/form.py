@@ -1,0 +1,69 @@
+"""What a form of MPC makes of a problem's arguments."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxtune.errors import InputError
+from jaxtune.mpc.kernel import MPCKernel
+from jaxtune.mpc.specifications import Signals
+from jaxtune.mpc.types import Plant
+from jaxtune.problem import Measure
+
+
+class Form(NamedTuple):
+    kernel: MPCKernel
+    definition: Any
+    model: Plant
+    baseline: Any
+    signals: dict[str, Signals]
+    measures: tuple[Measure, ...]
+    plant: Callable[..., PyTree]  # from values of the parameters
+    controller: Callable[[Any], Any]
+    data: dict[str, Any]  # arguments that build it again, without the user's functions
+
+
+def check_hooks(given: dict[str, Any]) -> None:
+    for name in ("sample_plant", "sample_controller", "trajectory_cost", "plant_step"):
+        if not (given[name] is None or callable(given[name])):
+            raise InputError(f"{name} must be a function, not {given[name]!r}.")
+    pairs = (
+        ("sample_plant", "fleet"),
+        ("nominal_plant", "nominal_plants"),
+        ("spec", "trajectory_cost"),
+    )
+    for one, other in pairs:
+        if given[one] is not None and given[other] is not None:
+            raise InputError(f"{one} and {other} are alternatives. Give one of them.")
+
+
+def stacked(name: str, plants: Any, as_arrays: Callable[[Any], PyTree]) -> PyTree:
+    """A stacked pytree of plants, from one or from a list."""
+    if isinstance(plants, list) and plants:
+        try:
+            plants = jax.tree.map(lambda *a: np.stack(a), *map(as_arrays, plants))
+        except ValueError as error:
+            raise InputError(f"The plants in {name} must all have one shape: {error}") from None
+    plants = as_arrays(plants)
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(plants)}
+    if len(counts) > 1 or counts & {(), (0,)}:
+        raise InputError(f"{name} must be a list of plants, or plants stacked on a leading axis.")
+    if any(np.isnan(leaf).any() for leaf in jax.tree.leaves(plants)):
+        raise InputError(f"{name} holds NaN. Remove or complete those plants.")
+    return plants
+
+
+def as_data(value: Any) -> Any:
+    """An argument as a saved run can hold it, and compare it however it was spelt."""
+    if hasattr(value, "_asdict") or hasattr(value, "keys"):
+        table = value._asdict() if hasattr(value, "_asdict") else value
+        return {key: as_data(table[key]) for key in list(table)}
+    if isinstance(value, list | tuple) or hasattr(value, "__array__"):
+        array = np.array(value, object)
+        if not all(isinstance(item, int | float | np.number) for item in array.flat):
+            return [as_data(item) for item in value]
+        return np.array(value)
+    return value

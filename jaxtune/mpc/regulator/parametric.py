@@ -1,0 +1,89 @@
+"""The regulator's plants where its model is written in physical parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtune.linalg import Data
+from jaxtune.linalg.small import flat_normal
+from jaxtune.mpc.fields import TABLES
+from jaxtune.mpc.parameters import Parameters, Values
+from jaxtune.mpc.plants import zero_order_hold
+from jaxtune.mpc.regulator.definition import Definition
+from jaxtune.mpc.templates import Template, certain, nominal, template
+from jaxtune.mpc.types import ParametricPlant, Plant
+
+_WORDS = ("continuous", "form", "solver", "state_names", "input_names", "output_names")
+
+
+def at_nominal(given: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
+    """The arguments with numbers in place of expressions."""
+    found = dict(given)
+    for table, keys in TABLES["regulator"].items():
+        for key in set(keys) - set(_WORDS):
+            if key in "ABC" and callable(given[key]):
+                found[key] = template(key, given[key], parameters).nominal
+            else:
+                resolved = certain if table == "scenario" else nominal
+                found[key] = resolved(key, given[key], parameters)
+    return found
+
+
+class ParametricPlants(eqx.Module):
+    parameters: Parameters
+    A: Template
+    B: Template
+    C: Template
+    relative: Float[Data, ""]
+    spread: Plant
+    dt: Float[Data, ""] | None  # None if the matrices are already discrete
+
+    @staticmethod
+    def of(given: dict[str, Any], parameters: Parameters, d: Definition) -> "ParametricPlants":
+        A, B, C = (
+            template(key, checked if given[key] is None else given[key], parameters).shaped(checked)
+            for key, checked in zip("ABC", (d.A, d.B, d.C), strict=True)
+        )
+        dt = np.array(d.dt) if d.continuous else None
+        return ParametricPlants(
+            parameters, A, B, C, np.array(d.relative), Plant(d.A_std, d.B_std), dt
+        )
+
+    def __call__(self, key: PRNGKeyArray) -> ParametricPlant:
+        first, *keys = jax.random.split(key, 3)
+        errors = [flat_normal(key, a.shape) for key, a in zip(keys, self.spread, strict=True)]
+        return self._plant(self.parameters.draw(first), errors)
+
+    def nominal(self, model: Plant) -> ParametricPlant:
+        return ParametricPlant(model.A, model.B, self.C.nominal, self.parameters.nominal())
+
+    def given(self, model: Plant, /, **changes: Any) -> Plant | ParametricPlant:
+        values = self.parameters.nominal(**changes)
+        if not changes:
+            return jax.tree.map(np.copy, self.nominal(model) if values else model)
+        if any(isinstance(value, jax.core.Tracer) for value in changes.values()):
+            return self._plant(values, [0.0, 0.0])
+        with jax.core.eval_context(), jax.enable_x64():
+            return jax.device_get(_compiled_plant(self, values, [0.0, 0.0]))
+
+    def _plant(self, values: Values, errors: list[Array] | list[float]) -> ParametricPlant:
+        every = self.parameters.completed(values)
+        A, B = (
+            mean + error * _deviation(self.relative * mean, spread)
+            for mean, spread, error in zip(
+                (self.A(every), self.B(every)), self.spread, errors, strict=True
+            )
+        )
+        held = Plant(A, B) if self.dt is None else zero_order_hold(A, B, self.dt)
+        return ParametricPlant(held.A, held.B, self.C(every), values)
+
+
+def _deviation(one: Data, other: Data) -> Array:
+    return jax.lax.stop_gradient(jnp.hypot(one, other))
+
+
+_compiled_plant = eqx.filter_jit(ParametricPlants._plant)

@@ -1,0 +1,151 @@
+"""Specifications on a closed loop's response, and how far it broke its bounds."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtune.errors import InputError, finite_number, nearest, one_of, positive_number
+from jaxtune.linalg import Data
+from jaxtune.mpc.fields import index_of
+from jaxtune.problem import Measure
+
+MEASURES = ("max_error", "rms_error", "overshoot", "peak", "travel", "violation")
+KINDS = ("output", "input", "state")
+MOST_SPECIFICATIONS = 200
+_KEYS = ("measure", *KINDS, "limit", "name", "start", "end")
+# By the bits of the type: the share of a bound by which rounding alone may pass it.
+_ROUNDING = {64: 1e-8, 32: 2e-5}
+
+
+class Signals(NamedTuple):
+    """What is known of one kind of signal before any simulation. A leading axis is the mode."""
+
+    labels: list[str]
+    symbols: list[str]
+    lower: Float[np.ndarray, "modes k"]
+    upper: Float[np.ndarray, "modes k"]
+    targeted: list[int]  # those with a reference
+
+
+class Trace(NamedTuple):
+    """One kind of signal in one run."""
+
+    values: Float[Array, "steps k"]
+    reference: Any
+    before: Any  # the value before the first step
+
+
+class Specification(NamedTuple):
+    name: str
+    measure: str
+    kind: str
+    signal: int
+    first: int  # the window's first step, and the one past its last
+    stop: int
+
+
+class Requirements(eqx.Module):
+    limits: Float[Data, " specifications"]
+    bounds: dict[str, tuple[Float[Data, "modes k"], Float[Data, "modes k"]]]
+    specifications: tuple[Specification, ...] = eqx.field(static=True)
+    watched: tuple[tuple[str, int], ...] = eqx.field(static=True)  # signals with soft bounds
+
+    def measured(self, traces: dict[str, Trace], modes: Data) -> Float[Array, " measures"]:
+        """Each specification's value, then each watched signal's violation."""
+        whole = [Specification("", "violation", *signal, 0, len(modes)) for signal in self.watched]
+        found = [self._value(each, traces, modes) for each in (*self.specifications, *whole)]
+        return jnp.stack(found) if found else jnp.zeros(0)
+
+    def cost(self, measured: Float[Array, " measures"]) -> Float[Array, ""]:
+        return jnp.max(measured[: len(self.limits)] / self.limits)
+
+    def _value(self, spec: Specification, traces: dict[str, Trace], modes: Data) -> Array:
+        trace, window = traces[spec.kind], slice(spec.first, spec.stop)
+        signal = trace.values[:, spec.signal]
+        values = signal[window]
+        if spec.measure == "peak":
+            return jnp.max(jnp.abs(values))
+        if spec.measure == "travel":
+            before = signal[spec.first - 1] if spec.first else trace.before[spec.signal]
+            return jnp.sum(jnp.abs(jnp.diff(values, prepend=before)))
+        if spec.measure == "violation":
+            sides = (jnp.asarray(side)[:, spec.signal] for side in self.bounds[spec.kind])
+            lower, upper = (side[modes[window]] if len(side) > 1 else side for side in sides)
+            excess = jnp.maximum(lower - values, values - upper)
+            rounding = _ROUNDING[jnp.finfo(values.dtype).bits] * jnp.max(jnp.abs(values))
+            return jnp.where(jnp.max(excess) <= rounding, 0, jnp.max(excess))
+        error = values - trace.reference[window, spec.signal]
+        if spec.measure == "max_error":
+            return jnp.max(jnp.abs(error))
+        if spec.measure == "rms_error":
+            square = jnp.mean(error**2)
+            return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+        # With no error to start from, any error at all is past the reference.
+        past = jnp.max(jnp.where(error[0] == 0, jnp.abs(error), -jnp.sign(error[0]) * error))
+        return jnp.maximum(past, 0) / jnp.maximum(jnp.abs(error[0]), 1e-18)
+
+
+def define_requirements(
+    given: Any, signals: dict[str, Signals], watched: tuple[str, ...], steps: int, dt: float
+) -> tuple[Requirements, tuple[Measure, ...]]:
+    """`watched` are the kinds of signal whose bounds a plant can break."""
+    given = [] if given is None else [given] if isinstance(given, Mapping) else given
+    if not isinstance(given, list | tuple) or len(given) > MOST_SPECIFICATIONS:
+        raise InputError(f"spec must be a list of at most {MOST_SPECIFICATIONS} tables: [[spec]].")
+    found = [_specification(f"spec[{i}]", each, signals, steps, dt) for i, each in enumerate(given)]
+    soft = [(kind, index) for kind in watched for index in _bounded(signals[kind])]
+    measures = [Measure(spec.name, limit) for spec, limit in found]
+    measures += [Measure(signals[kind].labels[index], None) for kind, index in soft]
+    return Requirements(
+        np.array([limit for _, limit in found], float),
+        {kind: (each.lower, each.upper) for kind, each in signals.items()},
+        tuple(spec for spec, _ in found),
+        tuple(soft),
+    ), tuple(measures)
+
+
+def _bounded(signals: Signals) -> list[int]:
+    return np.flatnonzero(np.isfinite([signals.lower, signals.upper]).any(axis=(0, 1))).tolist()
+
+
+def first_step(time: Any, dt: float) -> Any:
+    """The first step at or after `time`, which may be a rounded multiple of `dt`."""
+    return np.ceil(np.asarray(time) / dt * (1 - 1e-12) - 1e-9)
+
+
+def _specification(
+    field: str, given: Any, signals: dict[str, Signals], steps: int, dt: float
+) -> tuple[Specification, float]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{field} must be a table. Start each with the line [[spec]].")
+    for key in given.keys() - set(_KEYS):
+        raise InputError(f"Unknown key '{field}.{key}'. {nearest(key, _KEYS)}")
+    measure = one_of(f"{field}.measure", given.get("measure"), MEASURES)
+    limit = positive_number(f"{field}.limit", given.get("limit"))
+    if len(kinds := [kind for kind in KINDS if kind in given]) != 1:
+        raise InputError(f"{field} needs exactly one of output, input and state.")
+    kind, known = kinds[0], signals[kinds[0]]
+    index = index_of(f"{field}.{kind}", given[kind], known.labels, known.symbols)
+    label = known.labels[index]
+    if measure in MEASURES[:3] and index not in known.targeted:
+        raise InputError(f"{field}.measure is {measure}, but {label} has no reference. Use peak.")
+    if measure == "violation" and index not in _bounded(known):
+        raise InputError(f"{field}.measure is violation, but {label} has no bounds. Use peak.")
+    start, end = finite_number(f"{field}.start", given.get("start", 0)), given.get("end", math.inf)
+    end = end if end == math.inf else finite_number(f"{field}.end", end)
+    first, stop = (int(np.clip(first_step(time, dt), 0, steps)) for time in (start, end))
+    if first >= stop:
+        raise InputError(
+            f"{field} has an empty window: no step has start {start:g} <= time < end {end:g}. The "
+            f"steps run from time 0 to {(steps - 1) * dt:g}."
+        )
+    window = f" from {start:g}" * (first > 0) + f" until {end:g}" * (stop < steps)
+    name = given.get("name", f"{measure} of {label}{window}")
+    if not isinstance(name, str):
+        raise InputError(f"{field}.name must be text. Put it in quotes.")
+    return Specification(name, measure, kind, index, first, stop), limit

@@ -1,0 +1,103 @@
+"""From the arguments of a tracking problem to the kernel that is compiled."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtune.errors import InputError
+from jaxtune.mpc.closed_loop import schedule_of
+from jaxtune.mpc.control import Actuators, Design
+from jaxtune.mpc.form import Form, as_data, stacked
+from jaxtune.mpc.parameters import define_parameters
+from jaxtune.mpc.plants import FleetSampler
+from jaxtune.mpc.specifications import Signals, define_requirements
+from jaxtune.mpc.tracking.definition import Definition, define
+from jaxtune.mpc.tracking.kernel import TrackingKernel
+from jaxtune.mpc.tracking.observer import define_observer
+from jaxtune.mpc.tracking.prediction import define_prediction
+from jaxtune.mpc.tracking.scenario import timetable, unit_sampler
+from jaxtune.mpc.tracking.tuned import TrackingMPC
+from jaxtune.mpc.tracking.weights import define_weights, sizes_of
+from jaxtune.mpc.types import Plant, Unit
+
+_NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants")
+
+
+def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
+    parameters = define_parameters(given["parameters"])
+    d, model = define(given, set_keys, parameters)
+    baseline, draw_weights = define_weights(d, given["baseline"], given["ranges"])
+    shape, prediction, limits = define_prediction(d, baseline)
+    signals = _signals(d)
+    requirements, measures = define_requirements(given["spec"], signals, ("output",), d.steps, d.dt)
+    units = unit_sampler(given, parameters, d, model.error_shapes)
+
+    def plants(name: str, value: Any) -> Unit:
+        form = jax.tree.map(np.shape, units.quiet())
+        found = stacked(name, value, partial(jax.tree.map, lambda leaf: np.asarray(leaf, float)))
+        if not isinstance(found, Unit) or jax.tree.map(lambda a: a.shape[1:], found) != form:
+            raise InputError(f"{name} must be a list of plants from problem.plant(name=value).")
+        return found
+
+    one = units.quiet() if given["nominal_plant"] is None else given["nominal_plant"]
+    nominal = plants("nominal_plants", given["nominal_plants"] or [one])
+    fleet = None if given["fleet"] is None else FleetSampler(plants("fleet", given["fleet"]))
+    scales = {"input": d.u_scale, "output": d.y_scale}
+    actuators = Actuators(d.u_min[None], d.u_max[None], d.slew[None])
+    levels, stages = d.trim.y[d.tracked_outputs], d.steps + d.horizon * d.preview
+    kernel = TrackingKernel(
+        draw_controller=given["sample_controller"] or draw_weights,
+        draw_plant=given["sample_plant"] or fleet or units,
+        numbers=6 * prediction.signals.size + 6 * d.steps * (len(d.whole.A) + len(d.trim.y)),
+        schedule=schedule_of(np.zeros(d.steps, np.int32)),
+        requirements=requirements,
+        nominal_plants=nominal,
+        trajectory_cost=given["trajectory_cost"],
+        design=Design(d.trim.u[None], limits, actuators, shape, d.solver),
+        prediction=prediction,
+        observer=define_observer(d.whole, d.integrators, d.measured_outputs, scales),
+        dynamics=model.dynamics,
+        parameters=parameters,
+        reference=timetable("reference", given["reference"], parameters, levels, d.dt, stages),
+        disturbance=timetable(
+            "disturbance", given["disturbance"], parameters, d.trim.d, d.dt, d.steps
+        ),
+        trim=d.trim,
+        u0=d.u0,
+        y_scale=d.y_scale,
+        known=np.array(d.measured_disturbances, np.int32),
+        tracked=tuple(d.tracked_outputs),
+        sizes=sizes_of(d),
+        preview=d.preview,
+    )
+    if given["sample_controller"] or given["sample_plant"]:
+        jax.eval_shape(lambda: kernel.exercise(jax.random.key(0)))  # to refuse a wrong shape now
+    data = {k: as_data(given[k]) for k in sorted(set_keys - {*_NOT_DATA}) if not callable(given[k])}
+    data |= {"fleet": fleet.plants} if fleet else {}
+    data |= {"nominal_plants": nominal} if set_keys & {"nominal_plant", "nominal_plants"} else {}
+    return Form(
+        kernel=kernel,
+        definition=d,
+        model=Plant(d.linear.A[None], d.linear.B[None]),
+        baseline=baseline,
+        signals=signals,
+        measures=measures,
+        plant=units.quiet,
+        controller=partial(TrackingMPC, kernel, d),
+        data=data,
+    )
+
+
+def _signals(d: Definition) -> dict[str, Signals]:
+    free = np.full(len(d.trim.x), np.inf)
+    known = {
+        "output": (d.y_min, d.y_max, d.tracked_outputs),
+        "input": (d.u_min, d.u_max, []),
+        "state": (-free, free, []),
+    }
+    return {
+        kind: Signals(d.labels[kind], d.symbols[kind], lower[None], upper[None], targeted)
+        for kind, (lower, upper, targeted) in known.items()
+    }

@@ -1,0 +1,170 @@
+"""The tracking form as the compiled functions see it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxtune.errors import InputError
+from jaxtune.linalg import Data
+from jaxtune.linalg.small import pick
+from jaxtune.mpc import closed_loop
+from jaxtune.mpc.control import Design
+from jaxtune.mpc.kernel import MPCKernel, trajectory
+from jaxtune.mpc.law import Law
+from jaxtune.mpc.parameters import Parameters
+from jaxtune.mpc.specifications import Trace
+from jaxtune.mpc.tracking.model import Dynamics, Simulated, Trim
+from jaxtune.mpc.tracking.observer import Observer
+from jaxtune.mpc.tracking.prediction import Prediction, Shape, condense
+from jaxtune.mpc.tracking.scenario import Timetable
+from jaxtune.mpc.types import TrackingWeights, Trajectory, Unit
+
+# Refinement may change each weight by at most e to this power.
+_MOST_STRETCH = 14.0
+
+
+class Prepared(NamedTuple):
+    law: Law
+    filter_gain: Float[Array, "measurements n"]
+
+
+class TrackingLoop(closed_loop.Loop):
+    """Its state is the plant's, and the filter's prediction."""
+
+    plant: Simulated
+    observer: Observer
+    filter_gain: Float[Array, "measurements n"]
+    disturbances: Float[Array, "steps d"]
+    known: Float[Array, "steps measured_d"]  # these three as deviations from the trim
+    references: Float[Array, " stages*tracked"]
+    offsets: Float[Array, "1_or_steps measurements"]  # from true outputs to measurements
+    tracked: int = eqx.field(static=True)
+    stages: int = eqx.field(static=True)  # of preview, or 0
+
+    def start(self) -> tuple[PyTree, Array]:
+        return self.plant.start(self.disturbances), jnp.zeros_like(self.filter_gain[0])
+
+    def sensed(self, state: tuple, step: Array, mode: Array) -> tuple[Array, tuple[Array, Array]]:
+        x, y = self.plant.signals(state[0], pick(self.disturbances, step), step)
+        offset = self.offsets[0] if len(self.offsets) == 1 else pick(self.offsets, step)
+        measured = y.at[self.observer.measured].get(mode="promise_in_bounds") + offset
+        d = pick(self.known, step)
+        estimate = self.observer.corrected(self.filter_gain, state[1], measured, d)
+        first, count = (step + 1, self.stages) if self.stages else (step, 1)
+        ahead = lax.dynamic_slice_in_dim(
+            self.references, first * self.tracked, count * self.tracked
+        )
+        return jnp.concatenate([estimate, d, ahead]), (x, y)
+
+    def advanced(self, state: tuple, known: Array, u: Array, step: Array, mode: Array) -> tuple:
+        plant = self.plant.advanced(state[0], u, pick(self.disturbances, step), step)
+        estimate_and_d = known[: len(self.observer.expected)]
+        return plant, self.observer.predicted(estimate_and_d, u - self.design.u_trim[0])
+
+
+class TrackingKernel(MPCKernel):
+    design: Design
+    prediction: Prediction
+    observer: Observer
+    dynamics: Dynamics
+    parameters: Parameters
+    reference: Timetable
+    disturbance: Timetable
+    trim: Trim
+    u0: Float[Data, " m"]
+    y_scale: Float[Data, " p"]
+    known: Int[Data, " measured_d"]
+    tracked: tuple[int, ...] = eqx.field(static=True)
+    sizes: TrackingWeights = eqx.field(static=True)
+    preview: bool = eqx.field(static=True)
+
+    def exercise(self, key: PRNGKeyArray) -> PyTree:
+        unit, step = self.sample_plant(key), jnp.int32(0)
+        values, u = self.parameters.completed(unit.parameters), jnp.asarray(self.u0)
+        plant, d = self.dynamics.plant(values, unit.errors), self.disturbance(values)
+        x, y = plant.signals(plant.advanced(plant.start(d), u, d[0], step), d[0], step)
+        cost = self.cost_of_fake_run(x, u, y)
+        return self.sample_controller(key), unit, x, y, self.reference(values), cost
+
+    def full_weights(self, weights: Any) -> TrackingWeights:
+        if not isinstance(weights, tuple) or len(weights) != len(self.sizes):
+            raise InputError(
+                f"weights must be a jaxtune.mpc.TrackingWeights, not {type(weights).__name__}."
+            )
+        arrays = [jnp.asarray(part, float) for part in weights]
+        for name, array, size in zip(self.sizes._fields, arrays, self.sizes, strict=True):
+            if array.shape not in ((), (1,), (size,)):
+                raise InputError(
+                    f"weights.{name} has shape {array.shape}. Give one number or {size}."
+                )
+        return TrackingWeights._make(map(jnp.broadcast_to, arrays, zip(self.sizes)))
+
+    def full_plant(self, plant: Any) -> Unit:
+        form = jax.tree.map(lambda leaf: leaf.shape[1:], self.nominal_plants)
+        if isinstance(plant, Unit):
+            plant = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), plant)
+        if not isinstance(plant, Unit) or jax.tree.map(jnp.shape, plant) != form:
+            raise InputError(
+                "plant must come from this problem: problem.plant(name=value), or "
+                f"problem.sample_plant(key). This one is a {type(plant).__name__}."
+            )
+        return plant
+
+    def prepared(self, controller: TrackingWeights) -> Prepared:
+        weights, shape = self.full_weights(controller), self.design.shape
+        assert isinstance(shape, Shape)
+        variances = jnp.concatenate([weights.process, weights.drift])
+        gain = self.observer.gain(jnp.where(variances >= 0, variances, jnp.nan))
+        return Prepared(condense(shape, self.prediction, self.design.limits, weights), gain)
+
+    def closed_loop(self, plant: Unit, prepared: Prepared) -> Trajectory:
+        values, trim = self.parameters.completed(plant.parameters), self.trim
+        reference, d = self.reference(values), self.disturbance(values)
+        d += 0 if plant.disturbance_noise is None else plant.disturbance_noise
+        offsets = -jnp.asarray(trim.y)[None, self.observer.measured]
+        loop = TrackingLoop(
+            design=self.design,
+            law=prepared.law,
+            schedule=self.schedule,
+            u0=self.u0,
+            plant=self.dynamics.plant(values, plant.errors),
+            observer=self.observer,
+            filter_gain=prepared.filter_gain,
+            disturbances=d,
+            known=(d - trim.d)[:, self.known],
+            references=(reference - self.reference.trim).ravel(),
+            offsets=offsets if plant.noise is None else offsets + plant.noise,
+            tracked=len(self.tracked),
+            stages=self.design.shape.horizon if self.preview else 0,
+        )
+        (x, y), u, kind = closed_loop.run(loop)
+        columns = [jnp.full(len(y), level) for level in trim.y]
+        for place, output in enumerate(self.tracked):
+            columns[output] = reference[: len(y), place]
+        return trajectory(x, u, y, jnp.stack(columns, axis=1), kind)
+
+    def traces(self, run: Trajectory) -> dict[str, Trace]:
+        return {
+            "output": Trace(run.y, run.reference, run.y[0]),
+            "input": Trace(run.u, None, self.u0),
+            "state": Trace(run.x, None, run.x[0]),
+        }
+
+    def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
+        errors = (run.y - run.reference) / self.y_scale
+        return sum((jnp.sum(errors[:, i] ** 2) for i in self.tracked), jnp.zeros(()))
+
+    def chart(self, controller: TrackingWeights) -> tuple[TrackingWeights, Callable]:
+        """The logarithm of each weight's ratio to the start, so that a zero stays zero."""
+        start = self.full_weights(controller)
+
+        def moved(weight: Array, change: Array) -> Array:
+            return weight * jnp.exp(_MOST_STRETCH * jnp.tanh(change / _MOST_STRETCH))
+
+        origin = jax.tree.map(jnp.zeros_like, start)
+        return origin, lambda change: jax.tree.map(moved, start, change)

@@ -1,0 +1,111 @@
+"""The offset-free Kalman filter: which integrators it has, and its gain."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float, Int
+
+from jaxtune.errors import InputError
+from jaxtune.linalg import Data
+from jaxtune.linalg.riccati import stabilising_solution
+from jaxtune.linalg.small import inverse_cholesky, matmul, vecmat
+from jaxtune.linalg.structure import connected, unreached_pole
+from jaxtune.mpc.tracking.model import Linear
+
+OFFSET_MODELS = ("output", "input", "none")
+
+Integrator = tuple[str, int]  # on an "output" or an "input", and on which
+
+
+class Observer(NamedTuple):
+    """Only the states that noise reaches are uncertain, so the Riccati equation is in those."""
+
+    transition: Float[Data, "n+d+m n"]  # from the estimate, the disturbances and the input
+    expected: Float[Data, "n+d measurements"]
+    A: Float[Data, "uncertain uncertain"]
+    C: Float[Data, "measurements uncertain"]
+    noise: Float[Data, "uncertain m+integrators"]  # scaled, so its variances are the weights
+    y_scale: Float[Data, " measurements"]
+    spread: Float[Data, "uncertain n"]  # puts the uncertain states in their places
+    measured: Int[Data, " measurements"]
+
+    def gain(self, variances: Float[Array, " m+integrators"]) -> Float[Array, "measurements n"]:
+        A, C, noise = (jnp.asarray(a) for a in (self.A, self.C / self.y_scale[:, None], self.noise))
+        unit = jnp.eye(len(C), dtype=A.dtype)
+        seen = matmul(C, stabilising_solution(A.T, C.T, matmul(noise * variances, noise.T), unit))
+        root = inverse_cholesky(matmul(seen, C.T) + unit)
+        gain = matmul(root.T, matmul(root, seen)) / self.y_scale[:, None]
+        return matmul(gain, jnp.asarray(self.spread))
+
+    def corrected(self, gain: Array, predicted: Array, y: Array, d: Array) -> Float[Array, " n"]:
+        expected = vecmat(jnp.concatenate([predicted, d]), jnp.asarray(self.expected))
+        return predicted + vecmat(y - expected, gain)
+
+    def predicted(self, estimate_and_d: Array, u: Array) -> Float[Array, " n"]:
+        return vecmat(jnp.concatenate([estimate_and_d, u]), jnp.asarray(self.transition))
+
+
+def augmented(model: Linear, integrators: list[Integrator]) -> Linear:
+    (states, inputs), count = model.B.shape, len(integrators)
+    on = {"input": np.zeros((inputs, count)), "output": np.zeros((len(model.C), count))}
+    for place, (kind, index) in enumerate(integrators):
+        on[kind][index, place] = 1
+    A = scipy.linalg.block_diag(model.A, np.eye(count)) if count else model.A.copy()
+    A[:states, states:] = model.B @ on["input"]
+    B, Bd = (np.pad(a, ((0, count), (0, 0))) for a in (model.B, model.Bd))
+    return Linear(A, B, Bd, np.hstack([model.C, on["output"]]), model.Dd)
+
+
+def choose_integrators(model: Linear, measured: list[int], asked: str | None) -> list[Integrator]:
+    def unseen(integrators: list[Integrator]) -> complex | None:
+        whole = augmented(model, integrators)
+        return unreached_pole(whole.A.T, whole.C[measured].T, 1e-9)
+
+    if (pole := unseen([])) is not None:
+        raise InputError(
+            f"The model is undetectable: model.measured_outputs do not see its pole of modulus "
+            f"{abs(pole):.4g}. Measure another output, or remove that state."
+        )
+    options: dict[str, list[Integrator]] = {
+        "output": [("output", index) for index in measured],
+        "input": [("input", index) for index in range(model.B.shape[1])],
+        "none": [],
+    }
+    for name in (asked,) if asked else ("output", "input"):
+        if unseen(options[name]) is None:
+            return options[name]
+    if asked:
+        raise InputError(
+            f'mpc.offset_model = "{asked}" makes the model undetectable: the measurements cannot '
+            "tell those integrators from each other or from the plant's own. Leave the key out."
+        )
+    chosen: list[Integrator] = []
+    for integrator in options["output"] + options["input"]:
+        chosen += [integrator] if unseen([*chosen, integrator]) is None else []
+    return chosen
+
+
+def define_observer(
+    whole: Linear, integrators: list[Integrator], measured: list[int], scales: dict[str, np.ndarray]
+) -> Observer:
+    """`whole` has the integrators as its last states."""
+    drift = np.eye(len(whole.A))[:, len(whole.A) - len(integrators) :]
+    drift = drift * [scales[kind][index] for kind, index in integrators]
+    noise = np.hstack([whole.B * scales["input"], drift])
+    uncertain = connected(whole.A, noise)
+    A = whole.A[np.ix_(uncertain, uncertain)]
+    if not uncertain.any() or (pole := unreached_pole(A, noise[uncertain])) is not None:
+        which = f"its pole of modulus {abs(pole):.4g}" if uncertain.any() else "any state"
+        raise InputError(f"No input of the model reaches {which}. Check model.B, or remove it.")
+    return Observer(
+        transition=np.hstack([whole.A, whole.Bd, whole.B]).T.copy(),
+        expected=np.hstack([whole.C, whole.Dd])[measured].T.copy(),
+        A=A,
+        C=whole.C[np.ix_(measured, uncertain)],
+        noise=noise[uncertain],
+        y_scale=scales["output"][measured],
+        spread=np.eye(len(whole.A))[uncertain],
+        measured=np.array(measured, np.int32),
+    )
