@@ -76,3 +76,7 @@ def digest(tree: PyTree) -> str | None:
     for array in numbers:
         found.update(array.tobytes())
     return found.hexdigest()
+
+
+def item(stacked: PyTree, index: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index].copy(), stacked)

@@ -35,6 +35,15 @@ class Measure(NamedTuple):
     limit: float | None
 
 
+class Space(NamedTuple):
+    """Where an optimiser starts, and whether it may leave the sampler's draws."""
+
+    guesses: tuple[Any, ...] = ()
+    bounds: tuple[PyTree, PyTree] | None = None  # it may go anywhere between two controllers
+    charted: bool = False  # or anywhere on the kernel's chart
+    rough: bool = False  # the cost has so many kinks that gradients mislead
+
+
 class Kernel(eqx.Module):
     """The traceable part of a problem: the argument of every compiled function.
 
@@ -70,18 +79,26 @@ class Kernel(eqx.Module):
         """The work that all simulations of one controller share."""
         return controller
 
-    def both_outcomes(
-        self, plant: PyTree, prepared: PyTree, with_nominal: Any
-    ) -> tuple[Outcome, Outcome]:
-        """The nominal outcome, or zeros if it is not wanted, and the plant's."""
-        outcome = self.outcome(plant, prepared)
-        if with_nominal:
-            return self.nominal_outcome(prepared), outcome
-        return jax.tree.map(jnp.zeros_like, outcome), outcome
+    def blank_memory(self, prepared: PyTree, guided: bool) -> PyTree:
+        """What one simulation hands to the next: if `guided`, what speeds that up."""
+        return None
 
-    def switch(self, with_nominal: bool) -> Any:
-        """The flag for `both_outcomes`. As an array, it lets one compilation serve both ways."""
-        return with_nominal
+    def both_outcomes(
+        self, plant: PyTree, prepared: PyTree, wanted: Any, memory: Any, changed: Any
+    ) -> tuple[Outcome, Outcome, Any]:
+        """The nominal outcome and the plant's, or zeros for one that is not `wanted`.
+
+        The third flag asks for guidance by a nominal run, wherever the controller has `changed`.
+        """
+        return (
+            self.nominal_outcome(prepared) if wanted[0] else _bare(jnp.zeros(())),
+            self.outcome(plant, prepared) if wanted[1] else _bare(jnp.zeros(())),
+            memory,
+        )
+
+    def switch(self, wanted: tuple[bool, ...]) -> Any:
+        """The flags for `both_outcomes`. As an array, they let one compilation serve all ways."""
+        return wanted[:2]
 
     def chart(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         """Free coordinates of order one around a controller: its own, and the way back."""
@@ -129,6 +146,7 @@ class BaseProblem:
     _description: dict[str, Any] | None = None
     _source: str | None = None
     _sizes: str | None = None
+    _space = Space()
     _measures: tuple[Measure, ...] | None = None
 
     def __init__(
@@ -141,6 +159,8 @@ class BaseProblem:
         name: str = "problem",
         threshold: float | None = None,
         risk: float = 0.05,
+        baseline: Any = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         self.sample_controller, self.sample_plant = sample_controller, sample_plant
         self.cost, self.nominal_cost = cost, nominal_cost
@@ -150,6 +170,16 @@ class BaseProblem:
         self.name = str(name)
         self.threshold = None if threshold is None else finite_number("threshold", threshold)
         self.risk = probability("risk", risk)
+        self._baseline = baseline
+        if bounds is not None:
+            if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+                raise InputError("bounds must be a pair of controllers: the least and the most.")
+            self._space = Space(bounds=(bounds[0], bounds[1]))
+
+    @property
+    def baseline(self) -> Any:
+        """The controller in use today, or None. An MPC's defaults to the usual first guess."""
+        return copy.deepcopy(self._baseline)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._kernel is not None and name in _FUNCTIONS:
@@ -158,6 +188,7 @@ class BaseProblem:
             self._kernel = (
                 dataclasses.replace(self._kernel, **{field: value}) if field != name else None
             )
+            self._space = Space() if name == "sample_controller" else self._space
             self._description = origin_of(self)["description"] | {"complete": False}
         super().__setattr__(name, value)
 
@@ -170,15 +201,18 @@ class Problem(BaseProblem):
 
     `sample_controller(key)` and `sample_plant(key)` make one independent draw.
     `cost(plant, controller)` and `nominal_cost(controller)` return scalars. `name` is a title,
-    and `threshold` and `risk` are the goal that calls take by default.
+    and `threshold` and `risk` are the goal that calls take by default. `baseline` is the controller
+    in use today. `bounds` is a pair of controllers, between whose numbers `optimise` may go where
+    it likes; without it, it keeps to the sampler's draws.
     """
 
 
 class PythonProblem(BaseProblem):
     """A problem in plain Python. Its samplers take a `numpy.random.Generator`.
 
-    `sample_controller`, `sample_plant`, `cost`, `nominal_cost`, `name`, `threshold` and `risk` are
-    as in `Problem`. The costs must depend on their arguments alone: put any noise in the plant.
+    `sample_controller`, `sample_plant`, `cost`, `nominal_cost`, `name`, `threshold`, `risk`,
+    `baseline` and `bounds` are as in `Problem`. The costs must depend on their arguments alone: put
+    any noise in the plant.
 
     - `on_error`: An exception, a crash or a time-out stops the run ("raise"), or counts as an
       infinite cost ("fail").
@@ -200,9 +234,13 @@ class PythonProblem(BaseProblem):
         on_error: str = "raise",
         time_limit: float | None = None,
         thread_safe: bool = False,
+        baseline: Any = None,
+        bounds: tuple[Any, Any] | None = None,
     ) -> None:
         functions = (sample_controller, sample_plant, cost, nominal_cost)
-        super().__init__(*functions, name=name, threshold=threshold, risk=risk)
+        super().__init__(
+            *functions, name=name, threshold=threshold, risk=risk, baseline=baseline, bounds=bounds
+        )
         self.on_error = one_of("on_error", on_error, ("raise", "fail"))
         self.time_limit = None if time_limit is None else positive_number("time_limit", time_limit)
         self.thread_safe = bool(thread_safe)
@@ -234,6 +272,10 @@ def origin_of(problem: BaseProblem) -> dict[str, Any]:
         "sizes": problem._sizes,
         "description": problem._description or {"complete": False},
     }
+
+
+def space_of(problem: BaseProblem) -> Space:
+    return problem._space
 
 
 def measures_of(problem: BaseProblem) -> tuple[Measure, ...] | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
+from jaxtune.engine.frozen import Frozen, thawed
 from jaxtune.engine.samples import CONTROLLER, Stream
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import put, when
@@ -35,7 +36,7 @@ def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep:
     """
     if lockstep:
         return jax.vmap(function)(items)
-    return _in_sequence(lambda memory, item: (memory, function(item)), None, items, count)
+    return _in_sequence(lambda memory, item: (memory, function(item)), None, items, count)[1]
 
 
 def _in_sequence(function: Callable[..., Any], memory: PyTree, items: PyTree, count: Any) -> PyTree:
@@ -48,7 +49,7 @@ def _in_sequence(function: Callable[..., Any], memory: PyTree, items: PyTree, co
 
     shapes = jax.eval_shape(function, memory, _item(items, 0))[1]
     blank = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
-    return lax.fori_loop(0, count, fill, (memory, blank))[1]
+    return lax.fori_loop(0, count, fill, (memory, blank))
 
 
 def _item(items: PyTree, index: Any) -> PyTree:
@@ -57,49 +58,76 @@ def _item(items: PyTree, index: Any) -> PyTree:
 
 @eqx.filter_jit
 def draw(
-    kernel: Kernel,
+    given: Kernel | Frozen,
     part: int,
     words: UInt32[Data, " 3"],
     indices: UInt32[Data, " chunk"],
     count: Int[Data, ""],
     lockstep: bool,
 ) -> PyTree:
+    kernel = thawed(given)
     sample = kernel.sample_controller if part == CONTROLLER else kernel.sample_plant
     return batched(lambda index: sample(sample_key(words, index, part)), indices, count, lockstep)
 
 
 @eqx.filter_jit
 def simulate(
-    kernel: Kernel,
+    given: Kernel | Frozen,
     plants: PyTree,
     controllers: PyTree,
     count: Int[Data, ""],
     lockstep: bool,
-    with_nominal: Any,
+    wanted: Any,
     changes: Bool[Data, " chunk"],
-) -> tuple[Outcome, Outcome]:
-    """In sequence, a controller is prepared only where it `changes`."""
+) -> tuple[Outcome, Outcome, Any]:
+    """The nominal outcomes, the plants', and the last trajectory if the problem has any.
+
+    In sequence, a controller is prepared only where it `changes`.
+    """
+    kernel = thawed(given)
     prepare = jax.jit(lambda controller: kernel.prepared(controller))
 
-    def one(prepared: PyTree, item: tuple) -> tuple[PyTree, tuple[Outcome, Outcome]]:
-        plant, controller, changed = item
+    def one(carry: tuple, item: tuple) -> tuple[tuple, tuple[Outcome, Outcome]]:
+        (prepared, memory), (plant, controller, changed) = carry, item
         if lockstep:
             prepared = prepare(controller)
         else:
             prepared = when(changed, lambda _: prepare(controller), prepared)
-        return prepared, kernel.both_outcomes(plant, prepared, with_nominal)
+        nominal, actual, memory = kernel.both_outcomes(plant, prepared, wanted, memory, changed)
+        return (prepared, memory), (nominal, actual)
 
-    items = plants, controllers, changes
+    items, shapes = (plants, controllers, changes), jax.eval_shape(prepare, _item(controllers, 0))
+    memory = kernel.blank_memory(shapes, guided=not lockstep)
     if lockstep:
-        return jax.vmap(lambda item: one(None, item)[1])(items)
-    shapes = jax.eval_shape(prepare, _item(controllers, 0))
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    return _in_sequence(one, blank, items, count)
+        (_, memory), outcomes = jax.vmap(lambda item: one((None, memory), item))(items)
+        memory = _item(memory, count - 1)
+    else:
+        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        (_, memory), outcomes = _in_sequence(one, (blank, memory), items, count)
+    return outcomes[0], outcomes[1], memory and memory.last_run
 
 
 @eqx.filter_jit
 def gradients(
-    kernel: Kernel, controller: PyTree, plants: PyTree, count: Array, lockstep: bool
-) -> tuple[Float[Array, " plants"], PyTree]:
+    given: Kernel | Frozen,
+    plants: PyTree,
+    controllers: PyTree,
+    count: Int[Data, ""],
+    lockstep: bool,
+) -> tuple[Float[Array, " chunk"], PyTree]:
+    kernel = thawed(given)
     value_and_grad = eqx.filter_value_and_grad(lambda c, plant: kernel.outcome(plant, c).cost)
-    return batched(lambda plant: value_and_grad(controller, plant), plants, count, lockstep)
+    return batched(lambda pair: value_and_grad(*pair), (controllers, plants), count, lockstep)
+
+
+@eqx.filter_jit
+def applied(given: Frozen, function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(thawed(given), *arguments)
+
+
+def has_gradient(kernel: Kernel, controller: PyTree) -> bool:
+    """Raises if the user's code cannot be differentiated."""
+    if kernel.has_user_code:
+        plant = kernel.sample_plant(jax.random.key(0))
+        jax.eval_shape(eqx.filter_grad(lambda c: kernel.outcome(plant, c).cost), controller)
+    return True

@@ -16,13 +16,15 @@ PRECISIONS = ("float64", "float32")
 
 PYTHON_CHUNK = 4
 MOST_CHUNK = 2**20
-_LARGEST_CPU_CHUNK = 64
+LARGEST_CPU_CHUNK = 256
+# The search may stop at any sample, and what is then in flight is wasted.
+LARGEST_CPU_SPAN_OF_SEARCH = 64
 _LARGEST_LOCKSTEP_CHUNK = 4096
 # The share of a device's memory that a chunk may plan to fill.
 _MEMORY_SHARE = 0.25
 _ASSUMED_MEMORY = 2**31
 # In sequence a small chunk is no slower, and a large one delays progress, saves and Ctrl-C.
-_CPU_CHUNK_BYTES = 2**28
+_CPU_CHUNK_BYTES = 2**29
 
 _forked_from_running_jax = False
 
@@ -61,7 +63,7 @@ def uses_lockstep(batching: str, device: Device) -> bool:
 
 def fitting_chunk(numbers_per_sample: int, precision: str, batching: str, device: Device) -> int:
     """The largest power of two that fits."""
-    most, room = _LARGEST_CPU_CHUNK, float(_CPU_CHUNK_BYTES)
+    most, room = LARGEST_CPU_CHUNK, float(_CPU_CHUNK_BYTES)
     if uses_lockstep(batching, device):
         most, room = _LARGEST_LOCKSTEP_CHUNK, _MEMORY_SHARE * device.memory
     fitting = max(1, int(room / (numbers_per_sample * (8 if precision == "float64" else 4))))

@@ -35,8 +35,9 @@ class PlainSimulator(Simulator):
     def draw(self, task: Task, part: int, index: int) -> Any:
         if task.pairs is not None:
             return jax.tree.map(lambda a: a[index], task.pairs[part == CONTROLLER])
+        controller, index = task.picked(index)
         if part == CONTROLLER and task.fixed:
-            return task.fixed[0]
+            return task.fixed[controller]
         sample = self.problem.sample_controller if part == CONTROLLER else self.problem.sample_plant
         seeds = np.random.SeedSequence(task.seed, spawn_key=(int(task.stream), int(index), part))
         return sample(np.random.Generator(np.random.PCG64(seeds)))
@@ -59,7 +60,7 @@ class PlainSimulator(Simulator):
 
     def _row_in_child(self, job: Job, index: int) -> tuple | Crash:
         row: list[float | None] = [0.0, 0.0]
-        for place in (0, 1) if job.task.with_nominal else (1,):
+        for place in np.flatnonzero(job.task.wanted[:2]):
             try:
                 found = isolation.call(_row, (job, index, (place,)), self.problem.time_limit)
             except isolation.LostError as error:
@@ -81,7 +82,7 @@ def _row(job: Job, index: int, places: tuple[int, ...] = (0, 1)) -> tuple | Cras
         cost = partial(_cost, simulator.problem)
         return (
             cost("nominal_cost", controller) if task.with_nominal and 0 in places else 0.0,
-            cost("cost", plant, controller) if 1 in places else 0.0,
+            cost("cost", plant, controller) if task.wanted[1] and 1 in places else 0.0,
         )
     except (Exception, SystemExit) as error:
         return Crash(index, f"raised {type(error).__name__}: {error}", traceback.format_exc())

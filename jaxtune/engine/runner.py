@@ -1,14 +1,15 @@
 """The Runner: what an algorithm asks for costs, and which alone knows where they are computed."""
 
+import threading
 import time
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing, suppress
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Int, PyTree
 from tqdm import tqdm
 
 from jaxtune.engine import compiled, placement
@@ -93,6 +94,9 @@ class Runner:
         """The controller of one sample of the search."""
         return self._simulator.draw(Task(seed), CONTROLLER, index)
 
+    def controllers(self, seed: int, start: int, count: int) -> list[Any]:
+        return self._simulator.draws(Task(seed), CONTROLLER, start, count)
+
     def plants_are_one(self, seed: int, stream: Stream, count: int) -> bool:
         """Whether the first plants of a stream are all the same."""
         indices = range(min(max(count, 8), _PLANTS_COMPARED))
@@ -106,7 +110,10 @@ class Runner:
 
     def search(self, seed: int, start: int, stop: int) -> Generator[Chunk]:
         """The search's samples, in order. Close the generator to cancel what is queued."""
-        todo = placement.spans(start, stop, self._simulator.chunk)
+        size = self._simulator.chunk
+        if self._chunk is None and size <= placement.LARGEST_CPU_CHUNK:
+            size = min(size, placement.LARGEST_CPU_SPAN_OF_SEARCH)
+        todo = placement.spans(start, stop, size)
         return self._dispatcher.in_order(Job(self._simulator, Task(seed)), todo)
 
     def pilot(self, seed: int, count: int) -> tuple[Samples, float]:
@@ -146,23 +153,52 @@ class Runner:
         return self._collect(Task(pairs=pairs), found.pop()[0])
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """A compiled `function(kernel, *arguments)`, in float64."""
+        """`function(kernel, *arguments)`, compiled, in float64."""
         with self._traced.on_device():
-            return jax.device_get(function(self._traced.code.kernel, *arguments))
+            return jax.device_get(compiled.applied(self._traced.kernel(), function, *arguments))
 
     def plants(self, seed: int, stream: Stream, start: int, count: int) -> PyTree:
         """Stacked and packed plants of a traceable problem."""
         with self._traced.on_device():
             return jax.device_get(
-                self._traced.drawn(Task(seed, stream), PLANT, start, count, count)
+                self._traced.drawn(Task(seed, stream), PLANT, start + np.arange(count), count)
             )
 
-    def gradients(
-        self, controller: PyTree, plants: PyTree
-    ) -> tuple[Float[np.ndarray, " plants"], PyTree]:
-        """The cost on each plant, and its gradient with respect to the controller."""
-        count = np.array(len(jax.tree.leaves(plants)[0]))
-        return self.apply(compiled.gradients, controller, plants, count, self._traced.lockstep)
+    def trials(
+        self,
+        controllers: Sequence[Any],
+        picks: Int[np.ndarray, "samples 2"],
+        seed: int,
+        stream: Stream,
+        only_nominal: bool = False,
+        slopes: bool = False,
+        **resuming: Any,
+    ) -> Samples:
+        """Each row of `picks` names a controller, and a plant of the stream.
+
+        With `slopes`, the measures are the gradient in the controller's numbers, flattened.
+        """
+        task = Task(seed, stream, tuple(controllers), None, picks, only_nominal, slopes)
+        return self._collect(task, len(picks), **resuming)
+
+    def is_differentiable(self, controller: Any) -> bool:
+        if not isinstance(self.problem, Problem):
+            return False
+        try:
+            with self._traced.on_device():
+                return compiled.has_gradient(self._traced.code.kernel, packed(controller))
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+
+    def prepare_slopes(self, controller: Any) -> None:
+        """Start to compile gradients, on a core that compiling costs leaves idle."""
+
+        def compile_them() -> None:
+            with suppress(Exception):  # whoever needs them will meet the same error
+                self._simulator.run(Task(fixed=(controller,), slopes=True), 0, 0, 0)
+
+        if self._dispatcher.in_this_process and not self._traced.lockstep:
+            threading.Thread(target=compile_them).start()
 
     def _collect(
         self,

@@ -25,6 +25,7 @@ class Stream(IntEnum):
     REFINEMENT = 4
     VALIDATION = 5
     DISPLAY = 6
+    SEQUENTIAL = 7
 
 
 class Samples(NamedTuple):

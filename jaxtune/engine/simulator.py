@@ -1,28 +1,48 @@
 """One chunk of work, in a form that threads, processes and clusters can all run."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
-from jaxtyping import PyTree
+import numpy as np
+from jaxtyping import Int, PyTree
 
 from jaxtune.engine.samples import Chunk, Stream
 from jaxtune.errors import InputError
 
+_PLANTS_WORTH_GUIDING = 16
+
 
 class Task(NamedTuple):
-    """What to simulate: a stream's samples, its plants with one controller, or given pairs."""
+    """What to simulate: a stream's samples, its plants with given controllers, or given pairs."""
 
     seed: int = 0
     stream: Stream = Stream.SEARCH
-    fixed: tuple[Any, ...] = ()  # empty, or the one controller
+    fixed: tuple[Any, ...] = ()  # the given controllers
     pairs: tuple[PyTree, PyTree] | None = None  # stacked plants and controllers
+    # For each sample, its controller and its plant. By default the first, and the plants in order.
+    picks: Int[np.ndarray, "samples 2"] | None = None
+    only_nominal: bool = False
+    slopes: bool = False  # whether to give each cost's gradient in place of its measures
 
     @property
     def with_nominal(self) -> bool:
-        return not self.fixed and self.pairs is None
+        return self.only_nominal or (not self.fixed and self.pairs is None)
+
+    @property
+    def wanted(self) -> tuple[bool, bool, bool]:
+        """The nominal cost, the cost on the plant, and a nominal run to speed up the plants'."""
+        plants = math.inf if self.picks is None else len(self.picks)
+        guided = bool(self.fixed) and plants >= _PLANTS_WORTH_GUIDING * len(self.fixed)
+        return self.with_nominal, not self.only_nominal, guided
+
+    def picked(self, samples: Any) -> tuple[Any, Any]:
+        if self.picks is None:
+            return np.zeros_like(samples), samples
+        return self.picks[samples, 0], self.picks[samples, 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +52,9 @@ class Simulator:
     def draw(self, task: Task, part: int, index: int) -> Any:
         """The controller or the plant of one sample."""
         raise NotImplementedError
+
+    def draws(self, task: Task, part: int, start: int, count: int) -> list[Any]:
+        return [self.draw(task, part, index) for index in range(start, start + count)]
 
     def run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
         raise NotImplementedError

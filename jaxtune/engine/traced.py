@@ -1,8 +1,9 @@
 """Simulating a problem that JAX can trace: its devices and its precision."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,10 +12,13 @@ from jaxtyping import Bool, PyTree
 
 from jaxtune.engine import compiled, placement
 from jaxtune.engine.constants import keep_constants_in_their_precision
+from jaxtune.engine.frozen import Frozen, frozen
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.engine.tracing import Code, explained, version_of_code
-from jaxtune.leaves import in_precision, repeated, unpacked
+from jaxtune.leaves import in_precision, item, packed, unpacked
+
+_compiling = threading.Lock(), threading.Lock()  # costs, and gradients
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,18 @@ class TracedSimulator(Simulator):
     code: Code
     batching: str
     precision: str
+    _ready: set[bool] = field(default_factory=set, init=False)
+    _frozen: dict[Any, Frozen] = field(default_factory=dict, init=False)
+
+    def for_worker(self) -> "TracedSimulator":
+        return replace(self)
+
+    def kernel(self) -> Frozen:
+        """For the precision and the device that are current."""
+        place = jax.dtypes.canonicalize_dtype(float), jax.default_device.value
+        if place not in self._frozen:
+            self._frozen[place] = frozen(self.code.kernel)
+        return self._frozen[place]
 
     @property
     def lockstep(self) -> bool:
@@ -29,21 +45,39 @@ class TracedSimulator(Simulator):
         return placement.uses_lockstep(self.batching, placement.this_device())
 
     def draw(self, task: Task, part: int, index: int) -> Any:
-        with self.on_device():
-            drawn = self.drawn(task, part, index, 1, self.chunk)
-        return unpacked(jax.tree.map(lambda a: np.asarray(a)[0].copy(), drawn))
+        return self.draws(task, part, index, 1)[0]
+
+    def draws(self, task: Task, part: int, start: int, count: int) -> list[Any]:
+        found = []
+        for first, size in placement.spans(start, start + count, self.chunk):
+            with self.on_device():
+                drawn = jax.device_get(self.drawn(task, part, first + np.arange(self.chunk), size))
+            found += [unpacked(item(drawn, index)) for index in range(size)]
+        return found
 
     def run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
-        kernel = self.code.kernel
+        # Threads that met uncompiled code together would each compile it.
+        if task.slopes not in self._ready and not self.lockstep:
+            with _compiling[task.slopes]:
+                if task.slopes not in self._ready:
+                    self._run(task, turn, start, 0)
+                    self._ready.add(task.slopes)
+        return self._run(task, turn, start, count)
+
+    def _run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
+        kernel, size = self.code.kernel, np.array(count, np.int32)
         with self.on_device(turn):
             # Draws are float64 in either precision, so that both simulate the same samples.
             plants, controllers = in_precision(self._pairs(task, start, count), self.precision)
             with jax.enable_x64(self.precision == "float64"):
-                flags = self.lockstep, kernel.switch(task.with_nominal), self._changes(controllers)
-                outcomes = compiled.simulate(
-                    kernel, plants, controllers, np.array(count, np.int32), *flags
-                )
-        nominal, actual = jax.tree.map(lambda a: a[:count], jax.device_get(outcomes))
+                if task.slopes:
+                    found = compiled.gradients(
+                        self.kernel(), plants, controllers, size, self.lockstep
+                    )
+                    return _with_slopes(jax.device_get(found), count)
+                flags = self.lockstep, kernel.switch(task.wanted), self._changes(controllers)
+                outcomes = compiled.simulate(self.kernel(), plants, controllers, size, *flags)
+        nominal, actual = jax.tree.map(lambda a: a[:count], jax.device_get(outcomes[:2]))
         samples = Samples(
             failures_as_infinite(nominal.cost),
             failures_as_infinite(actual.cost),
@@ -54,15 +88,14 @@ class TracedSimulator(Simulator):
         )
         return Chunk(samples)
 
-    def drawn(self, task: Task, part: int, start: int, count: int, size: int) -> PyTree:
-        """`count` draws, padded to `size`."""
+    def drawn(self, task: Task, part: int, indices: np.ndarray, count: int) -> PyTree:
+        """The draws at the first `count` indices, and padding."""
         words = compiled.stream_words(task.seed, task.stream)
-        indices = np.arange(start, start + size, dtype=np.uint32)
-        arguments = self.code.kernel, part, words, indices, np.array(count)
+        arguments = part, words, indices.astype(np.uint32), np.array(count)
         if placement.this_device().platform != "tpu":
-            return compiled.draw(*arguments, self.lockstep)
+            return compiled.draw(self.kernel(), *arguments, self.lockstep)
         with jax.default_device(jax.devices("cpu")[0]):  # TPUs have no 64-bit random numbers
-            return compiled.draw(*arguments, False)
+            return compiled.draw(self.kernel(), *arguments, False)
 
     @contextmanager
     def on_device(self, turn: int = 0) -> Iterator[None]:
@@ -90,11 +123,22 @@ class TracedSimulator(Simulator):
         return changes
 
     def _pairs(self, task: Task, start: int, count: int) -> tuple[PyTree, PyTree]:
+        # The padding repeats a real pair, which lock step simulates too.
+        rows = start + np.minimum(np.arange(self.chunk), count - 1).clip(0)
         if task.pairs is not None:
-            # The padding repeats a real pair, which lock step simulates too.
-            rows = start + np.minimum(np.arange(self.chunk), count - 1)
             return jax.tree.map(lambda a: a[rows], task.pairs)
-        plants = self.drawn(task, PLANT, start, count, self.chunk)
-        if task.fixed:
-            return plants, repeated(task.fixed[0], self.chunk)
-        return plants, self.drawn(task, CONTROLLER, start, count, self.chunk)
+        chosen, rows = task.picked(rows)
+        plants = self.drawn(task, PLANT, rows, count)
+        if not task.fixed:
+            return plants, self.drawn(task, CONTROLLER, rows, count)
+        needed, places = np.unique(chosen, return_inverse=True)
+        controllers = (packed(task.fixed[index]) for index in needed)
+        return plants, jax.tree.map(lambda *a: np.stack(a)[places], *controllers)
+
+
+def _with_slopes(found: tuple[np.ndarray, PyTree], count: int) -> Chunk:
+    costs, slopes = found
+    flat = np.hstack([leaf.reshape(len(costs), -1)[:count] for leaf in jax.tree.leaves(slopes)])
+    flags = np.zeros(count, bool)
+    costs = failures_as_infinite(costs[:count])
+    return Chunk(Samples(np.zeros(count), costs, flags, flags, flat.astype(float)))

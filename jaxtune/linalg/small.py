@@ -87,6 +87,21 @@ def folded(combine: Callable[[Array, Array], Array], values: Array) -> Array:
     return reduce(combine, [values[..., at : at + LANES] for at in range(0, size, LANES)])
 
 
+def any_of(flags: Bool[Array, " rows"]) -> Bool[Array, ""]:
+    # A sum of full-width integers vectorises, where `any` goes byte by byte.
+    return jnp.sum(folded(jnp.add, flags.astype(int))) > 0
+
+
+def column_maxima(values: Float[Array, "rows k"]) -> Float[Array, " k"]:
+    """`values.max(axis=0)`, several rows at a time, as XLA would take one number at a time."""
+    (rows, width), whole = values.shape, len(values) // LANES * LANES
+    if rows < 4 * LANES:
+        return jnp.max(values, axis=0)
+    blocks = values[:whole].reshape(-1, LANES * width)
+    most = lax.scan(lambda a, b: (jnp.maximum(a, b), None), values[-LANES:].ravel(), blocks)[0]
+    return jnp.max(most.reshape(LANES, width), axis=0)
+
+
 def argmax_nonnegative(values: Float[Array, " n"]) -> Int[Array, ""]:
     """The index of the largest value, to within `2 n` units in the last place.
 

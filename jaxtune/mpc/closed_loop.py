@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pick, put, when
 from jaxtune.mpc.control import (
+    CONSTRAINED,
     FREE,
     SOFTENED,
     Design,
@@ -23,6 +24,7 @@ from jaxtune.mpc.control import (
     no_optimum,
     slope,
 )
+from jaxtune.mpc.guide import Guide, affine_map
 from jaxtune.mpc.law import Law
 
 _BLOCK = 32
@@ -66,10 +68,6 @@ class Loop(eqx.Module):
     def advanced(self, state: PyTree, known: Array, u: Array, step: Array, mode: Array) -> PyTree:
         raise NotImplementedError
 
-    def as_predicted(self) -> Bool[Array, ""] | None:
-        """Whether the rest of a plan stays optimal, if the form can ever tell."""
-        return None
-
 
 def _drive(loop: Loop, decide: Callable[..., tuple], memory: PyTree, notes: PyTree) -> tuple:
     """`decide(memory, z, last_u, mode, note)` gives its new memory, the input, and a record."""
@@ -90,15 +88,37 @@ def _drive(loop: Loop, decide: Callable[..., tuple], memory: PyTree, notes: PyTr
 @jax.custom_jvp
 def run(loop: Loop) -> tuple[PyTree, Float[Array, "steps m"], Int[Array, " steps"]]:
     """The signals that the form keeps, the inputs, and how each input was found."""
-    as_predicted = loop.as_predicted()
+    return guided_run(loop, None, False, False)[0]
 
-    def decide(warm: WarmStart, z: Array, last_u: Array, mode: Array, _: None) -> tuple:
+
+def guided_run(
+    loop: Loop, guide: Guide | None, recording: Any, mapped: Any
+) -> tuple[tuple, Guide | None]:
+    """`run`, from the guide's working sets or, if `recording`, into them. It has no derivative.
+
+    Maps cost more to record than one run saves, so they are made only if `mapped`.
+    """
+
+    def decide(memory: tuple, z: Array, last_u: Array, mode: Array, step: Array) -> tuple:
+        warm, guide = memory
         warm, move = control(
-            loop.design, loop.law, warm, z, last_u, mode, as_predicted=as_predicted
+            loop.design, loop.law, warm, z, last_u, mode, guide=guide and (guide, step)
         )
-        return warm, move.u, move.kind
+        if guide is not None:
 
-    return _drive(loop, decide, WarmStart.cold(loop.design), None)[1:]
+            def mapping() -> Array:
+                local = jax.tree.map(lambda a: pick(a, mode), (loop.law, loop.design.limits))
+                return affine_map(warm.working, loop.design.shape.hard_rows(loop.law, mode), *local)
+
+            worth_keeping = recording & (move.kind == CONSTRAINED)
+            guide = when(
+                worth_keeping, lambda g: g.recorded(step, warm.working, mapping, mapped), guide
+            )
+        return (warm, guide), move.u, move.kind
+
+    steps = jnp.arange(len(loop.schedule.modes), dtype=jnp.int32)
+    (_, guide), *found = _drive(loop, decide, (WarmStart.cold(loop.design), guide), steps)
+    return tuple(found), guide
 
 
 def _recorded(loop: Loop) -> tuple[Array, Array, Array, Optimum]:

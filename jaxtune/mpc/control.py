@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import folded, matmul, pad_to, padded_size, pick, vecmat, when
+from jaxtune.linalg.small import any_of, matmul, pad_to, padded_size, pick, vecmat, when
+from jaxtune.mpc.guide import Guide
 from jaxtune.mpc.law import Law, Limits, Structure
 from jaxtune.qp import Status, active_set, boxosqp
 from jaxtune.qp.active_set import (
@@ -60,14 +61,13 @@ class Design(eqx.Module):
 
 class WarmStart(NamedTuple):
     working: WorkingSet
-    plan: Float[Array, " variables"]  # the last step's solution
     mode: Int[Array, ""]  # whose rows the set holds, or -1
 
     @staticmethod
     def cold(design: Design) -> "WarmStart":
         shape = design.shape
         working = WorkingSet.empty(shape.variables, shape.rows, design.u_trim.dtype)
-        return WarmStart(working, jnp.zeros_like(working.normals[0]), jnp.int32(-1))
+        return WarmStart(working, jnp.int32(-1))
 
 
 class Optimum(NamedTuple):
@@ -87,7 +87,6 @@ class Move(NamedTuple):
 
 class _Step(NamedTuple):
     working: WorkingSet
-    plan: Float[Array, " variables"]
     move: Move
 
 
@@ -99,10 +98,10 @@ def control(
     last_u: Float[Array, " m"],
     mode: Int[Array, ""],
     *,
-    as_predicted: Bool[Array, ""] | None = None,
+    guide: tuple[Guide, Array] | None = None,
     keep_optimum: bool = False,
 ) -> tuple[WarmStart, Move]:
-    """`as_predicted` says that the plant is the model, and so went where the last plan led.
+    """`guide` has working sets to start from, and the step at which to look.
 
     `keep_optimum` also returns what the derivative needs.
     """
@@ -121,13 +120,26 @@ def control(
     if law.reach is not None:
         doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
 
+    actuators = jax.tree.map(lambda table: pick(table, mode), design.actuators)
+    if guide is not None and len(guide[0].maps):
+
+        def by_map(_: Move) -> Move:
+            local = jax.tree.map(lambda table: pick(table, mode), limits)
+            change, optimal = guide[0].tried(guide[1], z, local, shape.inputs)
+            u = actuators.limited(
+                u_trim + change, last_u, rounding_tolerance(z.dtype) * jnp.abs(change)
+            )
+            return Move(jnp.where(optimal, u, move.u), jnp.int32(CONSTRAINED) * optimal, None)
+
+        move = when(guide[0].has_map(guide[1]), by_map, move)
+        doubtful &= move.kind == FREE
+
     info = jnp.finfo(z.dtype)
     accuracy = jnp.minimum(_ACCURACY[info.bits] * pick(law.widest_move, mode), info.max)
 
     def first_input(plan: Float[Array, " variables"], feedback: Array = feedback) -> Array:
         root = pick(law.root, mode)
         change = vecmat(plan[: shape.inputs], root)
-        actuators = jax.tree.map(lambda table: pick(table, mode), design.actuators)
         error = noise(plan) * jnp.sum(jnp.abs(root), axis=0)
         return actuators.limited(u_trim - feedback + change, last_u, error)
 
@@ -143,23 +155,10 @@ def control(
         free = vecmat(z, pick(law.free, mode))
         lower, upper = pick(limits.lower, mode) - free, pick(limits.upper, mode) - free
         # Under vmap every lane runs this, so each `when` repeats the conditions around it.
-        violated = doubtful & _any((lower > 0) | (upper < 0))
+        unsettled = doubtful & any_of((lower > 0) | (upper < 0))
 
         def margin() -> Float[Array, " rows"]:
             return feasibility_tolerance(z.dtype) * pick(limits.size, mode)
-
-        def follow(last: tuple[Array, Move]) -> tuple[Array, Move]:
-            # Bellman's principle: the rest of the last plan is optimal if it is still feasible.
-            plan = pad_to(last[0][shape.inputs :], len(last[0]))
-            values = rows.times(plan)
-            broken = _any((values < lower - margin()) | (values > upper + margin()))
-            kind = jnp.where(broken, FREE, CONSTRAINED).astype(jnp.int32)
-            return plan, Move(first_input(plan), kind, None)
-
-        if as_predicted is not None and design.solver == "active-set" and not keep_optimum:
-            on_course = violated & as_predicted & (warm.mode == mode)
-            state = _Step(state.working, *when(on_course, follow, (state.plan, state.move)))
-        unsettled = violated & (state.move.kind == FREE)
 
         def retreat(rows: Rows, norms: Array, state: _Step, needed: Array, kind: int) -> _Step:
             """Solve, and while rounding defeats that, halve the stages that have bounds.
@@ -191,13 +190,19 @@ def control(
                 found = least_distance(rows, bounds, state.working.kept_if(whole), cap, carry[2])
                 move = finished(found, jnp.where(whole, kind, SOFTENED), pull)
                 again = (move.kind == UNSOLVED) & (stages > 0)
-                return _Step(found.working, found.point, move), stages >> 1, again
+                return _Step(found.working, move), stages >> 1, again
 
             start = (state, jnp.int32(shape.horizon), needed)
             return lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
         def solve(state: _Step) -> _Step:
-            start, norms = state.working.kept_if(warm.mode == mode), pick(law.reciprocal_norm, mode)
+            norms, guided = (
+                pick(law.reciprocal_norm, mode),
+                guide is not None and guide[0].has_set(guide[1]),
+            )
+            start = state.working.kept_if((warm.mode == mode) & ~jnp.asarray(guided))
+            if guide is not None:
+                start = guide[0].recalled(guide[1], start)
             if not shape.slacks:
                 return retreat(rows, norms, state._replace(working=start), unsettled, CONSTRAINED)
             bounds = Bounds(lower, upper, margin(), norms, accuracy)
@@ -207,24 +212,17 @@ def control(
             def soften(move: Move) -> Move:
                 variables = padded_size(shape.variables) + shape.slacks
                 empty = WorkingSet.empty(variables, shape.rows, z.dtype)
-                cold = _Step(empty, jnp.zeros_like(empty.normals[0]), move)
+                cold = _Step(empty, move)
                 soft_norms = lax.rsqrt(norms**-2 + pick(law.give, mode) ** 2)
                 return retreat(shape.soft_rows(law, mode), soft_norms, cold, failed, SOFTENED).move
 
-            return _Step(
-                hard.working, hard.point, when(failed, soften, finished(hard, CONSTRAINED))
-            )
+            return _Step(hard.working, when(failed, soften, finished(hard, CONSTRAINED)))
 
         return when(unsettled, solve, state)
 
-    state = _Step(warm.working, warm.plan, move)
-    working, plan, move = check(state) if law.reach is None else when(doubtful, check, state)
-    return WarmStart(working, plan, jnp.where(move.kind == CONSTRAINED, mode, -1)), move
-
-
-def _any(flags: Bool[Array, " rows"]) -> Bool[Array, ""]:
-    # A sum of full-width integers vectorises, where `any` goes byte by byte.
-    return jnp.sum(folded(jnp.add, flags.astype(int))) > 0
+    state = _Step(warm.working, move)
+    working, move = check(state) if law.reach is None else when(doubtful, check, state)
+    return WarmStart(working, jnp.where((move.kind == CONSTRAINED) & doubtful, mode, -1)), move
 
 
 def no_optimum(shape: Structure, dtype: jnp.dtype, *steps: int) -> Optimum:

@@ -11,7 +11,7 @@ from jaxtune.errors import InputError
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.mpc.specifications import Signals
 from jaxtune.mpc.types import Plant
-from jaxtune.problem import Measure
+from jaxtune.problem import Measure, Space
 
 
 class Form(NamedTuple):
@@ -19,6 +19,7 @@ class Form(NamedTuple):
     definition: Any
     model: Plant
     baseline: Any
+    space: Space
     signals: dict[str, Signals]
     measures: tuple[Measure, ...]
     plant: Callable[..., PyTree]  # from values of the parameters

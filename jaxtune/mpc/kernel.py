@@ -1,7 +1,7 @@
 """What the compiled functions see of an MPC problem, whatever its form."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,18 +11,30 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.linalg.small import pick, put
-from jaxtune.mpc.closed_loop import Schedule
-from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED
+from jaxtune.mpc.closed_loop import Loop, Schedule, guided_run, run as run_loop
+from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED, Design, WarmStart
+from jaxtune.mpc.guide import Guide
 from jaxtune.mpc.specifications import Requirements, Trace
 from jaxtune.mpc.types import Trajectory
 from jaxtune.problem import Kernel, Outcome, scalar_cost
 
 
+class Memory(NamedTuple):
+    guide: Guide | None
+    last_run: Trajectory
+
+
 class MPCKernel(Kernel):
+    design: Design
     schedule: Schedule
     requirements: Requirements
     nominal_plants: PyTree  # stacked; the nominal cost is their mean
     trajectory_cost: Callable[[Trajectory], Array] | None
+
+    @property
+    def widths(self) -> tuple[int, int, int]:
+        """Of a trajectory's states, inputs and outputs."""
+        raise NotImplementedError
 
     def full_weights(self, weights: Any) -> Any:
         raise NotImplementedError
@@ -30,7 +42,10 @@ class MPCKernel(Kernel):
     def full_plant(self, plant: Any) -> PyTree:
         raise NotImplementedError
 
-    def closed_loop(self, plant: PyTree, prepared: PyTree) -> Trajectory:
+    def loop(self, plant: PyTree, prepared: PyTree) -> Loop:
+        raise NotImplementedError
+
+    def trajectory(self, loop: Any, signals: Any, u: Array, kind: Array) -> Trajectory:
         raise NotImplementedError
 
     def traces(self, run: Trajectory) -> dict[str, Trace]:
@@ -53,19 +68,34 @@ class MPCKernel(Kernel):
         return not ours or any(map(callable, parts))
 
     def simulate(self, plant: PyTree, weights: Any) -> Trajectory:
-        return self.closed_loop(self.full_plant(plant), self.prepared(weights))
+        return self._run(self.full_plant(plant), self.prepared(weights))
 
     def outcome(self, plant: PyTree, controller: Any) -> Outcome:
-        return self._outcome(self.full_plant(plant), self.prepared(controller))
+        return self._outcome(self.simulate(plant, controller))
 
     def nominal_outcome(self, controller: Any) -> Outcome:
         prepared = self.prepared(controller)
-        return _mean(lax.map(lambda plant: self._outcome(plant, prepared), self.nominal_plants))
+        return _mean(
+            lax.map(lambda plant: self._outcome(self._run(plant, prepared)), self.nominal_plants)
+        )
+
+    def blank_memory(self, prepared: PyTree, guided: bool) -> Memory:
+        steps = len(self.schedule.modes)
+        guided = guided and self.design.shape.rows > 0 and self.design.solver == "active-set"
+        guide = None
+        if guided:
+            known = getattr(prepared, "law", prepared).free.shape[1]
+            guide = Guide.empty(
+                WarmStart.cold(self.design).working, self.design.shape, known, steps
+            )
+        states, inputs, outputs = self.widths
+        signals = [jnp.zeros((steps, width)) for width in (states, inputs, outputs, outputs)]
+        return Memory(guide, Trajectory._make(signals + [jnp.zeros(steps, bool)] * 3))
 
     def both_outcomes(
-        self, plant: PyTree, prepared: PyTree, with_nominal: Bool[Array, ""]
-    ) -> tuple[Outcome, Outcome]:
-        """One compiled copy of the loop serves all the plants."""
+        self, plant: PyTree, prepared: PyTree, wanted: Any, memory: Memory, changed: Any
+    ) -> tuple[Outcome, Outcome, Memory]:
+        """One compiled copy of the loop serves all the plants. The first nominal one guides."""
         plants = jax.tree.map(
             lambda fixed, drawn: jnp.concatenate([fixed, drawn[None]]),
             self.nominal_plants,
@@ -73,18 +103,27 @@ class MPCKernel(Kernel):
         )
         count = 1 + len(next(iter(jax.tree.leaves(self.nominal_plants)), [0]))
 
-        def fill(index: Array, outcomes: Outcome) -> Outcome:
-            outcome = self._outcome(jax.tree.map(lambda a: pick(a, index), plants), prepared)
-            return jax.tree.map(lambda a, new: put(a, index, new), outcomes, outcome)
+        def fill(index: Array, carry: tuple[Outcome, Memory]) -> tuple[Outcome, Memory]:
+            outcomes, (guide, _) = carry
+            loop = self.loop(jax.tree.map(lambda a: pick(a, index), plants), prepared)
+            found, guide = guided_run(
+                loop, guide and guide.kept_if(index > 0), index == 0, wanted[2]
+            )
+            run = self.trajectory(loop, *found)
+            outcomes = jax.tree.map(lambda a, new: put(a, index, new), outcomes, self._outcome(run))
+            return outcomes, Memory(guide, run)
 
         measures = len(self.requirements.limits) + len(self.requirements.watched)
         flags = jnp.zeros(count, jnp.int32)
         blank = Outcome(jnp.zeros(count), flags, flags, jnp.zeros((count, measures)))
-        outcomes = lax.fori_loop(jnp.where(with_nominal, 0, count - 1), count, fill, blank)
-        return _mean(Outcome(*(a[:-1] for a in outcomes))), Outcome(*(a[-1] for a in outcomes))
+        nominal = wanted[0] if memory.guide is None else wanted[0] | (wanted[2] & changed)
+        first, stop = jnp.where(nominal, 0, count - 1), count - 1 + wanted[1]
+        outcomes, memory = lax.fori_loop(first, stop, fill, (blank, memory))
+        nominal = jax.tree.map(lambda a: jnp.where(wanted[0], a[:-1], 0), outcomes)
+        return _mean(nominal), Outcome(*(a[-1] for a in outcomes)), memory
 
-    def switch(self, with_nominal: bool) -> Bool[np.ndarray, ""]:
-        return np.array(with_nominal)
+    def switch(self, wanted: tuple[bool, ...]) -> Bool[np.ndarray, " 3"]:
+        return np.array(wanted)
 
     def cost_of_fake_run(self, x: Array, u: Array, y: Array) -> Any:
         """Enough to trace the user's cost, without the solver."""
@@ -92,8 +131,11 @@ class MPCKernel(Kernel):
         signals = [jnp.tile(a, (len(self.schedule.modes), 1)) for a in (x, u, y, y)]
         return self.trajectory_cost and self.trajectory_cost(Trajectory._make(signals + flags))
 
-    def _outcome(self, plant: PyTree, prepared: PyTree) -> Outcome:
-        run = self.closed_loop(plant, prepared)
+    def _run(self, plant: PyTree, prepared: PyTree) -> Trajectory:
+        loop = self.loop(plant, prepared)
+        return self.trajectory(loop, *run_loop(loop))
+
+    def _outcome(self, run: Trajectory) -> Outcome:
         measured = self.requirements.measured(self.traces(run), self.schedule.modes)
         if self.requirements.specifications:
             cost = self.requirements.cost(measured)

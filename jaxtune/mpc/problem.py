@@ -175,7 +175,12 @@ class MPCProblem(Problem):
             name=name,
             threshold=None if threshold is None else finite_number("goal.threshold", threshold),
             risk=probability("goal.risk", risk),
+            baseline=self._form.baseline,
         )
+        if sample_controller is None:
+            self._space = self._form.space._replace(
+                rough=bool(self._mpc.requirements.specifications)
+            )
         self._kernel = self._mpc
         self._measures, self._sizes = self._form.measures, self._form.definition.sizes()
         functions = sorted(key for key, value in given.items() if callable(value))
@@ -194,11 +199,6 @@ class MPCProblem(Problem):
     def model(self) -> Plant:
         """The discrete-time local models that the MPC predicts with."""
         return jax.tree.map(np.copy, self._form.model)
-
-    @property
-    def baseline(self) -> Any:
-        """The weights that were given as the baseline, or else the usual first guess."""
-        return jax.tree.map(np.copy, self._form.baseline)
 
     def plant(self, /, **parameters: Any) -> PyTree:
         """The plant with these `parameters`, the others nominal, and no noise."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxtune.errors import InputError, finite_number, nearest, one_of, positive_number
 from jaxtune.linalg import Data
+from jaxtune.linalg.small import column_maxima
 from jaxtune.mpc.fields import index_of
 from jaxtune.problem import Measure
 
@@ -57,9 +58,19 @@ class Requirements(eqx.Module):
 
     def measured(self, traces: dict[str, Trace], modes: Data) -> Float[Array, " measures"]:
         """Each specification's value, then each watched signal's violation."""
-        whole = [Specification("", "violation", *signal, 0, len(modes)) for signal in self.watched]
-        found = [self._value(each, traces, modes) for each in (*self.specifications, *whole)]
-        return jnp.stack(found) if found else jnp.zeros(0)
+        found = [self._value(each, traces, modes)[None] for each in self.specifications]
+        for kind in dict.fromkeys(kind for kind, _ in self.watched):
+            furthest = self._violations(kind, traces[kind].values, modes)
+            found += [furthest[index][None] for each, index in self.watched if each == kind]
+        return jnp.concatenate([jnp.zeros(0), *found])
+
+    def _violations(self, kind: str, values: Float[Array, "steps k"], modes: Data) -> Array:
+        lower, upper = (
+            jnp.asarray(side)[modes] if len(side) > 1 else side for side in self.bounds[kind]
+        )
+        excess = column_maxima(jnp.maximum(lower - values, values - upper))
+        rounding = _ROUNDING[jnp.finfo(values.dtype).bits] * column_maxima(jnp.abs(values))
+        return jnp.where(excess <= rounding, 0, excess)
 
     def cost(self, measured: Float[Array, " measures"]) -> Float[Array, ""]:
         return jnp.max(measured[: len(self.limits)] / self.limits)
@@ -74,11 +85,7 @@ class Requirements(eqx.Module):
             before = signal[spec.first - 1] if spec.first else trace.before[spec.signal]
             return jnp.sum(jnp.abs(jnp.diff(values, prepend=before)))
         if spec.measure == "violation":
-            sides = (jnp.asarray(side)[:, spec.signal] for side in self.bounds[spec.kind])
-            lower, upper = (side[modes[window]] if len(side) > 1 else side for side in sides)
-            excess = jnp.maximum(lower - values, values - upper)
-            rounding = _ROUNDING[jnp.finfo(values.dtype).bits] * jnp.max(jnp.abs(values))
-            return jnp.where(jnp.max(excess) <= rounding, 0, jnp.max(excess))
+            return self._violations(spec.kind, trace.values[window], modes[window])[spec.signal]
         error = values - trace.reference[window, spec.signal]
         if spec.measure == "max_error":
             return jnp.max(jnp.abs(error))
@@ -103,10 +110,14 @@ def define_requirements(
     measures += [Measure(signals[kind].labels[index], None) for kind, index in soft]
     return Requirements(
         np.array([limit for _, limit in found], float),
-        {kind: (each.lower, each.upper) for kind, each in signals.items()},
+        {kind: (_shared(each.lower), _shared(each.upper)) for kind, each in signals.items()},
         tuple(spec for spec, _ in found),
         tuple(soft),
     ), tuple(measures)
+
+
+def _shared(bounds: Float[np.ndarray, "modes k"]) -> Float[np.ndarray, "1_or_modes k"]:
+    return bounds[:1] if (bounds == bounds[0]).all() else bounds
 
 
 def _bounded(signals: Signals) -> list[int]:

@@ -12,6 +12,7 @@ from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
 from jaxtune.leaves import unpacked
 from jaxtune.mpc import MPCProblem, Weights
+from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.mpc.problem import definition_of
 from jaxtune.mpc.regulator.definition import Definition
 from jaxtune.report.style import BLUE, GREY, RED, SKY, legible, styled
@@ -37,7 +38,7 @@ def plot_trajectories(
         problem.nominal_plant,
         *(unpacked(jax.tree.map(itemgetter(i), drawn)) for i in range(count)),
     ]
-    runs = [runner.apply(lambda _, each: problem.simulate(each, weights), one) for one in fleet]
+    runs = [runner.apply(MPCKernel.simulate, one, weights) for one in fleet]
     sound = [run for run in runs[1:] if np.isfinite(run.u).all() and np.abs(run.x).max() < 1e100]
 
     d = definition_of(problem)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
@@ -62,6 +63,14 @@ def descend(
     direction, moments = _ADAM.update(pull_back(mean)[0], state.moments)
     point = jax.tree.map(lambda a, d: a - step_size(rate, done) * d, state.point, direction)
     return Descent(point, moments), jnp.sum(~usable)
+
+
+def unflattened(slopes: Float[np.ndarray, "... numbers"], controller: PyTree) -> PyTree:
+    """Flat gradients in the form of a packed `controller`."""
+    leaves, form = jax.tree.flatten(eqx.filter(controller, eqx.is_inexact_array))
+    parts = np.split(slopes, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    shapes = ((*slopes.shape[:-1], *leaf.shape) for leaf in leaves)
+    return jax.tree.unflatten(form, list(map(np.reshape, parts, shapes)))
 
 
 class RefinedDraw(eqx.Module):

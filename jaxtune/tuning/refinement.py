@@ -15,7 +15,7 @@ from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, failures_as_infinite, logger
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.leaves import in_precision, repeated, unpacked
+from jaxtune.leaves import in_precision, unpacked
 from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_sampler
 from jaxtune.report.display import Displayable, Line
 from jaxtune.tuning import descent
@@ -153,13 +153,14 @@ class _Objective(NamedTuple):
         if self.name == "nominal":
             return self.runner.apply(descent.nominal_gradient, controller)
         drawn = round(self.batch / TAIL_SHARE) if self.name == "tail" else self.batch
-        plants = self.runner.plants(self.seed, Stream.REFINEMENT, step * drawn, drawn)
+        picks = np.column_stack([np.zeros(drawn, int), step * drawn + np.arange(drawn)])
+        where = self.seed, Stream.REFINEMENT
         if self.name == "tail":
             # Values are cheap, so gradients are taken on the worst plants alone.
-            costs = self.runner.evaluate(plants, repeated(controller, drawn)).costs
-            worst = np.argsort(np.where(np.isfinite(costs), costs, -np.inf))[-self.batch :]
-            plants = jax.tree.map(lambda leaf: leaf[worst], plants)
-        return self.runner.gradients(controller, plants)
+            costs = self.runner.trials([controller], picks, *where).costs
+            picks = picks[np.argsort(np.where(np.isfinite(costs), costs, -np.inf))[-self.batch :]]
+        found = self.runner.trials([controller], picks, *where, slopes=True)
+        return found.costs, descent.unflattened(found.measures, controller)
 
 
 def _walk(

@@ -79,7 +79,11 @@ def test_an_accelerator_gets_lock_step_and_chunks_fit_the_problem():
         1024,
         2048,
     ]
-    assert [fitting_chunk(size, "float64", "auto", cpu) for size in (9, 2**24, 2**40)] == [64, 2, 1]
+    assert [fitting_chunk(size, "float64", "auto", cpu) for size in (9, 2**24, 2**40)] == [
+        256,
+        4,
+        1,
+    ]
 
 
 def test_batching_follows_the_workers_and_not_the_driver(monkeypatch):
@@ -108,7 +112,7 @@ def test_the_kernel_lowers_in_float64_with_no_host_callback(platform):
 
     def chunk(leaves, *pair):
         kernel = eqx.combine(form.unflatten(leaves), rest)
-        return compiled.simulate(kernel, *pair, 8, True, np.array(True), np.ones(8, bool))[1].cost
+        return compiled.simulate(kernel, *pair, 8, True, np.ones(3, bool), np.ones(8, bool))[1].cost
 
     pair = map(tuple, draws(problem, 8))
     with jax.enable_x64():

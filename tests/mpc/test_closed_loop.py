@@ -140,7 +140,7 @@ def test_boxosqp_agrees_with_the_default():
 def test_the_step_loop_compiles_as_one_kernel():
     problem = jt.examples.afti16()
     plants, weights = draws(problem, 1)
-    arguments = (Plant(*plants), weights, np.int32(1), False, np.array(True))
+    arguments = (Plant(*plants), weights, np.int32(1), False, np.ones(3, bool), np.ones(1, bool))
     text = compiled.simulate.lower(problem._kernel, *arguments).compile().compiled.as_text()
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry

@@ -24,10 +24,11 @@ from jaxtune.mpc.regulator.kernel import RegulatorKernel
 from jaxtune.mpc.regulator.parametric import ParametricPlants, at_nominal
 from jaxtune.mpc.regulator.signals import signals_of
 from jaxtune.mpc.regulator.tuned import TunedMPC
-from jaxtune.mpc.regulator.weights import WeightSampler, define_baseline
+from jaxtune.mpc.regulator.weights import WeightSampler, define_baseline, guesses
 from jaxtune.mpc.specifications import define_requirements
 from jaxtune.mpc.systems import is_system, plant_of
 from jaxtune.mpc.types import ParametricPlant, Plant
+from jaxtune.problem import Space
 
 MOST_QP_VARIABLES = 5000
 MOST_NUMBERS = 2**27
@@ -105,9 +106,10 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     if hooks.plant_step is None and set_keys & {"nominal_plant", "nominal_plants"}:
         data["nominal_plants"] = _as_saved(nominal)
     baseline = define_baseline(d, given["baseline"])
+    space = Space(guesses(d), charted=True)
     plant = partial(plants.given, model)
     return Form(
-        kernel, d, model, baseline, signals, measures, plant, partial(TunedMPC, kernel), data
+        kernel, d, model, baseline, space, signals, measures, plant, partial(TunedMPC, kernel), data
     )
 
 

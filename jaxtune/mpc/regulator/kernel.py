@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
@@ -16,7 +16,6 @@ from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import stabilising_solution, symmetric
 from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, pick
 from jaxtune.mpc import closed_loop
-from jaxtune.mpc.control import Design
 from jaxtune.mpc.kernel import MPCKernel, trajectory
 from jaxtune.mpc.law import Law
 from jaxtune.mpc.regulator.condensing import Shape, condense
@@ -27,10 +26,10 @@ PlantStep = Callable[[PyTree, Array, Array, Array], Array]
 
 # Refinement may stretch or shrink each axis of a weight's factor by at most e to this power.
 _MOST_STRETCH = 4.0
+_LEAST_SHARE = 1e-4
 
 
 class RegulatorLoop(closed_loop.Loop):
-    model: Plant
     x_trim: Float[Data, "modes n"]
     x0: Float[Data, " n"]
     plant: PyTree
@@ -49,14 +48,8 @@ class RegulatorLoop(closed_loop.Loop):
         push = matvec(B, u - pick(self.design.u_trim, mode))
         return pick(self.x_trim, mode) + (matvec(A, known) + push)
 
-    def as_predicted(self) -> Bool[Array, ""] | None:
-        if self.plant_step is not None:
-            return None
-        return jnp.all(self.plant.A == self.model.A) & jnp.all(self.plant.B == self.model.B)
-
 
 class RegulatorKernel(MPCKernel):
-    design: Design
     model: Plant
     C: Float[Data, "1_or_modes p n"]
     M: Float[Data, "modes r n"]
@@ -65,6 +58,10 @@ class RegulatorKernel(MPCKernel):
     x0: Float[Data, " n"]
     u0: Float[Data, " m"]
     plant_step: PlantStep | None
+
+    @property
+    def widths(self) -> tuple[int, int, int]:
+        return len(self.x0), len(self.u0), self.C.shape[1]
 
     def exercise(self, key: PRNGKeyArray) -> PyTree:
         plant, x, u = self.sample_plant(key), jnp.asarray(self.x0), jnp.asarray(self.u0)
@@ -101,10 +98,12 @@ class RegulatorKernel(MPCKernel):
         tables = (*by_mode, self.bounded, self.design.limits)
         return lax.map(lambda each: condense(shape, *each), tables)
 
-    def closed_loop(self, plant: PyTree, prepared: Law) -> Trajectory:
+    def loop(self, plant: PyTree, prepared: Law) -> RegulatorLoop:
         shared = self.design, prepared, self.schedule, self.u0
-        loop = RegulatorLoop(*shared, self.model, self.x_trim, self.x0, plant, self.plant_step)
-        x, u, kind = closed_loop.run(loop)
+        return RegulatorLoop(*shared, self.x_trim, self.x0, plant, self.plant_step)
+
+    def trajectory(self, loop: Any, signals: Array, u: Array, kind: Array) -> Trajectory:
+        x, plant = signals, loop.plant
         trims = jnp.sum(self.C * self.x_trim[:, None], axis=2)
         y = self._times(plant.C if isinstance(plant, ParametricPlant) else self.C, x)
         return trajectory(x, u, y, trims[self.schedule.modes], kind)
@@ -127,6 +126,13 @@ class RegulatorKernel(MPCKernel):
         start = self.full_weights(controller)
 
         def moved(weight: Float[Array, "k k"], change: Float[Array, "k k"]) -> Float[Array, "k k"]:
+            # A semi-definite start, such as C'C, has no factor until every state has some weight.
+            floor = _LEAST_SHARE * jnp.where(
+                jnp.diagonal(weight) > 0, jnp.diagonal(weight), jnp.max(weight)
+            )
+            weight += (
+                jnp.diag(floor) * jnp.isnan(inverse_cholesky(weight - jnp.diag(floor) * 1e-9)).any()
+            )
             factor = matmul(weight, inverse_cholesky(weight).T)
             stretch = jnp.exp(_MOST_STRETCH * jnp.tanh(jnp.diagonal(change) / _MOST_STRETCH))
             factor = matmul(factor, (jnp.eye(len(weight)) + jnp.tril(change, -1)) * stretch)

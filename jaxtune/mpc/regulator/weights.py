@@ -61,6 +61,14 @@ def first_guess(d: Definition, effort: float = 0.01) -> Weights:
     return Weights(C.mT @ C, np.tile(np.diag(effort / d.u_scale**2), (len(d.A), 1, 1)))
 
 
+def guesses(d: Definition) -> tuple[Weights, ...]:
+    """The first guess at several efforts: as it is, and with some weight on every state."""
+    found = [first_guess(d, effort) for effort in (1e-6, 1e-4, 1e-2, 1.0, 1e2)]
+    Q = found[0].Q
+    typical = np.einsum("kii,i->k", Q, d.x_scale**2).mean() / len(d.x_scale)
+    return (*found, *(Weights(Q + np.diag(0.2 * typical / d.x_scale**2), R) for _, R in found))
+
+
 def define_baseline(d: Definition, given: Any) -> Weights:
     """A number is a multiple of the identity, and a list is a diagonal."""
     given = {} if given is None else given._asdict() if isinstance(given, Weights) else given

@@ -21,6 +21,7 @@ from jaxtune.mpc.tracking.scenario import timetable, unit_sampler
 from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.tracking.weights import define_weights, sizes_of
 from jaxtune.mpc.types import Plant, Unit
+from jaxtune.problem import Space
 
 _NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants")
 
@@ -82,6 +83,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         definition=d,
         model=Plant(d.linear.A[None], d.linear.B[None]),
         baseline=baseline,
+        space=Space(bounds=(draw_weights.least, draw_weights.most)),
         signals=signals,
         measures=measures,
         plant=units.quiet,

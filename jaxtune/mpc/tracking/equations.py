@@ -112,7 +112,9 @@ def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model
     linear = Linear(Ad, held[:, : len(u)], held[:, len(u) :], C, Dd)
     own = tuple(each for each in (dxdt, read) if not isinstance(each, _Written))
     size = _typical_size(linear, x, u)
-    dynamics = Equations(first_state(given, parameters, x), np.array(dt), size, (dxdt, read), own)
+    dynamics = Equations(
+        len(x), first_state(given, parameters, x), np.array(dt), size, (dxdt, read), own
+    )
     symbols["outputs"] = [each.text for each in getattr(read, "expressions", ())]
     return Model(dynamics, linear.with_disturbances, Trim(x, u, d, y), symbols)
 

@@ -13,7 +13,6 @@ from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick
 from jaxtune.mpc import closed_loop
-from jaxtune.mpc.control import Design
 from jaxtune.mpc.kernel import MPCKernel, trajectory
 from jaxtune.mpc.law import Law
 from jaxtune.mpc.parameters import Parameters
@@ -40,10 +39,10 @@ class TrackingLoop(closed_loop.Loop):
     observer: Observer
     filter_gain: Float[Array, "measurements n"]
     disturbances: Float[Array, "steps d"]
-    known: Float[Array, "steps measured_d"]  # these three as deviations from the trim
+    known: Float[Array, "steps measured_d"]  # as deviations from the trim
     references: Float[Array, " stages*tracked"]
+    reference_trim: Float[Data, " tracked"]
     offsets: Float[Array, "1_or_steps measurements"]  # from true outputs to measurements
-    tracked: int = eqx.field(static=True)
     stages: int = eqx.field(static=True)  # of preview, or 0
 
     def start(self) -> tuple[PyTree, Array]:
@@ -56,9 +55,9 @@ class TrackingLoop(closed_loop.Loop):
         d = pick(self.known, step)
         estimate = self.observer.corrected(self.filter_gain, state[1], measured, d)
         first, count = (step + 1, self.stages) if self.stages else (step, 1)
-        ahead = lax.dynamic_slice_in_dim(
-            self.references, first * self.tracked, count * self.tracked
-        )
+        width = len(self.reference_trim)
+        ahead = lax.dynamic_slice_in_dim(self.references, first * width, count * width)
+        ahead -= jnp.tile(self.reference_trim, count)
         return jnp.concatenate([estimate, d, ahead]), (x, y)
 
     def advanced(self, state: tuple, known: Array, u: Array, step: Array, mode: Array) -> tuple:
@@ -68,7 +67,6 @@ class TrackingLoop(closed_loop.Loop):
 
 
 class TrackingKernel(MPCKernel):
-    design: Design
     prediction: Prediction
     observer: Observer
     dynamics: Dynamics
@@ -82,6 +80,10 @@ class TrackingKernel(MPCKernel):
     tracked: tuple[int, ...] = eqx.field(static=True)
     sizes: TrackingWeights = eqx.field(static=True)
     preview: bool = eqx.field(static=True)
+
+    @property
+    def widths(self) -> tuple[int, int, int]:
+        return self.dynamics.states, len(self.u0), len(self.y_scale)
 
     def exercise(self, key: PRNGKeyArray) -> PyTree:
         unit, step = self.sample_plant(key), jnp.int32(0)
@@ -122,12 +124,12 @@ class TrackingKernel(MPCKernel):
         gain = self.observer.gain(jnp.where(variances >= 0, variances, jnp.nan))
         return Prepared(condense(shape, self.prediction, self.design.limits, weights), gain)
 
-    def closed_loop(self, plant: Unit, prepared: Prepared) -> Trajectory:
+    def loop(self, plant: Unit, prepared: Prepared) -> TrackingLoop:
         values, trim = self.parameters.completed(plant.parameters), self.trim
         reference, d = self.reference(values), self.disturbance(values)
         d += 0 if plant.disturbance_noise is None else plant.disturbance_noise
         offsets = -jnp.asarray(trim.y)[None, self.observer.measured]
-        loop = TrackingLoop(
+        return TrackingLoop(
             design=self.design,
             law=prepared.law,
             schedule=self.schedule,
@@ -137,13 +139,15 @@ class TrackingKernel(MPCKernel):
             filter_gain=prepared.filter_gain,
             disturbances=d,
             known=(d - trim.d)[:, self.known],
-            references=(reference - self.reference.trim).ravel(),
+            references=reference.ravel(),
+            reference_trim=self.reference.trim,
             offsets=offsets if plant.noise is None else offsets + plant.noise,
-            tracked=len(self.tracked),
             stages=self.design.shape.horizon if self.preview else 0,
         )
-        (x, y), u, kind = closed_loop.run(loop)
-        columns = [jnp.full(len(y), level) for level in trim.y]
+
+    def trajectory(self, loop: Any, signals: tuple, u: Array, kind: Array) -> Trajectory:
+        (x, y), reference = signals, loop.references.reshape(-1, len(self.tracked))
+        columns = [jnp.full(len(y), level) for level in self.trim.y]
         for place, output in enumerate(self.tracked):
             columns[output] = reference[: len(y), place]
         return trajectory(x, u, y, jnp.stack(columns, axis=1), kind)

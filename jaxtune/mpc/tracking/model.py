@@ -47,6 +47,8 @@ class Simulated(eqx.Module):
 class Dynamics(eqx.Module):
     """The plants of a fleet, as a function of their parameters."""
 
+    states: int = eqx.field(static=True)
+
     def plant(self, values: Values, errors: Plant | None) -> Simulated:
         raise NotImplementedError
 

@@ -85,6 +85,7 @@ def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Mod
     )
     spreads = entry_spreads(given, A.nominal[None], B.nominal[None])
     dynamics = _StateSpace(
+        states=states,
         A=A,
         B=B,
         Bd=Bd,

@@ -173,7 +173,7 @@ def transfer(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
         raise InputError("model.G grows past any number within model.dt. Check their units.")
     _check_unstable_poles(paths, sampled)
     linear = partial(_linear, paths, sampled, trim)
-    return Model(_Transfer(np.array(dt), trim, tuple(paths)), linear, trim, {})
+    return Model(_Transfer(sampled.C.size, np.array(dt), trim, tuple(paths)), linear, trim, {})
 
 
 def _entries(key: str, given: Any, rows: int | None) -> list[list[str]]:

@@ -1,0 +1,47 @@
+"""A kernel that is taken apart and put on its device once, and not at each call."""
+
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxtune.problem import Kernel
+
+
+class _Form:
+    """All but the arrays. Equal forms are one object, so JAX need not compare them."""
+
+    def __init__(self, structure: Any, others: tuple) -> None:
+        self.structure, self.others = structure, others
+
+
+_form = lru_cache(maxsize=256)(_Form)
+
+
+@jax.tree_util.register_pytree_node_class
+class Frozen:
+    def __init__(self, form: _Form, arrays: Any) -> None:
+        self.form, self.arrays = form, arrays
+
+    def tree_flatten(self) -> tuple[Any, _Form]:
+        return self.arrays, self.form
+
+    @classmethod
+    def tree_unflatten(cls, form: _Form, arrays: Any) -> "Frozen":
+        return cls(form, arrays)
+
+
+def frozen(kernel: Kernel) -> Frozen:
+    """In the current precision, on the current device."""
+    leaves, structure = jax.tree.flatten(kernel)
+    others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    return Frozen(_form(structure, others), jax.device_put(list(filter(eqx.is_array, leaves))))
+
+
+def thawed(kernel: Kernel | Frozen) -> Kernel:
+    if not isinstance(kernel, Frozen):
+        return kernel
+    arrays = iter(kernel.arrays)
+    leaves = [next(arrays) if other is None else other[1] for other in kernel.form.others]
+    return jax.tree.unflatten(kernel.form.structure, leaves)
