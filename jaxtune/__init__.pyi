@@ -9,6 +9,8 @@ from .problem import Problem as Problem, PythonProblem as PythonProblem
 from .runs.saved import load_run as load_run
 from .tuning.certificate import Certificate as Certificate, certify as certify
 from .tuning.evaluation import evaluate as evaluate
+from .tuning.optimisation import optimise as optimise
+from .tuning.optimum import Optimum as Optimum
 from .tuning.planning import Plan as Plan, expected_samples as expected_samples, plan as plan
 from .tuning.refinement import (
     Refinement as Refinement,

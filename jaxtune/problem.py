@@ -75,6 +75,9 @@ class Kernel(eqx.Module):
     def nominal_outcome(self, controller: PyTree) -> Outcome:
         raise NotImplementedError
 
+    def full_weights(self, weights: Any) -> Any:
+        return weights
+
     def prepared(self, controller: PyTree) -> PyTree:
         """The work that all simulations of one controller share."""
         return controller
@@ -146,6 +149,7 @@ class BaseProblem:
     _description: dict[str, Any] | None = None
     _source: str | None = None
     _sizes: str | None = None
+    _layout: dict[str, Any] | None = None
     _space = Space()
     _measures: tuple[Measure, ...] | None = None
 
@@ -270,8 +274,17 @@ def origin_of(problem: BaseProblem) -> dict[str, Any]:
         "kind": "python" if isinstance(problem, PythonProblem) else "traceable",
         "source": problem._source,
         "sizes": problem._sizes,
+        "layout": problem._layout,
         "description": problem._description or {"complete": False},
     }
+
+
+def full_controller(problem: BaseProblem, controller: Any) -> Any:
+    """In the form that the problem draws, where it accepts shorter ones."""
+    if problem._kernel is None:
+        return controller
+    with jax.core.eval_context(), jax.enable_x64():
+        return jax.device_get(problem._kernel.full_weights(controller))
 
 
 def space_of(problem: BaseProblem) -> Space:

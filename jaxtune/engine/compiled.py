@@ -16,6 +16,8 @@ from jaxtune.linalg import Data
 from jaxtune.linalg.small import put, when
 from jaxtune.problem import Kernel, Outcome
 
+_STEPS_WORTH_A_CALL = 200  # in a simulation, for the overhead of calling kernels not to show
+
 
 def stream_words(seed: int, stream: Stream) -> UInt32[np.ndarray, " 3"]:
     return np.array([seed >> 32, seed & 0xFFFFFFFF, stream], np.uint32)
@@ -39,11 +41,17 @@ def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep:
     return _in_sequence(lambda memory, item: (memory, function(item)), None, items, count)[1]
 
 
-def _in_sequence(function: Callable[..., Any], memory: PyTree, items: PyTree, count: Any) -> PyTree:
+def _in_sequence(
+    function: Callable[..., Any], memory: PyTree, items: PyTree, count: Any, apart: bool = False
+) -> PyTree:
     function = jax.jit(function)  # so that it is traced once, not twice
     size = len(jax.tree.leaves(items)[0])
 
     def fill(index: Int[Array, ""], carry: tuple) -> tuple:
+        if apart:
+            # XLA cannot put a sort in a kernel, so it compiles the loops inside this one
+            # separately, and side by side. That is far quicker than as one.
+            index = lax.sort(jnp.stack([index, count]))[0]
         memory, result = function(carry[0], _item(items, index))
         return memory, jax.tree.map(lambda a, new: put(a, index, new), carry[1], result)
 
@@ -103,7 +111,8 @@ def simulate(
         memory = _item(memory, count - 1)
     else:
         blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        (_, memory), outcomes = _in_sequence(one, (blank, memory), items, count)
+        apart = memory is not None and len(memory.last_run.u) >= _STEPS_WORTH_A_CALL
+        (_, memory), outcomes = _in_sequence(one, (blank, memory), items, count, apart)
     return outcomes[0], outcomes[1], memory and memory.last_run
 
 

@@ -90,9 +90,9 @@ class Runner:
     def bar(self, title: str | None, total: float | None, **options: Any) -> tqdm:
         return progress_bar(self._progress if title else False, title, total, **options)
 
-    def controller(self, seed: int, index: int) -> Any:
+    def controller(self, seed: int, index: int, stream: Stream = Stream.SEARCH) -> Any:
         """The controller of one sample of the search."""
-        return self._simulator.draw(Task(seed), CONTROLLER, index)
+        return self._simulator.draw(Task(seed, stream), CONTROLLER, index)
 
     def controllers(self, seed: int, start: int, count: int) -> list[Any]:
         return self._simulator.draws(Task(seed), CONTROLLER, start, count)
@@ -159,10 +159,15 @@ class Runner:
 
     def plants(self, seed: int, stream: Stream, start: int, count: int) -> PyTree:
         """Stacked and packed plants of a traceable problem."""
+        size = self._traced.chunk
         with self._traced.on_device():
-            return jax.device_get(
-                self._traced.drawn(Task(seed, stream), PLANT, start + np.arange(count), count)
-            )
+            chunks = [
+                jax.device_get(
+                    self._traced.drawn(Task(seed, stream), PLANT, first + np.arange(size), n)
+                )
+                for first, n in placement.spans(start, start + count, size)
+            ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
     def trials(
         self,
@@ -180,6 +185,13 @@ class Runner:
         """
         task = Task(seed, stream, tuple(controllers), None, picks, only_nominal, slopes)
         return self._collect(task, len(picks), **resuming)
+
+    def trajectory(self, controller: Any, seed: int, stream: Stream, plant: int | None) -> Any:
+        """Of one plant of a stream, or of the nominal one, by the code that gives its cost."""
+        picks = np.array([[0, plant or 0]])
+        return self._traced.trajectory(
+            Task(seed, stream, (controller,), None, picks, plant is None)
+        )
 
     def is_differentiable(self, controller: Any) -> bool:
         if not isinstance(self.problem, Problem):

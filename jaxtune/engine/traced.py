@@ -64,20 +64,29 @@ class TracedSimulator(Simulator):
                     self._ready.add(task.slopes)
         return self._run(task, turn, start, count)
 
-    def _run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
-        kernel, size = self.code.kernel, np.array(count, np.int32)
+    def trajectory(self, task: Task) -> Any:
+        return jax.device_get(self._computed(task, 0, 0, 1)[2])
+
+    def _computed(self, task: Task, turn: int, start: int, count: int) -> tuple:
+        size = np.array(count, np.int32)
         with self.on_device(turn):
             # Draws are float64 in either precision, so that both simulate the same samples.
             plants, controllers = in_precision(self._pairs(task, start, count), self.precision)
             with jax.enable_x64(self.precision == "float64"):
                 if task.slopes:
-                    found = compiled.gradients(
+                    return compiled.gradients(
                         self.kernel(), plants, controllers, size, self.lockstep
                     )
-                    return _with_slopes(jax.device_get(found), count)
-                flags = self.lockstep, kernel.switch(task.wanted), self._changes(controllers)
-                outcomes = compiled.simulate(self.kernel(), plants, controllers, size, *flags)
-        nominal, actual = jax.tree.map(lambda a: a[:count], jax.device_get(outcomes[:2]))
+                flags = self.code.kernel.switch(task.wanted), self._changes(controllers)
+                return compiled.simulate(
+                    self.kernel(), plants, controllers, size, self.lockstep, *flags
+                )
+
+    def _run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
+        found = jax.device_get(self._computed(task, turn, start, count)[:2])
+        if task.slopes:
+            return _with_slopes(found, count)
+        nominal, actual = jax.tree.map(lambda a: a[:count], found)
         samples = Samples(
             failures_as_infinite(nominal.cost),
             failures_as_infinite(actual.cost),

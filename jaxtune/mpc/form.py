@@ -68,3 +68,17 @@ def as_data(value: Any) -> Any:
             return [as_data(item) for item in value]
         return np.array(value)
     return value
+
+
+def layout_of(form: Form) -> dict[str, Any]:
+    """What plots need to know of the problem, as plain data that a saved run can hold."""
+    requirements = form.kernel.requirements
+    specifications = zip(requirements.specifications, requirements.limits.tolist(), strict=True)
+    return {
+        "dt": form.definition.dt,
+        "modes": np.asarray(form.kernel.schedule.modes),
+        "M": getattr(form.kernel, "M", None),
+        "u_trim": np.asarray(form.kernel.design.u_trim),
+        "signals": {kind: each._asdict() for kind, each in form.signals.items()},
+        "specifications": [spec._asdict() | {"limit": limit} for spec, limit in specifications],
+    }

@@ -36,9 +36,6 @@ class MPCKernel(Kernel):
         """Of a trajectory's states, inputs and outputs."""
         raise NotImplementedError
 
-    def full_weights(self, weights: Any) -> Any:
-        raise NotImplementedError
-
     def full_plant(self, plant: Any) -> PyTree:
         raise NotImplementedError
 

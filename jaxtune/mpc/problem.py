@@ -13,7 +13,7 @@ from jaxtune.errors import InputError, finite_number, nearest, one_of, probabili
 from jaxtune.leaves import unpacked
 from jaxtune.mpc import kernel as compiled
 from jaxtune.mpc.fields import FORM_OF, FORMS, label, wrong_form
-from jaxtune.mpc.form import Form, check_hooks
+from jaxtune.mpc.form import Form, check_hooks, layout_of
 from jaxtune.mpc.regulator import assembly as regulator
 from jaxtune.mpc.systems import is_continuous, is_system, system_arguments, tracking_arguments
 from jaxtune.mpc.tracking import assembly as tracking
@@ -183,6 +183,7 @@ class MPCProblem(Problem):
             )
         self._kernel = self._mpc
         self._measures, self._sizes = self._form.measures, self._form.definition.sizes()
+        self._layout = layout_of(self._form)
         functions = sorted(key for key, value in given.items() if callable(value))
         self._description = {
             "complete": not functions,

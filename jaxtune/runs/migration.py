@@ -14,7 +14,8 @@ def _from_1(content: dict[str, Any]) -> dict[str, Any]:
         attempts = [{name: certificate[name] for name in names} | {"searched": searched}]
         certificate = certificate | {"earlier": [], "checks": [], "numbers": None}
     content["samples"]["measures"] = np.empty((len(content["samples"]["costs"]), 0))
-    return content | {"certificate": certificate, "attempts": attempts, "unfinished": None}
+    absent = dict.fromkeys(("unfinished", "responses", "baseline", "compared"))
+    return content | absent | {"certificate": certificate, "attempts": attempts}
 
 
 _STEPS = (_from_1,)

@@ -16,14 +16,19 @@ from jaxtune.errors import SavedRunError
 from jaxtune.leaves import numbers_of, with_numbers
 from jaxtune.problem import Problem, PythonProblem, origin_of
 from jaxtune.runs import storage
+from jaxtune.runs.codec import is_whole
 from jaxtune.runs.migration import upgraded
 from jaxtune.stats.rule import Readings
 from jaxtune.tuning.certificate import Attempt, Certificate, Check
+from jaxtune.tuning.optimum import Aim, Optimum
 from jaxtune.tuning.result import Result
 from jaxtune.tuning.settings import Settings
 
 _LIBRARIES = ("jaxtune", "jax", "jaxlib", "numpy", "scipy")
-_DRAWN = ("tuned", "selected")
+_TOLERANCES = {"float64": 1e-7, "float32": 1e-3}
+_DRAWN = ("tuned", "selected", "drawn")
+_CERTIFICATES = ("certificate", "baseline", "compared")
+_OF_OPTIMUM = ("level", "simulations", "samples", "failures", "history", "journal")
 
 
 def origin_with_versions(problem: Problem | PythonProblem) -> dict[str, Any]:
@@ -31,30 +36,34 @@ def origin_with_versions(problem: Problem | PythonProblem) -> dict[str, Any]:
     return origin_of(problem) | {"versions": versions}
 
 
-def save(folder: Path, result: Result) -> None:
+def save(folder: Path, run: Result | Optimum) -> None:
     """The caller holds the folder's lock."""
-    content = {
-        "name": result.name,
-        "settings": asdict(result.settings),
-        "stopped": result.stopped,
-        "reading": {name: getattr(result, name) for name in Readings._fields},
-        "samples": result.outcomes._asdict(),
-        "controller": result.controller,
-        "certificate": result.certificate and _stored(result.certificate),
-        "attempts": [attempt._asdict() for attempt in result.attempts],
-        "unfinished": result.unfinished,
-        "problem": result.provenance,
+    content: dict[str, Any] = {
+        "name": run.name,
+        "settings": asdict(run.settings),
+        "controller": run.controller,
+        "attempts": [attempt._asdict() for attempt in run.attempts],
+        "unfinished": run.unfinished,
+        "responses": run.responses,
+        "problem": run.provenance,
     }
-    storage.write(folder, content, result.samples)
+    content |= {name: _stored(getattr(run, name, None)) for name in _CERTIFICATES}
+    if isinstance(run, Optimum):
+        content["optimum"] = {name: getattr(run, name) for name in _OF_OPTIMUM}
+    else:
+        reading = {name: getattr(run, name) for name in Readings._fields}
+        content |= {"stopped": run.stopped, "reading": reading, "samples": run.outcomes._asdict()}
+    storage.write(folder, content, run.samples)
 
 
-def _stored(certificate: Certificate) -> dict[str, Any]:
+def _stored(certificate: Certificate | None) -> dict[str, Any] | None:
     """The controller's numbers are also kept bare, for a class that cannot be stored."""
-    drawn = certificate.origin in _DRAWN
+    if certificate is None:
+        return None
     return {field.name: getattr(certificate, field.name) for field in fields(certificate)} | {
         "earlier": [attempt._asdict() for attempt in certificate.earlier],
         "checks": [check._asdict() for check in certificate.checks],
-        "numbers": None if drawn else numbers_of(certificate.controller),
+        "numbers": None if certificate.origin in _DRAWN else numbers_of(certificate.controller),
     }
 
 
@@ -65,70 +74,87 @@ def _restored(stored: dict[str, Any]) -> Certificate:
     return Certificate(**kept)
 
 
-def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = None) -> Result:
-    """The result that `out=` saved in `folder`, finished or not. No code is run.
+def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = None) -> Any:
+    """The `Result` or `Optimum` that `out=` saved in `folder`, finished or not. No code is run.
 
     With the run's `problem`, it is checked against the run and the controller is drawn again. That
     restores controllers that are not plain data.
     """
     content = storage.read(Path(folder))
     try:
-        content = upgraded(content)
-        result = Result(
-            name=content["name"],
-            settings=Settings(**content["settings"]),
-            stopped=content["stopped"],
-            controller=content["controller"],
-            certificate=content["certificate"] and _restored(content["certificate"]),
-            attempts=tuple(Attempt(**each) for each in content["attempts"]),
-            unfinished=content["unfinished"],
-            outcomes=Samples(**content["samples"]),
-            provenance=content["problem"],
-            **content["reading"],
-        )
+        run = _built(upgraded(content))
     except (KeyError, TypeError) as error:
         raise SavedRunError(f"The run in {folder} is damaged: {error!r}.") from None
     if problem is None:
-        return result
-    runner = Runner(problem, precision=result.settings.precision)
-    check_same_problem(Path(folder), result, runner)
-    return replace(with_controllers(Path(folder), result, runner), problem=problem)
+        return run
+    runner = Runner(problem, precision=run.settings.precision)
+    check_same_problem(Path(folder), run, runner)
+    return replace(with_controllers(Path(folder), run, runner), problem=problem)
 
 
-def with_controllers(folder: Path, result: Result, runner: Runner) -> Result:
+def _built(content: dict[str, Any]) -> Result | Optimum:
+    shared = {name: content[name] for name in ("name", "controller", "unfinished", "responses")}
+    shared |= {name: _restored(content[name]) for name in _CERTIFICATES if content[name]}
+    shared["attempts"] = tuple(Attempt(**each) for each in content["attempts"])
+    shared["provenance"] = content["problem"]
+    if "optimum" in content:
+        return Optimum(settings=Aim(**content["settings"]), **content["optimum"], **shared)
+    return Result(
+        settings=Settings(**content["settings"]),
+        stopped=content["stopped"],
+        outcomes=Samples(**content["samples"]),
+        **content["reading"],
+        **shared,
+    )
+
+
+def with_controllers(folder: Path, run: Any, runner: Runner) -> Any:
     """With its controllers drawn again, or rebuilt in the form of a draw."""
-    if result.index is None:
-        return result
-    seed, certificate = result.settings.seed, result.certificate
-    winner = runner.controller(seed, result.index)
-    if certificate is not None:
+    seed, content, changes = run.settings.seed, upgraded(storage.read(folder)), {}
+    if isinstance(run, Result) and run.index is not None:
+        changes["controller"] = runner.controller(seed, run.index)
+    for name in (name for name in _CERTIFICATES if content[name]):
+        certificate = getattr(run, name)
         controller, sample = certificate.controller, certificate.sample
         if certificate.origin == "tuned":
-            controller = winner
+            controller = changes["controller"]
         elif certificate.origin in _DRAWN and sample is not None:
             controller = runner.controller(seed, sample)
-        elif numbers := upgraded(storage.read(folder))["certificate"]["numbers"]:
-            controller = with_numbers(winner, numbers)
-        certificate = replace(certificate, controller=controller)
-    return replace(result, controller=winner, certificate=certificate)
+        elif numbers := content[name]["numbers"]:
+            controller = with_numbers(runner.controller(seed, 0), numbers)
+        elif certificate.origin == "baseline" and not is_whole(controller):
+            controller = runner.problem.baseline
+        changes[name] = replace(certificate, controller=controller)
+    if isinstance(run, Optimum) and run.certificate is not None:
+        changes["controller"] = changes["certificate"].controller
+    return replace(run, **changes)
 
 
-def check_same_settings(folder: Path, saved: Settings, settings: Settings) -> None:
+def check_same_settings(folder: Path, saved: Settings | Aim, settings: Settings | Aim) -> None:
+    if type(saved) is not type(settings):
+        command = "optimise" if isinstance(saved, Aim) else "tune"
+        raise SavedRunError(f"The run in {folder} is from {command}. Choose another folder.")
     for name, value in asdict(settings).items():
-        if value != getattr(saved, name):
+        if value != (then := getattr(saved, name)):
+            found = (
+                "the baseline or start differs"
+                if name == "start"
+                else f"{name} is {then}, not {value}"
+            )
             raise SavedRunError(
-                f"The run in {folder} has different settings: {name} is {getattr(saved, name)}, "
-                f"not {value}. Use the same settings to resume it, or choose another folder."
+                f"The run in {folder} has different settings: {found}. Use the same settings to "
+                "resume it, or choose another folder."
             )
 
 
-def check_same_problem(folder: Path, saved: Result, runner: Runner) -> None:
-    """Data are compared. Code cannot be, so the first and the best sample are simulated again."""
+def check_same_problem(folder: Path, saved: Result | Optimum, runner: Runner) -> None:
+    """Data are compared. Code cannot be, so a few samples are simulated again."""
     then, now = saved.provenance, origin_with_versions(runner.problem)
     difference = _difference(*({k: o[k] for k in ("kind", "description")} for o in (then, now)))
     settled = now["description"]["complete"] and then["versions"] == now["versions"]
     if difference is None and saved.samples and not settled:
-        difference = _changed_sample(saved, runner)
+        changed = _changed_sample if isinstance(saved, Result) else _changed_cost
+        difference = changed(saved, runner)
     if difference is not None:
         raise SavedRunError(
             f"The run in {folder} is of a different problem: {difference}. "
@@ -150,8 +176,22 @@ def _difference(then: Any, now: Any) -> str | None:
     return None
 
 
-def _changed_sample(saved: Result, runner: Runner) -> str | None:
-    tolerance = 1e-7 if saved.settings.precision == "float64" else 1e-3
+def _changed_cost(saved: Any, runner: Runner) -> str | None:
+    then, now = saved.provenance["witness"], witness(runner, saved.settings.seed)
+    same = np.allclose(now, then, rtol=_TOLERANCES[saved.settings.precision], atol=0)
+    return None if same else f"sample 0 had the nominal cost and cost {then}, and now has {now}"
+
+
+def witness(runner: Runner, seed: int) -> list[float]:
+    """The costs of the first sample, by which to know the problem's code again."""
+    samples, crash = runner.sample(seed, 0)
+    if crash is not None:
+        raise crash.error()
+    return [float(samples.nominal_costs[0]), float(samples.costs[0])]
+
+
+def _changed_sample(saved: Any, runner: Runner) -> str | None:
+    tolerance = _TOLERANCES[saved.settings.precision]
     for index in sorted({0, saved.index or 0}):
         samples, crash = runner.sample(saved.settings.seed, index)
         if crash is not None:

@@ -2,65 +2,69 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, joined
 from jaxtune.errors import SavedRunError
 from jaxtune.leaves import digest
+from jaxtune.problem import origin_of
 from jaxtune.runs import storage
 from jaxtune.runs.codec import is_whole
-from jaxtune.runs.saved import load_run, save
+from jaxtune.runs.saved import save
 from jaxtune.tuning.certificate import Candidate, Certificate, Exam, attempt_of, examine
+from jaxtune.tuning.optimum import Optimum
+from jaxtune.tuning.responses import responses_of
 from jaxtune.tuning.result import Result
 
-
-def certified(
-    runner: Runner, result: Result, candidate: Candidate, exam: Exam, folder: Path | None
-) -> tuple[Result, Certificate]:
-    """The run counts every attempt, and keeps the certificate if it is at its own threshold."""
-    if not is_whole(candidate.controller):
-        raise SavedRunError(
-            f"The {candidate.origin} controller in {folder} is of a class that could not be "
-            "stored. Run jaxtune tune with --top or --refine again."
-        )
-    if folder is None:
-        return _entered(result, examine(runner, candidate, exam))
-    with storage.locked(folder):
-        saved = load_run(folder)
-        if (saved.samples, saved.attempts) != (result.samples, result.attempts):
-            raise SavedRunError(f"The run in {folder} has moved on. Certify it again.")
-        result, certificate = _entered(result, _resumed(runner, result, candidate, exam, folder))
-        save(folder, result)
-    return result, certificate
+Run = TypeVar("Run", Result, Optimum)
 
 
-def _entered(result: Result, certificate: Certificate) -> tuple[Result, Certificate]:
-    certificate = replace(certificate, earlier=result.attempts)
-    return replace(
-        result,
-        certificate=certificate
-        if certificate.threshold == result.threshold
-        else result.certificate,
-        attempts=(*result.attempts, attempt_of(certificate, result.samples)),
-        unfinished=None,
-    ), certificate
+class Ledger(Generic[Run]):
+    """The caller holds the lock of the `folder`, if there is one."""
 
+    def __init__(self, runner: Runner, run: Run, folder: Path | None) -> None:
+        self.runner, self.folder = runner, folder
+        self.run: Run = run
+        self._pace = storage.Pace()
 
-def _resumed(
-    runner: Runner, result: Result, candidate: Candidate, exam: Exam, folder: Path
-) -> Certificate:
-    identity = [exam.seed, candidate.origin, candidate.sample, digest(candidate.controller)]
-    parts, pace = [], storage.Pace()
-    if result.unfinished is not None and result.unfinished["of"] == identity:
-        parts.append(Samples(**result.unfinished["samples"]).first(exam.plants))
+    def examined(self, candidate: Candidate, exam: Exam) -> Certificate:
+        if not is_whole(candidate.controller):
+            raise SavedRunError(
+                f"The {candidate.origin} controller in {self.folder} is of a class that could not "
+                "be stored. Run the command that found it again."
+            )
+        identity = [exam.seed, candidate.origin, candidate.sample, digest(candidate.controller)]
+        others: list[dict[str, Any]] = [
+            each for each in self.run.unfinished or () if each["of"] != identity
+        ]
+        mine = [each for each in self.run.unfinished or () if each["of"] == identity]
+        parts = [Samples(**each["samples"]).first(exam.plants) for each in mine]
 
-    def keep() -> None:
-        unfinished = {"of": identity, "samples": joined(parts)._asdict()}
-        save(folder, replace(result, unfinished=unfinished))
+        def keep() -> None:
+            entry = {"of": identity, "samples": joined(parts)._asdict()}
+            self.run = replace(self.run, unfinished=[*others, entry])
+            if self.folder is not None:
+                save(self.folder, self.run)
 
-    try:
-        return examine(runner, candidate, exam, parts=parts, after_each=lambda: pace.if_due(keep))
-    except BaseException as error:
-        if parts and not isinstance(error, SavedRunError):
+        resuming = {"parts": parts, "after_each": lambda: self._pace.if_due(keep)}
+        try:
+            return examine(self.runner, candidate, exam, self.run.risk, **resuming)
+        finally:
             keep()
-        raise
+
+    def counted(self, certificate: Certificate) -> Certificate:
+        certificate = replace(certificate, earlier=self.run.attempts)
+        attempts = (*self.run.attempts, attempt_of(certificate, self.run.samples))
+        self.run = replace(self.run, attempts=attempts)
+        return certificate
+
+    def closed(self, **changes: Any) -> Run:
+        run = replace(replace(self.run, unfinished=None), **changes)
+        if self.folder is not None:
+            # The report runs no code from a run, so it needs what the user's code gave.
+            rebuilt = origin_of(self.runner.problem)["description"]["complete"]
+            if changes and not rebuilt:
+                run = replace(run, responses=responses_of(self.runner, run))
+            save(self.folder, run)
+        return run

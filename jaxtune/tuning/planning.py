@@ -5,19 +5,24 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import failure_note
+from jaxtune.engine.samples import Samples, Stream, failure_note
 from jaxtune.errors import InputError, finite_number, whole_number
 from jaxtune.problem import Problem, PythonProblem, origin_of
 from jaxtune.report.display import Displayable
-from jaxtune.stats import estimate_rho
+from jaxtune.stats import clopper_pearson_lower, estimate_rho
 from jaxtune.stats.catalogue import MOST_SAMPLES, typical_samples
 from jaxtune.tuning.causes import obstacles
+from jaxtune.tuning.certificate import Candidate, quantile
+from jaxtune.tuning.comparison import baseline_of, briefly
 from jaxtune.tuning.settings import make_settings
 
 _PASS_RATES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
+_ONE_SIDE = 0.95
+_MOST_PAIRED = 2000
 
 
 class Option(NamedTuple):
@@ -32,7 +37,12 @@ class Option(NamedTuple):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Plan(Displayable):
     """From `pilot` samples of the problem `name`, of these `sizes`: `rho`, `warnings`, and
-    `options` that price each threshold for this `rule` and `risk`."""
+    `options` that price each threshold for this `rule` and `risk`.
+
+    `ranges` has the fewest and the most samples that each option may need, from 90% intervals on
+    the pilot's estimates; None is out of reach. For an MPC, `baseline` and `best` are the fleet's
+    cost quantiles with the baseline, and with the pilot's nominally best controller.
+    """
 
     name: str
     rule: str
@@ -42,6 +52,9 @@ class Plan(Displayable):
     options: tuple[Option, ...]
     warnings: tuple[str, ...]
     sizes: str | None = None
+    ranges: tuple[tuple[int | None, int | None], ...] = ()
+    baseline: float | None = None
+    best: float | None = None
 
 
 @documented
@@ -95,6 +108,24 @@ def plan(
         needed = typical_samples(rule, settings.goal, alpha, rho)
         return Option(threshold, alpha, needed, needed and needed * seconds / pilot)
 
+    options, rhos = tuple(map(option, sorted(set(thresholds)))), _interval_of_rho(samples)
+
+    def spread(option: Option) -> tuple[int | None, int | None]:
+        passed = round(option.alpha * pilot)
+        low, failing = (
+            clopper_pearson_lower(n, pilot, _ONE_SIDE) for n in (passed, pilot - passed)
+        )
+        most = typical_samples(rule, settings.goal, float(low), rhos[0])
+        return typical_samples(rule, settings.goal, 1 - float(failing), rhos[1]), most
+
+    compared: dict[str, Any] = {}
+    if (baseline := baseline_of(runner)) is not None:
+        best = Candidate(
+            runner.controller(settings.seed, int(samples.nominal_costs.argmin()), Stream.PILOT)
+        )
+        for name, candidate in (("baseline", baseline), ("best", best)):
+            costs = briefly(runner, candidate, 0, settings.seed, settings.risk).costs
+            compared[name] = float(quantile(costs, settings.risk))
     warnings = obstacles(samples.nominal_costs, samples.costs, rho)
     if samples.failures:
         warnings.append(failure_note(samples.failures, int(samples.unsolved.sum()), pilot))
@@ -104,7 +135,23 @@ def plan(
         risk=settings.risk,
         pilot=pilot,
         rho=rho,
-        options=tuple(option(threshold) for threshold in sorted(set(thresholds))),
+        options=options,
+        ranges=tuple(map(spread, options)),
+        **compared,
         warnings=tuple(warnings),
         sizes=origin_of(problem)["sizes"],
     )
+
+
+def _interval_of_rho(samples: Samples) -> tuple[float, float]:
+    """From the spread of each sample's own share in Kendall's tau."""
+
+    def signs(costs: np.ndarray) -> np.ndarray:
+        mine, others = costs[:_MOST_PAIRED, None], costs[:_MOST_PAIRED]
+        return (mine > others).astype(np.int8) - (mine < others)
+
+    shares = np.mean(signs(samples.nominal_costs) * signs(samples.costs), axis=1)
+    error = ndtri(_ONE_SIDE) * 2 * shares.std() / np.sqrt(samples.size)
+    tau = 2 / np.pi * np.arcsin(float(estimate_rho(samples.nominal_costs, samples.costs)))
+    low, high = np.sin(np.pi / 2 * np.clip([tau - error, tau + error], -1, 1))
+    return float(low), float(high)

@@ -16,6 +16,7 @@ from jaxtune.stats.copula_check import CopulaCheck, check_copula
 from jaxtune.stats.rule import Readings
 from jaxtune.tuning import causes
 from jaxtune.tuning.certificate import Attempt, Candidate, Certificate, candidate_of
+from jaxtune.tuning.optimum import Optimum
 from jaxtune.tuning.settings import Settings
 
 
@@ -31,8 +32,9 @@ class Result(Displayable):
     `controller` is the nominally best of `samples`. `alpha` and `rho` are estimates, `alpha_lower`
     and `rho_lower` their bounds, and `success_bound` the bound that follows from those. `name` and
     `settings` are the run's. `problem` is None after `load_run(folder)`, and `certificate` is a
-    saved run's, as are the `attempts` to certify it. `outcomes`, `provenance` and `unfinished` are
-    for the library's own use.
+    saved run's, as are the `attempts` to certify it. `baseline` has an MPC's baseline and
+    `compared` the final controller on the same few plants. `outcomes`, `provenance`, `unfinished`
+    and `responses` are for the library's own use.
     """
 
     name: str
@@ -47,10 +49,13 @@ class Result(Displayable):
     success_bound: float
     problem: Problem | PythonProblem | None = None
     certificate: Certificate | None = None
+    baseline: Certificate | None = None
+    compared: Certificate | None = None
     attempts: tuple[Attempt, ...] = ()
     outcomes: Samples = NO_SAMPLES
     provenance: dict[str, Any] = field(default_factory=dict)  # of the problem, for a saved run
-    unfinished: dict[str, Any] | None = None  # a certificate that was interrupted
+    unfinished: list[dict[str, Any]] | None = None  # certificates that were interrupted
+    responses: dict[str, Any] | None = None  # the trajectories that the report shows
 
     @property
     def threshold(self) -> float:
@@ -131,8 +136,12 @@ def replacement(result: Result) -> Certificate | None:
     return certificate if certificate and certificate.origin != "tuned" else None
 
 
-def final_candidate(result: Result) -> Candidate:
+def final_candidate(result: Result | Optimum) -> Candidate:
     """The controller that a run stands for: the one to certify, plot and export."""
+    if isinstance(result, Optimum):
+        if result.certificate is None:
+            raise InputError("The run has no controller yet. Resume it with jaxtune optimise.")
+        return candidate_of(result.certificate)
     if result.index is None:
         raise InputError("The run has no controller yet. Resume it with jaxtune tune.")
     replaced = replacement(result)
@@ -141,5 +150,5 @@ def final_candidate(result: Result) -> Candidate:
     )
 
 
-def final_controller(result: Result) -> Any:
+def final_controller(result: Result | Optimum) -> Any:
     return final_candidate(result).controller

@@ -1,6 +1,6 @@
 """Algorithm 2: sample controllers and plants until the rule stops."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.problem import Problem, PythonProblem
 from jaxtune.runs import saved as saved_runs, storage
 from jaxtune.stats.catalogue import MOST_SAMPLES
+from jaxtune.tuning.comparison import baseline_of, beside_baseline
+from jaxtune.tuning.ledger import Ledger
 from jaxtune.tuning.result import Result, best_index, replacement
 from jaxtune.tuning.settings import Settings, make_settings, threshold_of
 from jaxtune.tuning.stopping import Monitor
@@ -61,7 +63,13 @@ def tune(
         seed=seed,
         precision=precision,
     )
-    return run_search(runner, settings, max_samples, None if out is None else Path(out))
+    folder = None if out is None else Path(out)
+    result = run_search(runner, settings, max_samples, folder)
+    if result.baseline or result.index is None or baseline_of(runner) is None:
+        return result
+    with nullcontext() if folder is None else storage.locked(folder):
+        compared = beside_baseline(runner, result)
+        return Ledger(runner, compared, folder).closed(unfinished=result.unfinished)
 
 
 def run_search(runner: Runner, settings: Settings, max_samples: int, folder: Path | None) -> Result:
@@ -165,12 +173,8 @@ class _Search:
         if (saved := self._saved) is None:
             return {}
         valid = replacement(saved) or winner == saved.index
-        certificate = saved.certificate if valid else None
-        return {
-            "certificate": certificate,
-            "attempts": saved.attempts,
-            "unfinished": saved.unfinished,
-        }
+        names = ("certificate", "baseline", "compared", "responses") if valid else ()
+        return {name: getattr(saved, name) for name in (*names, "attempts", "unfinished")}
 
     def save(self) -> None:
         if self.folder is not None:

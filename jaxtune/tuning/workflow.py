@@ -1,18 +1,23 @@
 """The whole job of a command: search, improve, certify, and save."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.leaves import digest
 from jaxtune.runs import storage
 from jaxtune.runs.codec import is_whole
-from jaxtune.tuning.certificate import Candidate, Certificate, Exam, candidate_of, examine
-from jaxtune.tuning.ledger import certified
+from jaxtune.runs.saved import load_run
+from jaxtune.tuning.certificate import Candidate, Certificate, Exam, candidate_of
+from jaxtune.tuning.comparison import beside_baseline
+from jaxtune.tuning.ledger import Ledger
+from jaxtune.tuning.optimisation import concluded
+from jaxtune.tuning.optimum import Optimum
 from jaxtune.tuning.refinement import Refinement, Schedule, checked_traceable, descend_from
-from jaxtune.tuning.result import Result, final_candidate, replacement
+from jaxtune.tuning.result import Result, replacement
 from jaxtune.tuning.search import run_search
 from jaxtune.tuning.selection import Trial, best_on_trial, try_best
 from jaxtune.tuning.settings import Settings
@@ -51,7 +56,7 @@ def tune_and_certify(
         new = Candidate(refinement.controller, "refined", new.sample)
     chosen, saved = _better(runner, result, new), result.certificate
     if not (saved and _same(candidate_of(saved), chosen) and Exam.of(saved) == exam):
-        result = certified(runner, result, chosen, exam, folder)[0]
+        result = certify_saved(runner, result, exam, folder, chosen)[0]
     return Tuned(result, trial, refinement, None if chosen is new else new.origin)
 
 
@@ -75,14 +80,29 @@ def _better(runner: Runner, result: Result, new: Candidate) -> Candidate:
 
 
 def certify_saved(
-    runner: Runner, result: Result, exam: Exam, folder: Path
-) -> tuple[Result, Certificate]:
-    """Another threshold can be tested on a run that is still going, or that is read-only."""
-    candidate = final_candidate(result)
-    if exam.threshold != result.threshold:
-        try:
-            with storage.locked(folder):
-                pass
-        except SavedRunError:
-            return result, replace(examine(runner, candidate, exam), earlier=result.attempts)
-    return certified(runner, result, candidate, exam, folder)
+    runner: Runner, run: Any, exam: Exam, folder: Path | None, candidate: Candidate
+) -> tuple[Any, Certificate]:
+    """The run counts every attempt, and keeps the certificate if it is at its own threshold."""
+    own = exam.threshold == run.threshold
+    with ExitStack() as stack:
+        if folder is not None:
+            try:
+                stack.enter_context(storage.locked(folder))
+            except SavedRunError:
+                if own:
+                    raise
+                folder = None  # another threshold can be tested on a busy or read-only run
+        saved = run if folder is None else load_run(folder)
+        if (saved.samples, saved.attempts) != (run.samples, run.attempts):
+            raise SavedRunError(f"The run in {folder} has moved on. Certify it again.")
+        ledger: Ledger = Ledger(runner, run, folder)
+        if own and isinstance(run, Optimum):
+            baseline = candidate_of(run.baseline) if run.baseline else None
+            run = concluded(ledger, candidate, baseline, exam)
+            return run, run.certificate
+        certificate = ledger.counted(ledger.examined(candidate, exam))
+        if not own:
+            return ledger.closed(), certificate
+        run = beside_baseline(runner, replace(run, certificate=certificate))
+        found = {name: getattr(run, name) for name in ("certificate", "baseline", "compared")}
+        return ledger.closed(**found), certificate

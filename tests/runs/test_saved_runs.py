@@ -209,3 +209,11 @@ def test_a_run_of_each_format_opens_whole_and_resumes(version, tmp_path):
     assert_allclose(resumed.costs, jt.tune(jt.examples.afti16(), max_samples=50).costs, rtol=1e-9)
     with pytest.raises(jt.SavedRunError, match="u_max differs"):
         jt.tune(jt.examples.afti16().replace(u_max=24), out=folder)
+
+
+def test_a_saved_optimum_opens_whole():
+    found = open_run(HERE / "saved" / "format2_optimum", None)
+    assert (found.name, found.goal_met, found.baseline.passed) == ("servomotor", False, 0)
+    assert isinstance(found.controller, jt.mpc.TrackingWeights)
+    assert [check.limit for check in found.certificate.checks] == [0.02, 0.02, 86, 600, None]
+    np.testing.assert_equal(found.problem._description, jt.examples.servo()._description)

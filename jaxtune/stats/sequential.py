@@ -1,0 +1,34 @@
+"""A test that a failure rate is below `risk`, which may stop whenever it likes."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import bdtr, logsumexp, xlogy
+
+# The failure rates that the test bets on, as shares of `risk`, and the stake on each.
+_RATES = np.array([0, 0.1, 0.25, 0.5, 0.75])
+_STAKES = np.array([0.6, 0.15, 0.12, 0.09, 0.04])
+
+
+def log_evidence(passes: Bool[np.ndarray, " n"], risk: float) -> Float[np.ndarray, " n"]:
+    """After each plant, the log of a likelihood ratio against a failure rate of `risk`."""
+    passed, failed = np.cumsum(passes)[:, None], np.cumsum(~passes)[:, None]
+    each = xlogy(failed, _RATES) + passed * (np.log1p(-risk * _RATES) - np.log1p(-risk))
+    return logsumexp(each, axis=1, b=_STAKES)
+
+
+def log_evidence_needed(attempt: int, confidence: float) -> float:
+    """For the candidate with this number, from 1. The chances of error add up to 1 - confidence."""
+    return math.log(attempt * (attempt + 1) / (1 - confidence))
+
+
+def fewest_plants(risk: float, confidence: float) -> int:
+    """The passes in a row without which no test can reach `confidence`."""
+    return math.ceil(math.log1p(-confidence) / math.log1p(-risk))
+
+
+def certified_level(costs: Float[np.ndarray, " n"], risk: float, confidence: float) -> float:
+    """The least of the costs at which the Clopper-Pearson bound reaches `1 - risk`."""
+    allowed = np.sum(bdtr(np.arange(len(costs)), len(costs), risk) <= 1 - confidence) - 1
+    return float(np.sort(costs)[-1 - allowed]) if allowed >= 0 else math.inf

@@ -1,0 +1,41 @@
+"""The paper's winner beside the baseline, which it often does not beat."""
+
+from dataclasses import replace
+
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Stream
+from jaxtune.problem import measures_of
+from jaxtune.tuning.certificate import Candidate, Certificate, Exam, certificate_of
+from jaxtune.tuning.result import Result, final_candidate
+
+_PLANTS = 200
+_CONFIDENCE = 0.99
+
+
+def briefly(
+    runner: Runner,
+    candidate: Candidate,
+    threshold: float | None,
+    seed: int,
+    risk: float,
+    plants: int = _PLANTS,
+) -> Certificate:
+    """On plants that no certificate uses, so that looking at it costs no confidence."""
+    samples = runner.test(candidate.controller, seed, Stream.DISPLAY, plants)
+    exam = Exam(threshold, plants, _CONFIDENCE, seed)
+    found = certificate_of(runner.problem, candidate, exam, samples, risk)
+    return replace(found, drawn_from=(Stream.DISPLAY.value, 0))
+
+
+def baseline_of(runner: Runner) -> Candidate | None:
+    """Only an MPC's, as other simulators may be too slow to run unasked."""
+    is_mpc = measures_of(runner.problem) is not None
+    return Candidate(runner.problem.baseline, "baseline") if is_mpc else None
+
+
+def beside_baseline(runner: Runner, result: Result) -> Result:
+    if (baseline := baseline_of(runner)) is None:
+        return result
+    how = result.threshold, result.settings.seed, result.risk, min(_PLANTS, max(result.samples, 20))
+    old, new = (briefly(runner, each, *how) for each in (baseline, final_candidate(result)))
+    return replace(result, baseline=old, compared=new)

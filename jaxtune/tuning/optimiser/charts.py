@@ -1,0 +1,94 @@
+"""Controllers as points, in coordinates in which a step of one is a large change."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxtune.engine.runner import Runner
+from jaxtune.errors import InputError
+from jaxtune.leaves import in_precision, numbers_of, unpacked, with_numbers
+from jaxtune.tuning import descent
+
+# A positive number whose bounds are further apart than this ratio moves by its logarithm.
+_WIDE = 100
+_STEPS_ACROSS = 5
+_LONGEST_LOG_STEP = 2.5
+
+
+class Chart(NamedTuple):
+    origin: Float[np.ndarray, " k"]
+    bounds: Float[np.ndarray, "k 2"] | None
+    controller: Callable[[Float[np.ndarray, " k"]], Any]
+
+
+class Box:
+    """Bounds on each number of a controller. Whole numbers stay as the sampler drew them."""
+
+    def __init__(self, bounds: tuple[PyTree, PyTree], like: Any) -> None:
+        leaves, sides = numbers_of(like), [numbers_of(side) for side in bounds]
+        try:
+            self.lower, self.upper = (
+                _flat([np.broadcast_to(a, b.shape) for a, b in zip(side, leaves, strict=True)])  # type: ignore[arg-type]
+                for side in sides
+            )
+            jax.tree.map(lambda *_: None, like, *bounds)
+        except (TypeError, ValueError):
+            raise InputError(
+                "bounds must be two controllers of the form that sample_controller draws, made of "
+                "numbers and arrays."
+            ) from None
+        if not np.all((self.lower <= self.upper) & np.isfinite(self.upper - self.lower)):
+            raise InputError("bounds must be finite, with the least controller first.")
+        real = _flat([np.full(leaf.shape, leaf.dtype.kind == "f") for leaf in leaves or ()]) > 0
+        self.free = real & (self.lower < self.upper)
+
+    def clipped(self, controller: Any) -> Any:
+        return _rebuilt(controller, _flat(numbers_of(controller)).clip(self.lower, self.upper))
+
+    def chart(self, start: Any) -> Chart:
+        lower, upper = self.lower[self.free], self.upper[self.free]
+        wide = (lower > 0) & (upper >= _WIDE * lower)
+
+        def warped(values: np.ndarray) -> np.ndarray:
+            return np.where(wide, np.log(np.where(wide, values, 1)), values)
+
+        step = (warped(upper) - warped(lower)) / _STEPS_ACROSS
+        step = np.where(wide, np.minimum(step, _LONGEST_LOG_STEP), step)
+        numbers = _flat(numbers_of(start)).clip(self.lower, self.upper)
+
+        def controller(point: np.ndarray) -> Any:
+            moved = numbers.copy()
+            values = np.where(wide, np.exp(np.where(wide, point * step, 0)), point * step)
+            moved[self.free] = values.clip(lower, upper)
+            return _rebuilt(start, moved)
+
+        ends = np.column_stack([warped(lower), warped(upper)]) / step[:, None]
+        return Chart(warped(numbers[self.free]) / step, ends, controller)
+
+
+def kernel_chart(runner: Runner, start: Any) -> Chart:
+    start = in_precision(start, "float64")
+    origin = runner.apply(descent.begin, start).point
+
+    def controller(point: np.ndarray) -> Any:
+        return unpacked(
+            runner.apply(descent.controller_at, start, descent.unflattened(point, origin))
+        )
+
+    return Chart(_flat(jax.tree.leaves(origin)), None, controller)
+
+
+def _flat(leaves: list[np.ndarray] | None) -> Float[np.ndarray, " numbers"]:
+    return np.concatenate([np.ravel(leaf) for leaf in leaves or [np.zeros(0)]]).astype(float)
+
+
+def _rebuilt(like: Any, numbers: np.ndarray) -> Any:
+    leaves = numbers_of(like) or []
+    parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    new = [
+        p.reshape(a.shape) if a.dtype.kind == "f" else a for p, a in zip(parts, leaves, strict=True)
+    ]
+    return with_numbers(like, [leaf[()] for leaf in new])

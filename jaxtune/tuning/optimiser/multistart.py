@@ -1,0 +1,79 @@
+"""Gradient descents from several starts side by side, of which the better half go on."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jaxtune.leaves import in_precision, item, unpacked
+from jaxtune.problem import Kernel
+from jaxtune.tuning import descent
+from jaxtune.tuning.certificate import Candidate
+from jaxtune.tuning.optimiser.bench import GRADIENT_PRICE
+from jaxtune.tuning.optimiser.racing import Entry, Pool
+
+LANES = 8
+# For each round: the descents, its share of the budget, and the first step's size.
+_ROUNDS = ((8, 0.85, 0.4), (2, 0.15, 0.1))
+_PLANTS_A_STEP = 1
+_MOST_GUESSES = 2
+
+
+@eqx.filter_jit
+def _advance(
+    kernel: Kernel, lanes: tuple, done: Array, rate: Array
+) -> tuple[descent.Descent, PyTree]:
+    def one(lane: tuple) -> tuple[descent.Descent, PyTree]:
+        start, state, costs, slopes = lane
+        state = descent.descend(kernel, start, state, costs, slopes, done, rate)[0]
+        return state, descent.controller_at(kernel, start, state.point)
+
+    return lax.map(one, lanes)
+
+
+def descend_from(
+    pool: Pool, starts: list[Entry], allowed: Callable[[Any], Any], reserve: int
+) -> None:
+    """`allowed` brings a controller within its bounds. The results go to the pool."""
+    budget = pool.bench.left - reserve
+    # The guesses resemble each other, so most descents start from draws.
+    surplus = [entry for entry in starts if entry.candidate.origin != "drawn"][_MOST_GUESSES:]
+    starts = [entry for entry in starts if entry not in surplus] + surplus
+    for count, share, rate in _ROUNDS:
+        starts = starts[:count]
+        spare = min(share * budget, pool.bench.left - reserve) - pool.price(len(starts))
+        if (steps := int(spare / (GRADIENT_PRICE * _PLANTS_A_STEP * len(starts)))) < 1:
+            continue
+        ends = _walk(pool, [entry.candidate.controller for entry in starts], allowed, steps, rate)
+        starts = pool.race([Entry(Candidate(each, "optimised")) for each in ends])
+
+
+def _walk(pool: Pool, controllers: list, allowed: Callable, steps: int, rate: float) -> list:
+    bench, count = pool.bench, len(controllers)
+    lanes = np.arange(LANES) % count  # so that one compilation serves any number
+    packed = [in_precision(each, "float64") for each in controllers]
+    first = bench.runner.apply(descent.begin, packed[0])
+    starts, state = jax.tree.map(lambda *a: np.stack(a)[lanes], *((each, first) for each in packed))
+    plants = _near_quantile(pool)
+    for step in range(steps):
+        chosen = np.take(plants, step * _PLANTS_A_STEP + np.arange(_PLANTS_A_STEP), mode="wrap")
+        found = bench.slopes(controllers, chosen)
+        costs = found.costs.reshape(count, -1)[lanes]
+        slopes = descent.unflattened(
+            found.measures.reshape(count, len(chosen), -1)[lanes], packed[0]
+        )
+        pace = np.array(step / steps), np.array(rate)
+        state, moved = bench.runner.apply(_advance, (starts, state, costs, slopes), *pace)
+        controllers = [allowed(unpacked(item(moved, lane))) for lane in range(count)]
+    return controllers
+
+
+def _near_quantile(pool: Pool) -> np.ndarray:
+    """The quantile's gradient is the mean gradient of the plants that cost about as much."""
+    order = np.argsort(-pool.finishers[0].costs, kind="stable")
+    beyond = int(pool.risk * len(order))
+    return np.random.default_rng(0).permutation(order[beyond // 4 :][: max(2 * beyond, 4)])

@@ -1,0 +1,68 @@
+"""What `optimise` returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtune.problem import Problem, PythonProblem
+from jaxtune.report.display import Displayable
+from jaxtune.tuning.certificate import Attempt, Certificate
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The settings that decide a search. `start` is a digest of the controller that was given."""
+
+    threshold: float | None
+    risk: float
+    seed: int
+    budget: int
+    stop_early: bool
+    start: str | None
+    precision: str
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Optimum(Displayable):
+    """With its `certificate`'s confidence, at least `1 - risk` of the fleet costs at most `level`.
+
+    That is of `controller`. `baseline` is the certificate of the start, or of the problem's
+    baseline, on the same plants. `simulations` counts them all, and `samples` those of the search,
+    in which `failures` diverged. Its `history` has the simulations so far and the best quantile
+    seen. `name` and `settings` are the run's, and `attempts` its certificates. An interrupted run
+    has no controller, and `problem` is None after `load_run(folder)`. `provenance`, `journal`,
+    `unfinished` and `responses` are for the library's own use.
+    """
+
+    name: str
+    settings: Aim
+    controller: Any = None
+    level: float = math.inf
+    certificate: Certificate | None = None
+    baseline: Certificate | None = None
+    simulations: int = 0
+    samples: int = 0
+    failures: int = 0
+    history: Float[np.ndarray, "checks 2"] = field(default_factory=lambda: np.empty((0, 2)))
+    attempts: tuple[Attempt, ...] = ()
+    problem: Problem | PythonProblem | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
+    journal: Float[np.ndarray, " numbers"] = field(default_factory=lambda: np.empty(0))
+    unfinished: list[dict[str, Any]] | None = None
+    responses: dict[str, Any] | None = None
+
+    @property
+    def threshold(self) -> float | None:
+        return self.settings.threshold
+
+    @property
+    def risk(self) -> float:
+        return self.settings.risk
+
+    @property
+    def goal_met(self) -> bool:
+        """Whether the threshold is certified; with none, whether any level is."""
+        return self.certificate is not None and self.certificate.lower_bound >= 1 - self.risk

@@ -1,0 +1,64 @@
+"""Closed-loop runs to look at: of a controller and its baseline, on the same plants."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.stats import rankdata
+
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Stream
+from jaxtune.problem import measures_of
+from jaxtune.tuning.certificate import Certificate
+
+SHOWN_PLANTS = 40
+_MOST_NUMBERS = 2**22
+_PLANTS_SCANNED = 2000
+_MOST_ENTRIES = 1000
+_DRIVERS, _BINS = 4, 6
+
+
+def responses_of(runner: Runner, run: Any) -> dict[str, Any] | None:
+    """The first plant of each stack is the certificate's worst. None if there are no runs."""
+    shown = run.certificate or getattr(run, "compared", None)
+    if shown is None or measures_of(runner.problem) is None:
+        return None
+    stream, first = Stream(shown.drawn_from[0]), shown.drawn_from[1]
+    plants = first + np.array([shown.costs.argmax(), *range(SHOWN_PLANTS)])
+    found = {"tuned": signals(runner, shown.controller, shown.seed, stream, plants)}
+    if run.baseline is not None and shown.origin != "baseline":
+        found["baseline"] = signals(runner, run.baseline.controller, shown.seed, stream, plants)
+    return found | {"drivers": _drivers(runner, shown, stream, first)}
+
+
+def signals(runner: Runner, controller: Any, seed: int, stream: Stream, plants: Any) -> dict:
+    runs, size = [], 0
+    for plant in plants:
+        runs.append(runner.trajectory(controller, seed, stream, plant))
+        if (size := size + sum(map(np.size, runs[-1]))) > _MOST_NUMBERS and len(runs) > 1:
+            break
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+    return {name: getattr(stacked, name) for name in ("x", "u", "y", "reference")}
+
+
+def _drivers(runner: Runner, shown: Certificate, stream: Stream, first: int) -> list[tuple]:
+    """The parameters, or else the entries, that explain most of the ranking of the costs."""
+    count = min(shown.plants, _PLANTS_SCANNED)
+    if count < 5 * _BINS or np.all(shown.costs == shown.costs[0]):
+        return []
+    plants, columns = runner.plants(shown.seed, stream, first, count), {}
+    for path, leaf in jax.tree.leaves_with_path(getattr(plants, "parameters", None) or plants):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if leaf[0].size <= _MOST_ENTRIES and leaf.dtype.kind == "f" and "noise" not in name[-5:]:
+            for entry in np.ndindex(leaf.shape[1:]):
+                columns[f"{name}{list(entry) or ''}"] = leaf[:, *entry]
+    ranks = rankdata(shown.costs[:count])
+
+    def explained(values: np.ndarray) -> float:
+        groups = np.array_split(ranks[np.argsort(values)], _BINS)
+        return float(np.var([group.mean() for group in groups]) / (ranks.var() or 1))
+
+    found = [
+        (name, explained(values), values) for name, values in columns.items() if np.ptp(values)
+    ]
+    return sorted(found, key=lambda driver: -driver[1])[:_DRIVERS]
