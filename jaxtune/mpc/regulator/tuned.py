@@ -92,3 +92,7 @@ class TunedMPC:
             )
         self.softened = bool(move.kind == SOFTENED)
         return np.array(move.u)
+
+
+def law_of(mpc: TunedMPC) -> Law:
+    return mpc._law

@@ -98,3 +98,7 @@ class TrackingMPC:
             raise InputError(f"reference has shape {rows.shape}. Give rows of {len(level)}.")
         stages = np.minimum(np.arange(d.horizon if d.preview else 1), len(rows) - 1)
         return (rows[stages] - level).ravel()
+
+
+def law_of(mpc: TrackingMPC) -> Law:
+    return mpc._law
