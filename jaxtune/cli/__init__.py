@@ -1,5 +1,6 @@
 """The `jaxtune` command."""
 
+import copy
 import io
 import logging
 import sys
@@ -8,22 +9,27 @@ import click
 
 from jaxtune.cli.new_problems import init, plan
 from jaxtune.cli.saved import certify, export, report
-from jaxtune.cli.tuning import tune
+from jaxtune.cli.tuning import optimise, tune
 from jaxtune.errors import InputError, SimulationError, printable
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
 @click.group(
-    commands=[tune, plan, certify, report, export, init],
+    commands=[tune, optimise, plan, certify, report, export, init],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(package_name="jaxtune")
 def jaxtune() -> None:
-    """Probabilistically robust controller tuning. Try: jaxtune tune diesel
+    """Probabilistically robust controller tuning. Try: jaxtune optimise column
 
     Exit status: 0 goal met; 2 bad input; 3 the rule did not stop, or the certificate falls short.
     """
+
+
+_spelt_with_z = copy.copy(optimise)
+_spelt_with_z.hidden = True
+jaxtune.add_command(_spelt_with_z, "optimize")
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -95,4 +95,4 @@ def init(example: str, file: Path | None) -> None:
         raise InputError(f"{file} exists already. Name another: jaxtune init {example} FILE")
     write_atomically(file, text.encode())
     source = f"{file}:{example}" if suffix == ".py" else file
-    click.echo(f"Wrote {file}. Edit it, then run: jaxtune plan {source}")
+    click.echo(f"Wrote {file}. Edit it, then run: jaxtune optimise {source}")

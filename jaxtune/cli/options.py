@@ -28,13 +28,15 @@ problem_of_run = click.option(
     "--problem", "source", metavar="PROBLEM", help="The run's problem, if it is Python code."
 )
 precision = click.option("--precision", type=click.Choice(PRECISIONS), default="float64")
+risk = click.option(
+    "--risk", type=float, help="The accepted chance of failure.  [default: the problem's]"
+)
+seed = click.option("--seed", default=0)
 rule = _together(
-    click.option(
-        "--risk", type=float, help="The accepted chance of failure.  [default: the problem's]"
-    ),
+    risk,
     click.option("--nu", default=0.0, help="The assumed distance from a Gaussian copula."),
     click.option("--rule", type=click.Choice(list(RULES)), default="paper", help="When to stop."),
-    click.option("--seed", default=0),
+    seed,
 )
 certificate = _together(
     click.option("--plants", default=10_000, help="Fresh plants for the certificate."),

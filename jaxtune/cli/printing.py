@@ -12,6 +12,7 @@ from jaxtune.report.display import Line, as_text
 from jaxtune.report.verdict import Verdict
 from jaxtune.stats.rule import Readings
 from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.optimum import Optimum
 from jaxtune.tuning.result import Result, final_controller, replacement
 
 _GOAL_NOT_MET = 3
@@ -22,11 +23,19 @@ def show(as_json: bool, record: dict[str, Any], lines: list[Line]) -> None:
 
 
 def conclude(as_json: bool, record: dict[str, Any], lines: list[Line], verdict: Verdict) -> int:
-    show(as_json, {"goal_met": verdict.met} | record, [*lines, (verdict.headline, verdict.detail)])
+    show(as_json, {"goal_met": verdict.met} | record, lines)
     return 0 if verdict.met else _GOAL_NOT_MET
 
 
-def run_record(result: Result) -> dict[str, Any]:
+def run_record(result: Result | Optimum) -> dict[str, Any]:
+    certificates = {
+        name: found and certificate_record(found)
+        for name, found in (("certificate", result.certificate), ("baseline", result.baseline))
+    }
+    if isinstance(result, Optimum):
+        own = {name: getattr(result, name) for name in ("level", "simulations", "controller")}
+        settings = {key: value for key, value in asdict(result.settings).items() if key != "start"}
+        return {"problem": result.name} | own | settings | certificates
     names = ("stopped", *Readings._fields, "nominal_cost", "failures", "softened", "cause")
     copula = result.copula
     return {
@@ -35,14 +44,14 @@ def run_record(result: Result) -> dict[str, Any]:
         "guarantee": None if replacement(result) else result.guarantee,
         **asdict(result.settings),
         "copula": copula and asdict(copula) | {"warns": copula.warns, "loss": copula.loss},
-        "certificate": result.certificate and certificate_record(result.certificate),
+        **certificates,
         "controller": None if result.index is None else final_controller(result),
     }
 
 
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
     names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "origin"]
-    names += ["failures", "softened", "identical", "checks", "broke_bounds"]
+    names += ["failures", "softened", "identical", "checks", "broke_bounds", "sequential"]
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
     attempts = {"attempt": len(certificate.earlier) + 1, "earlier": certificate.earlier}

@@ -14,9 +14,9 @@ from jaxtune.cli.sources import open_run, saved_mpc
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
 from jaxtune.report import verdict
-from jaxtune.runs.saved import load_run
 from jaxtune.tuning.certificate import Exam
-from jaxtune.tuning.result import final_controller
+from jaxtune.tuning.optimisation import check_enough
+from jaxtune.tuning.result import final_candidate, final_controller
 from jaxtune.tuning.workflow import certify_saved
 
 _folder = click.argument("folder", metavar="DIR", type=Path)
@@ -50,11 +50,15 @@ def certify(
         runner = Runner(result.problem, precision=result.settings.precision, **how)
         threshold = result.threshold if threshold is None else threshold
         seed = result.settings.seed if seed is None else seed
-        exam = Exam.checked(threshold, plants, confidence, seed)
-        result, certificate = certify_saved(runner, result, exam, folder)
+        exam = Exam.checked(0 if threshold is None else threshold, plants, confidence, seed)
+        exam = exam._replace(threshold=threshold)
+        if threshold is None:
+            check_enough("plants", plants, result.risk, exam)
+        result, certificate = certify_saved(runner, result, exam, folder, final_candidate(result))
     record = run_record(result) | {"certificate": certificate_record(certificate)}
-    lines = [("Problem", result.name), *certificate.lines()]
-    return conclude(as_json, record, lines, verdict.of_certificate(certificate, result.risk))
+    outcome = verdict.of_certificate(certificate, result.risk)
+    lines = [(outcome.headline, outcome.detail), ("Problem", result.name), *certificate.lines()]
+    return conclude(as_json, record, lines, outcome)
 
 
 @click.command()
@@ -76,11 +80,17 @@ def report(folder: Path, out: Path | None, source: str | None) -> None:
 @click.command()
 @_folder
 @click.argument("file", type=Path)
-def export(folder: Path, file: Path) -> None:
-    """Write Q, R, P and the LQR gain K of each mode to FILE: .mat, .npz or .json."""
-    result = load_run(folder)
-    problem = saved_mpc(result)
-    if problem is None:
+@options.problem_of_run
+def export(folder: Path, file: Path, source: str | None) -> None:
+    """Write the whole controller to FILE: .mat, .npz, .json, or a .m function that runs it."""
+    with redirect_stdout(sys.stderr):
+        result = open_run(folder, source)
+    problem = result.problem or saved_mpc(result)
+    if problem is None and "mpc" in result.provenance["description"]:
+        raise InputError(
+            f"The model of {folder} is Python code. Name it with --problem file.py:name."
+        )
+    if not isinstance(problem, mpc.MPCProblem):
         raise InputError(
             f"The run in {folder} is not of an MPC, so it has no Q, R, P or gain to export. Its "
             "controller is in the output of --json, and in jaxtune.load_run(DIR).controller."
@@ -89,8 +99,8 @@ def export(folder: Path, file: Path) -> None:
         raise InputError(
             f"{file} would take the place of the run's own files. Choose another name."
         )
-    mpc.export(problem, final_controller(result), file)
+    mpc.export(problem, final_controller(result), file, result.certificate)
     click.echo(f"Wrote {file}")
     outcome = verdict.of_run(result)
-    if not outcome.met:
+    if not outcome.met and outcome.headline != "CERTIFIED":
         click.echo(f"Warning: {outcome.headline}. {outcome.detail}", err=True)

@@ -7,6 +7,7 @@ import traceback
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import cloudpickle
 
@@ -15,7 +16,6 @@ from jaxtune.errors import InputError, nearest
 from jaxtune.mpc.problem import from_description
 from jaxtune.problem import Problem, PythonProblem, record_source
 from jaxtune.runs.saved import load_run
-from jaxtune.tuning.result import Result
 
 
 def load_problem(source: str) -> Problem | PythonProblem:
@@ -79,7 +79,7 @@ def _import(place: str) -> ModuleType:
     return module
 
 
-def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> Result:
+def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> Any:
     """A saved run, with its problem if that is data, is named, or may be imported."""
     result = load_run(folder)
     if source is None and result.provenance["description"]["complete"]:
@@ -95,6 +95,6 @@ def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> 
     return result if source is None else load_run(folder, load_problem(source))
 
 
-def saved_mpc(result: Result) -> mpc.MPCProblem | None:
+def saved_mpc(result: Any) -> mpc.MPCProblem | None:
     goal = {"name": result.name, "threshold": result.threshold, "risk": result.risk}
     return from_description(result.provenance["description"], **goal)

@@ -1,4 +1,4 @@
-"""`jaxtune tune`."""
+"""`jaxtune tune` and `jaxtune optimise`."""
 
 import time
 from pathlib import Path
@@ -11,7 +11,8 @@ from jaxtune.cli.printing import conclude, run_record
 from jaxtune.cli.sources import load_problem
 from jaxtune.engine.runner import Runner
 from jaxtune.report import summary, verdict
-from jaxtune.tuning import refinement
+from jaxtune.report.display import Line
+from jaxtune.tuning import optimisation, refinement
 from jaxtune.tuning.certificate import Exam
 from jaxtune.tuning.settings import make_settings, threshold_of
 from jaxtune.tuning.workflow import tune_and_certify
@@ -72,9 +73,52 @@ def tune(
         exam = Exam.checked(settings.threshold, plants, confidence, seed)
         goal = objective if refine else None
         tuned = tune_and_certify(runner, settings, max_samples, exam, top, goal, out)
-    result, seconds = tuned.result, time.perf_counter() - started
+    return _concluded(tuned.result, summary.of_tuned(tuned), started, out, as_json)
+
+
+@click.command()
+@click.argument("source", metavar="PROBLEM")
+@click.option(
+    "--threshold", type=float, help="The cost to meet.  [default: the problem's, or none]"
+)
+@options.risk
+@options.seed
+@click.option("--budget", type=int, help="Simulations for the search.  [default: 20000]")
+@click.option("--stop-early", is_flag=True, help="Stop at the first controller that is certified.")
+@options.certificate
+@click.option("--out", type=Path, metavar="DIR", help="Save the run here, or resume it.")
+@options.as_json
+@options.precision
+@options.execution
+def optimise(
+    source: str,
+    threshold: float | None,
+    risk: float | None,
+    seed: int,
+    budget: int | None,
+    stop_early: bool,
+    plants: int,
+    confidence: float,
+    out: Path | None,
+    as_json: bool,
+    **execution: Any,
+) -> int:
+    """Find the best controller for the fleet, and certify it beside the baseline.
+
+    PROBLEM is an example's name, a .toml file, or module_or_file.py:name.
+    """
+    started = time.perf_counter()
+    with options.running(**execution) as how:
+        search: dict[str, Any] = {"budget": budget, "stop_early": stop_early, "out": out}
+        exam = {"plants": plants, "confidence": confidence}
+        found = optimisation.optimise(
+            load_problem(source), threshold, risk, seed, **search | exam | how
+        )
+    return _concluded(found, found.lines(), started, out, as_json)
+
+
+def _concluded(run: Any, lines: list[Line], started: float, out: Path | None, as_json: bool) -> int:
+    seconds = time.perf_counter() - started
     kept = f"Saved in {out}." if out else "Add --out DIR to keep the controller for export."
-    lines = [*summary.of_tuned(tuned), ("Time", f"{seconds:.1f} s. {kept}")]
-    return conclude(
-        as_json, run_record(result) | {"seconds": seconds}, lines, verdict.of_run(result)
-    )
+    lines = [*lines, ("Time", f"{seconds:.1f} s. {kept}")]
+    return conclude(as_json, run_record(run) | {"seconds": seconds}, lines, verdict.of_run(run))

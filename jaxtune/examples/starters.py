@@ -14,7 +14,8 @@ from jaxtune.mpc.fields import TABLES
 from jaxtune.mpc.problem import definition_of
 
 _INTRODUCTION = """\
-# A jaxtune problem file. `jaxtune plan FILE` prices thresholds, and `jaxtune tune FILE` tunes.
+# A jaxtune problem file. `jaxtune optimise FILE` finds weights, and `jaxtune tune FILE` is the
+# paper's search.
 # A single number serves for every entry, and inf means no bound. Any array may instead be a file,
 # relative to this one: "model.mat:A", "model.npz:A", "A.npy" or "A.csv".
 """

@@ -8,6 +8,21 @@ Line = tuple[str, str]
 
 _LABEL_WIDTH = 14
 _WIDTH = 100
+_WIDEST_CELL = 48
+
+
+class Table(str):
+    """Text in columns, which keeps its `rows` for HTML. The first row is the heading."""
+
+    rows: list[list[str]]
+
+    def __new__(cls, rows: list[list[str]]) -> "Table":
+        cells = [[_shortened(_printable(cell)) for cell in row] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+        table = super().__new__(cls, "\n".join(lines))
+        table.rows = rows
+        return table
 
 
 def rounded_down(probability: float) -> str:
@@ -15,21 +30,51 @@ def rounded_down(probability: float) -> str:
     return f"{math.floor(probability * 1e4 + 1e-9) / 100:.2f}%"
 
 
-def as_text(lines: list[Line]) -> str:
-    def printable(text: str) -> str:
-        return "".join(c if c.isprintable() else " " for c in text)
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
 
-    return "\n".join(
-        textwrap.fill(
-            printable(text),
+
+def _shortened(text: str) -> str:
+    half = _WIDEST_CELL // 2
+    return text if len(text) <= _WIDEST_CELL else f"{text[: half - 2]}...{text[1 - half :]}"
+
+
+def as_text(lines: list[Line]) -> str:
+    def shown(label: str, text: str) -> str:
+        first, indent = label.ljust(_LABEL_WIDTH - 1) + " ", " " * _LABEL_WIDTH
+        if isinstance(text, Table):
+            return first + text.replace("\n", "\n" + indent)
+        return textwrap.fill(
+            _printable(text),
             _WIDTH,
-            initial_indent=label.ljust(_LABEL_WIDTH),
-            subsequent_indent=" " * _LABEL_WIDTH,
+            initial_indent=first,
+            subsequent_indent=indent,
             break_long_words=False,
             break_on_hyphens=False,
         )
-        for label, text in lines
-    )
+
+    return "\n".join(shown(*line) for line in lines)
+
+
+def as_html(lines: list[Line]) -> str:
+    def row(cells: list[str], tags: list[str]) -> str:
+        style = 'style="text-align:left;vertical-align:top"'
+        parts = (f"<{tag} {style}>{cell}</{tag}>" for tag, cell in zip(tags, cells, strict=True))
+        return f"<tr>{''.join(parts)}</tr>"
+
+    def content(text: str) -> str:
+        if not isinstance(text, Table):
+            return escape(_printable(text))
+        rows = (
+            row(
+                [escape(_printable(cell)) for cell in cells], ["td" if index else "th"] * len(cells)
+            )
+            for index, cells in enumerate(text.rows)
+        )
+        return f'<table class="figures">{"".join(rows)}</table>'
+
+    rows = (row([escape(label), content(text)], ["th", "td"]) for label, text in lines)
+    return f'<table class="lines tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
 
 
 class Displayable:
@@ -43,9 +88,6 @@ class Displayable:
         return as_text(self.lines())
 
     def _repr_html_(self) -> str:
-        cell = 'style="text-align:left;vertical-align:top"'
-        rows = (
-            f"<tr><th {cell}>{escape(label)}</th><td {cell}>{escape(text)}</td></tr>"
-            for label, text in self.lines()
-        )
-        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+        from jaxtune.report.page import notebook_pictures  # matplotlib is slow to import
+
+        return as_html(self.lines()) + notebook_pictures(self)

@@ -10,67 +10,165 @@ from typing import Any, NamedTuple
 import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
-from jaxtune.arguments import documented
-from jaxtune.mpc import MPCProblem
+from jaxtune.engine.runner import Runner
 from jaxtune.output import write_atomically
-from jaxtune.report import plots, verdict
-from jaxtune.report.trajectories import plot_trajectories
+from jaxtune.problem import origin_of
+from jaxtune.report import plots, trajectories, verdict
+from jaxtune.report.display import Line, as_html
+from jaxtune.report.style import styled
 from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.comparison import beside_baseline
+from jaxtune.tuning.optimum import Optimum
+from jaxtune.tuning.responses import responses_of
 from jaxtune.tuning.result import Result
+
+_AFTER_PLOTS = ("Search", "Guarantee", "No guarantee", "Copula check", "Copula ALERT")
+_MOST_PRINTED = 64
+_templates = jinja2.Environment(loader=jinja2.PackageLoader("jaxtune", "report"), autoescape=True)
 
 
 class _Picture(NamedTuple):
+    """Users' names stand in the HTML, where the browser has fonts for them."""
+
     title: str
     caption: str
     png: str
-    wide: bool
 
 
-@documented
 def write_html(
-    result: Result, path: str | PathLike, certificate: Certificate | None = None
+    result: Result | Optimum, path: str | PathLike, certificate: Certificate | None = None
 ) -> None:
-    """Write the report to `path`. `certificate` defaults to the one that a saved run holds."""
-    result = replace(result, certificate=certificate or result.certificate)
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxtune", "report"), autoescape=True
-    )
-    page = templates.get_template("page.html").render(
-        name=result.name,
-        verdict=verdict.of_run(result),
-        lines=result.lines(),
-        pictures=_pictures(result),
-        needs_problem="mpc" in result.provenance["description"] and result.problem is None,
-        settings=asdict(result.settings),
-        versions=result.provenance["versions"],
+    """Write the report on `result` to `path`. `certificate` defaults to the one that it holds."""
+    run: Any = replace(result, certificate=certificate, responses=None) if certificate else result
+    responses = _responses(run)
+    lines = run.lines()[1:]
+    split = next((i for i, (label, _) in enumerate(lines) if label in _AFTER_PLOTS), len(lines))
+    page = _templates.get_template("page.html").render(
+        name=run.name,
+        verdict=verdict.of_run(run),
+        findings=as_html(lines[:split]),
+        statistics=as_html(lines[split:]),
+        closed_loop=_closed_loop(run, responses),
+        fleet=_fleet(run) + _drivers(run, responses),
+        search=_search(run),
+        problem=as_html(_problem_lines(run)),
+        needs_problem="mpc" in run.provenance["description"] and not responses and not run.problem,
+        versions=run.provenance["versions"],
     )
     write_atomically(Path(path), page.encode(errors="replace"))
 
 
-def _pictures(result: Result) -> list[_Picture]:
-    pictures = []
-
-    def add(title: str, caption: str, axes: Any, wide: bool = False) -> None:
-        figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-        plt.close(figure)
-        pictures.append(
-            _Picture(title, caption, base64.b64encode(buffer.getvalue()).decode(), wide)
+def notebook_pictures(subject: Any) -> str:
+    if isinstance(subject, Certificate):
+        pictures = [_picture("The fleet", "", plots.plot_fleet(subject))]
+    elif isinstance(subject, Result | Optimum):
+        pictures = (
+            _closed_loop(subject, _responses(subject)) + _fleet(subject) + _search(subject)[:1]
         )
+    elif certificate := getattr(subject, "certificate", None):
+        return notebook_pictures(certificate)
+    else:
+        return ""
+    return _templates.get_template("pictures.html").render(pictures=pictures)
 
-    if result.certificate is not None:
-        caption = "The certified controller on fresh plants."
-        add("The fleet", caption, plots.plot_fleet(result.certificate))
-    if result.samples:
-        caption = "The rule stops when the success bound reaches its target."
-        add("The bound", caption, plots.plot_bound(result))
-        caption = "Each sampled controller, on the nominal plant and on one random plant."
-        add("The costs", caption, plots.plot_histograms(result))
-        caption = "The guarantee rests on the lower left corner: the nominally best should pass."
-        add("The ranks", caption, plots.plot_ranks(result))
-    if isinstance(result.problem, MPCProblem) and result.index is not None:
-        controller = (result.certificate or result).controller
-        axes = plot_trajectories(result.problem, controller, seed=result.settings.seed)
-        add("The closed loop", "Outputs, then inputs, in absolute units.", axes, wide=True)
+
+def _responses(run: Any) -> dict[str, Any] | None:
+    if run.responses or run.problem is None:
+        return run.responses
+    runner = Runner(run.problem, precision=run.settings.precision)
+    if isinstance(run, Result) and run.baseline is None and run.index is not None:
+        run = beside_baseline(runner, run)
+    return responses_of(runner, run)
+
+
+def _picture(title: str, caption: str, ax: Axes) -> _Picture:
+    figure, buffer = ax.get_figure(root=True), io.BytesIO()
+    assert figure is not None
+    figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+    plt.close(figure)
+    return _Picture(title, caption, base64.b64encode(buffer.getvalue()).decode())
+
+
+def _closed_loop(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
+    if not responses:
+        return []
+    layout = (run.provenance if run.problem is None else origin_of(run.problem))["layout"]
+    pictures = []
+    for panel in trajectories.panels_of(layout, responses):
+        ax = styled(None, "time" if layout["dt"] else "step", height=3.0)
+        trajectories.draw_panel(ax, panel, "worst plant")
+        entries = trajectories.legend_entries([ax])
+        ax.figure.legend(*entries, loc="outside upper center", ncols=3, frameon=False, fontsize=8)
+        notes = [f"{each['name']} ≤ {each['limit']:g}" for each in panel.specifications]
+        low, high = panel.limits[0].min(), panel.limits[1].max()
+        notes += [f"bounds {low:g} to {high:g}"] * bool(np.isfinite([low, high]).any())
+        pictures.append(_picture(panel.name, "; ".join(notes), ax))
     return pictures
+
+
+def _fleet(run: Any) -> list[_Picture]:
+    if (found := run.certificate) is None:
+        return []
+    baseline = None if found.origin == "baseline" else run.baseline
+    return [
+        _picture(
+            "Costs", "On the certificate's plants.", plots.plot_fleet(found, baseline=baseline)
+        )
+    ]
+
+
+def _drivers(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
+    shown: Any = run.certificate or getattr(run, "compared", None)
+    return [
+        _picture(
+            f"Cost against {name}",
+            f"It explains {share:.0%} of the ranking.",
+            plots.plot_driver(values, shown),
+        )
+        for name, share, values in (responses or {}).get("drivers", ())
+    ]
+
+
+def _search(run: Result | Optimum) -> list[_Picture]:
+    if isinstance(run, Optimum):
+        caption = "On the search's own plants, which may flatter it."
+        return [_picture("Progress", caption, plots.plot_progress(run))] if len(run.history) else []
+    captions = {
+        "The bound": (
+            plots.plot_bound,
+            "The rule stops when the success bound reaches its target.",
+        ),
+        "The samples": (plots.plot_histograms, "Each on the nominal plant, and on a random one."),
+        "The ranks": (plots.plot_ranks, "The nominally best, at the lower left, should pass."),
+    }
+    return [
+        _picture(title, text, plot(run)) for title, (plot, text) in captions.items() if run.samples
+    ]
+
+
+def _problem_lines(run: Any) -> list[Line]:
+    def shown(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{key} = {shown(item)}" for key, item in value.items()) + "}"
+        if isinstance(value, np.ndarray):
+            while value.ndim > 1 and len(value) == 1 and value.shape[1:] != (1,):
+                value = value[0]
+            if value.size > 1 and np.all(value == value.flat[0]):
+                return f"all {value.flat[0]:g}"
+            return (
+                shown(value.tolist())
+                if value.size <= _MOST_PRINTED
+                else f"an array of shape {value.shape}"
+            )
+        if isinstance(value, list | tuple):
+            return f"[{', '.join(map(shown, value))}]"
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    description = run.provenance["description"]
+    given = description.get("mpc", {}) | {"Python functions": description.get("functions") or None}
+    given["settings"] = {
+        k: v for k, v in asdict(run.settings).items() if k != "start" and v is not None
+    }
+    return [(key, shown(value)) for key, value in given.items() if value is not None]

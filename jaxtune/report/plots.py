@@ -7,6 +7,7 @@ from scipy.stats import rankdata
 from jaxtune.arguments import documented
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, styled
 from jaxtune.tuning.certificate import Certificate
+from jaxtune.tuning.optimum import Optimum
 from jaxtune.tuning.result import Result
 
 _MOST_POINTS = 5000
@@ -44,11 +45,45 @@ def plot_histograms(result: Result, ax: Axes | None = None) -> Axes:
 
 
 @documented
-def plot_fleet(certificate: Certificate, ax: Axes | None = None) -> Axes:
-    """The costs of a `certificate` across the fleet, against its threshold."""
+def plot_fleet(
+    certificate: Certificate, ax: Axes | None = None, *, baseline: Certificate | None = None
+) -> Axes:
+    """The costs of a `certificate` across the fleet, and of the `baseline`'s, by the threshold."""
     ax = styled(ax, "cost", "plants")
     label = f"{certificate.passed:,} of {certificate.plants:,} pass"
-    return _histograms(ax, [(label, certificate.costs, GREEN)], certificate.threshold)
+    series = [(label, certificate.costs, BLUE)]
+    if baseline is not None:
+        costs = np.resize(baseline.costs, certificate.plants)  # so that the areas compare
+        series.append((f"baseline: {baseline.passed:,} of {baseline.plants:,}", costs, ORANGE))
+    return _histograms(ax, series, certificate.threshold)
+
+
+@documented
+def plot_progress(found: Optimum, ax: Axes | None = None) -> Axes:
+    """The best cost quantile that `optimise` had `found`, on its own plants, as it went."""
+    ax = styled(ax, "simulations", f"cost that {100 * (1 - found.risk):.10g}% stay under")
+    simulations, best = found.history[np.isfinite(found.history[:, 1])].T
+    ax.step(simulations, best, where="post", color=BLUE, marker=".", label="best so far")
+    if np.isfinite(found.level):
+        ax.axhline(found.level, color=GREY, ls="--", lw=1, label="certified")
+    if len(best) and best.min() > 0 and best.max() > 5 * best.min():
+        ax.set_yscale("log")
+    ax.legend(loc="upper right")
+    return ax
+
+
+def plot_driver(values: np.ndarray, certificate: Certificate) -> Axes:
+    ax, costs = styled(None, "", "cost", height=2.6), certificate.costs[: len(values)]
+    finite = costs[np.isfinite(costs)]
+    top = np.quantile(finite, 0.995) if len(finite) else 1.0
+    passed = costs <= certificate.threshold
+    for chosen, label, colour in ((passed, "passes", BLUE), (~passed, "fails", RED)):
+        ax.scatter(
+            values[chosen], np.minimum(costs, top)[chosen], 6, colour, alpha=0.5, lw=0, label=label
+        )
+    ax.legend(loc="upper center", markerscale=2, ncols=2)
+    ax.margins(y=0.2)
+    return ax
 
 
 @documented
@@ -68,12 +103,14 @@ def plot_ranks(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def _histograms(ax: Axes, series: list[tuple[str, np.ndarray, str]], threshold: float) -> Axes:
+    threshold = threshold if np.isfinite(threshold) else 0.0
     pooled = np.concatenate([costs for _, costs, _ in series] + [[threshold]])
     pooled = pooled[np.isfinite(pooled)]
     # A few nearly diverged runs would squeeze all others into one bin.
     low, middle, most = np.quantile(pooled, [0, 0.5, 0.75], method="lower")
     wide = low > 0 and most > 20 * low
     reach = min(1e100, middle * 1e4) if wide else most + 10 * (most - low)
+    reach = max(reach, *(m for _, costs, _ in series if (m := np.median(costs)) < 1e100), low)
     high = max(pooled[pooled <= reach].max(initial=low), threshold)
     if wide:
         ax.set_xscale("log")

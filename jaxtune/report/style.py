@@ -22,9 +22,9 @@ GREY = "#555555"
 _LONGEST_LABEL = 100
 
 
-def styled(ax: Axes | None, xlabel: str = "", ylabel: str = "") -> Axes:
+def styled(ax: Axes | None, xlabel: str = "", ylabel: str = "", height: float = 3.6) -> Axes:
     if ax is None:
-        ax = plt.subplots(figsize=(5.6, 3.6), layout="constrained")[1]
+        ax = plt.subplots(figsize=(5.6, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.set_axisbelow(True)

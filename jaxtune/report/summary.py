@@ -5,16 +5,17 @@ from functools import singledispatch
 import numpy as np
 
 from jaxtune.engine.samples import failure_note
-from jaxtune.report.display import Line, rounded_down
+from jaxtune.report import findings, verdict
+from jaxtune.report.display import Line, Table
 from jaxtune.tuning import causes
-from jaxtune.tuning.certificate import Certificate, attempt_of
+from jaxtune.tuning.certificate import Certificate, quantile
+from jaxtune.tuning.optimum import Optimum
 from jaxtune.tuning.planning import Option, Plan
 from jaxtune.tuning.refinement import Refinement
-from jaxtune.tuning.result import Result, promise, replacement
+from jaxtune.tuning.result import Result, final_controller, promise, replacement
 from jaxtune.tuning.selection import Selection, Trial
+from jaxtune.tuning.settings import DEFAULT_RISK
 from jaxtune.tuning.workflow import Tuned
-
-_MOST_LISTED = 4
 
 
 @singledispatch
@@ -28,24 +29,41 @@ def problem_line(name: str, sizes: str | None) -> Line:
 
 @lines_of.register
 def _of_run(result: Result) -> list[Line]:
-    ending = "stopped" if result.stopped else "did NOT stop"
+    outcome, shown = verdict.of_run(result), result.certificate or result.compared
     lines = [
+        (outcome.headline, outcome.detail),
         problem_line(result.name, result.provenance.get("sizes")),
-        (
-            "Search",
-            f"The {result.settings.rule} rule {ending} after {result.samples:,} samples: success "
-            f"bound {result.success_bound:.4f}, target {1 - result.settings.delta:.4f}.",
-        ),
-        (
-            "Estimates",
-            f"alpha {result.alpha:.4f} (at least {max(result.alpha_lower, 0):.4f}), "
-            f"rho {result.rho:.4f} (at least {result.rho_lower:.4f})",
-        ),
     ]
     if result.index is not None:
-        lines.append(
-            ("Controller", f"sample {result.index}, nominal cost {result.nominal_cost:.6g}")
-        )
+        lines += findings.weights(final_controller(result))
+    if shown is not None:
+        lines += findings.comparison(shown, result.baseline, result.risk)
+        if result.baseline and result.compared:
+            lines += _pointer(
+                *(quantile(c.costs, result.risk) for c in (result.baseline, result.compared))
+            )
+        lines += findings.bounds(shown, result.baseline)
+    if result.certificate is not None:
+        lines += findings.certificate_lines(result.certificate)
+    return lines + _statistics(result) + _cautions(result)
+
+
+def _pointer(baseline: float, winner: float) -> list[Line]:
+    text = "The baseline costs less than the search's winner. `jaxtune optimise` starts from it."
+    return [("Advice", text)] if baseline < winner else []
+
+
+def _statistics(result: Result) -> list[Line]:
+    ending = "stopped" if result.stopped else "did NOT stop"
+    text = (
+        f"The {result.settings.rule} rule {ending} after {result.samples:,} samples: success bound "
+        f"{result.success_bound:.4f}, target {1 - result.settings.delta:.4f}; alpha "
+        f"{result.alpha:.4f} (at least {max(result.alpha_lower, 0):.4f}), rho {result.rho:.4f} "
+        f"(at least {result.rho_lower:.4f})."
+    )
+    if result.index is not None:
+        text += f" Its winner is sample {result.index}, of nominal cost {result.nominal_cost:.6g}."
+    lines = [("Search", text)]
     if replaced := replacement(result):
         how = replaced.origin
         lines.append(("Guarantee", f"None for the {how} controller: only its certificate counts."))
@@ -53,24 +71,33 @@ def _of_run(result: Result) -> list[Line]:
         lines += zip(("Guarantee", "  assumes"), promise(result), strict=True)
     if not result.stopped:
         lines.append(("No guarantee", str(result.cause)))
-    lines += _cautions(result)
-    return lines + (result.certificate.lines() if result.certificate else [])
+    return lines
+
+
+def _copula(result: Result) -> list[Line]:
+    if not (check := result.copula):
+        return []
+    if result.certificate is not None:
+        found = "Not Gaussian" if check.warns else "No evidence against a Gaussian one"
+        return [
+            (
+                "Copula check",
+                f"{found} (p = {check.p_value:.2g}). The certificate does not rely on it.",
+            )
+        ]
+    advice = (
+        "Rely on a certificate, not on the guarantee." if check.warns else "No evidence against it."
+    )
+    text = (
+        f"Of the best {check.top:,} controllers {check.passed:,} passed, and a Gaussian "
+        f"copula predicts {check.expected:,.1f} (p = {check.p_value:.2g}). {advice} "
+        f"Bootstrap loss in success probability: {round(check.loss, 3) + 0.0:.3f}."
+    )
+    return [("Copula ALERT" if check.warns else "Copula check", text)]
 
 
 def _cautions(result: Result) -> list[Line]:
-    lines = []
-    if check := result.copula:
-        verdict = (
-            "Rely on a certificate, not on the guarantee."
-            if check.warns
-            else "No evidence against it."
-        )
-        text = (
-            f"Of the best {check.top:,} controllers {check.passed:,} passed, and a Gaussian "
-            f"copula predicts {check.expected:,.1f} (p = {check.p_value:.2g}). {verdict} "
-            f"Bootstrap loss in success probability: {round(check.loss, 3) + 0.0:.3f}."
-        )
-        lines.append(("Copula ALERT" if check.warns else "Copula check", text))
+    lines = _copula(result)
     if result.stopped:
         found = causes.obstacles(result.nominal_costs, result.costs, rho=1.0)
         lines += [("Warning", text) for text in found]
@@ -86,105 +113,73 @@ def _cautions(result: Result) -> list[Line]:
 
 
 @lines_of.register
+def _of_optimum(found: Optimum) -> list[Line]:
+    outcome, certificate = verdict.of_run(found), found.certificate
+    lines = [
+        (outcome.headline, outcome.detail),
+        problem_line(found.name, found.provenance["sizes"]),
+    ]
+    if certificate is None:
+        return lines
+    unbeaten = certificate.origin == "baseline"
+    baseline = None if unbeaten else found.baseline
+    lines += findings.weights(found.controller)
+    lines += findings.comparison(certificate, baseline, found.risk)
+    lines += [] if found.goal_met or certificate.sequential else findings.conflict(certificate)
+    lines += findings.bounds(certificate, baseline) + findings.certificate_lines(certificate)
+    if found.threshold is not None and not certificate.sequential:
+        share = f"{100 * (1 - found.risk):.10g}% of the fleet"
+        lines.append(("Level", f"On the same terms, {share} costs at most {found.level:.6g}."))
+    text = f"{found.simulations:,} simulations in all."
+    if unbeaten:
+        text += " The controller is the baseline" + (
+            ", which passed." if found.goal_met and certificate.sequential else ": nothing beat it."
+        )
+    elif certificate.origin == "drawn" and found.provenance["layout"] is None:
+        text += f" The controller is draw {certificate.sample} of the sampler."
+    if found.failures:
+        text += f" In the search, {found.failures:,} diverged or failed."
+    return [*lines, ("Search", text)]
+
+
+@lines_of.register
 def _of_certificate(certificate: Certificate) -> list[Line]:
     costs = certificate.costs
-    lines = [
-        *_statement(certificate),
-        ("Fleet cost", f"min {costs.min():.6g}, mean {costs.mean():.6g}, max {costs.max():.6g}"),
-        *_checks(certificate),
-        *_attempts(certificate),
-    ]
-    if certificate.failures:
-        lines.append(
-            (
-                "Warning",
-                failure_note(certificate.failures, certificate.unsolved, certificate.plants),
-            )
-        )
-    if certificate.softened:
-        lines.append(("Note", f"Bounds had to be softened on {certificate.softened:,} plants."))
-    return lines
-
-
-def _statement(certificate: Certificate) -> list[Line]:
-    if certificate.identical:
-        side = "at most" if certificate.passed else "more than"
-        text = (
-            f"Every plant is the same, and costs {side} {certificate.threshold:g}. That says "
-            "nothing of robustness: give the problem some uncertainty."
-        )
-        return [("Certificate", text)]
-    seen = max((a.plants for a in certificate.earlier if a.seed == certificate.seed), default=0)
-    seen = min(seen, certificate.plants)
-    plants = f"plants ({seen:,} of them used before)" if seen else "fresh plants"
-    return [
-        (
-            "Certificate",
-            f"{certificate.passed:,} of {certificate.plants:,} {plants} cost at most "
-            f"{certificate.threshold:g}. With {100 * certificate.confidence:g}% confidence, at "
-            f"least {rounded_down(certificate.lower_bound)} of the fleet does.",
-        ),
-        ("  assumes", "only that these plants are independent draws from the fleet."),
-    ]
-
-
-def _checks(certificate: Certificate) -> list[Line]:
-    total = certificate.plants
-    lines = [
-        (
-            "Specification",
-            f"{c.name}: {c.passed:,} of {total:,} within {c.limit:g}, worst {c.worst:.4g}",
-        )
-        for c in certificate.checks
-        if c.limit is not None
-    ]
-    if certificate.broke_bounds is not None:
-        broken = [c for c in certificate.checks if c.limit is None and c.passed < total]
-        detail = "; ".join(
-            f"{c.name} on {total - c.passed:,}, by up to {c.worst:.4g}" for c in broken
-        )
-        text = f"{certificate.broke_bounds:,} of {total:,} plants broke a bound"
-        lines.append(("Bounds", f"{text}: {detail}." if detail else f"{text}."))
-    return lines
-
-
-def _attempts(certificate: Certificate) -> list[Line]:
-    if not (earlier := certificate.earlier):
-        return []
-    # A repeat of the same test is no new chance to be wrong.
-    distinct = {a[:-1]: a.confidence for a in (*earlier, attempt_of(certificate, 0))}
-    together = max(0, 1 - sum(1 - confidence for confidence in distinct.values()))
-    listed = "; ".join(
-        f"{a.passed:,} of {a.plants:,} ({a.origin}, threshold {a.threshold:g}, seed {a.seed})"
-        for a in earlier[-_MOST_LISTED:]
-    )
-    text = (
-        f"This is attempt {len(earlier) + 1} on this run. If you choose among the attempts, the "
-        f"confidence is {100 * together:.6g}%. Before it: {listed}."
-    )
-    return [("Attempts", text)]
+    spread = f"min {costs.min():.6g}, mean {costs.mean():.6g}, max {costs.max():.6g}"
+    lines = findings.certificate_lines(certificate)
+    table = findings.comparison(certificate, None, DEFAULT_RISK)
+    return [*lines, ("Fleet cost", spread), *table, *findings.bounds(certificate)]
 
 
 @lines_of.register
 def _of_plan(plan: Plan) -> list[Line]:
-    def row(option: Option) -> str:
-        price = "out of reach"
-        if option.samples is not None and option.seconds is not None:
-            price = f"about {option.samples:>9,} samples, {_duration(option.seconds)}"
-        return f"{option.threshold:<11.6g} alpha {option.alpha:.3f}   {price}"
+    def row(option: Option, spread: tuple[int | None, int | None]) -> list[str]:
+        if option.samples is None or option.seconds is None:
+            return [f"{option.threshold:.6g}", f"{option.alpha:.3f}", "out of reach", "", ""]
+        least, most = ("no end" if count is None else f"{count:,}" for count in spread)
+        price = f"{option.samples:,}", f"{least} to {most}", _duration(option.seconds)
+        return [f"{option.threshold:.6g}", f"{option.alpha:.3f}", *price]
 
-    return [
+    rows = map(row, plan.options, plan.ranges or [(None, None)] * len(plan.options))
+    lines = [
         problem_line(plan.name, plan.sizes),
         ("Pilot", f"{plan.pilot:,} samples, on a stream that tuning does not use"),
         ("Correlation", f"rho {plan.rho:.4f}, at every threshold"),
-        *(("Threshold", row(option)) for option in plan.options),
+        ("Thresholds", Table([["threshold", "alpha", "samples", "could be", "time"], *rows])),
         (
             "Note",
-            f"For the {plan.rule} rule at risk {plan.risk:g}, if the pilot's "
-            "estimates are right. Times leave out compilation and the certificate.",
+            f"For the {plan.rule} rule at risk {plan.risk:g}. The counts are as uncertain as the "
+            "pilot's estimates: the range is from 90% intervals on alpha and rho, and a larger "
+            "pilot narrows it. Times leave out compilation and the certificate.",
         ),
-        *(("Warning", text) for text in plan.warnings),
     ]
+    if plan.baseline is not None and plan.best is not None:
+        text = (
+            f"{100 * (1 - plan.risk):.10g}% of the fleet costs at most about {plan.baseline:.6g} "
+            f"with the baseline, and {plan.best:.6g} with the pilot's winner."
+        )
+        lines += [("Baseline", text), *_pointer(plan.baseline, plan.best)]
+    return lines + [("Warning", text) for text in plan.warnings]
 
 
 def _duration(seconds: float) -> str:

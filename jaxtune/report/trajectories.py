@@ -1,88 +1,187 @@
-"""An MPC's outputs and inputs over time, across the fleet."""
+"""An MPC's signals over time, across the fleet."""
 
-from operator import itemgetter
+from typing import Any, NamedTuple
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
-from jaxtune.leaves import unpacked
-from jaxtune.mpc import MPCProblem, Weights
-from jaxtune.mpc.kernel import MPCKernel
-from jaxtune.mpc.problem import definition_of
-from jaxtune.mpc.regulator.definition import Definition
-from jaxtune.report.style import BLUE, GREY, RED, SKY, legible, styled
+from jaxtune.mpc import MPCProblem
+from jaxtune.problem import full_controller, origin_of
+from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, SKY, legible, styled
+from jaxtune.tuning.responses import signals
 from jaxtune.tuning.settings import checked_seed
 
-_MOST_PANELS = 12
+_MOST_PANELS = 12  # of each kind
+_MOST_POINTS = 3000
+_KEYS = {"output": "y", "input": "u", "state": "x"}
+
+
+class Panel(NamedTuple):
+    """One signal. The first run of each stack is drawn as a line, and the others as a band."""
+
+    name: str
+    symbol: str
+    time: Float[np.ndarray, " steps"]
+    runs: dict[str, Float[np.ndarray, "plants steps"]]
+    reference: Float[np.ndarray, " steps"] | None
+    limits: Float[np.ndarray, "2 steps"]
+    specifications: list[dict[str, Any]]
+
+
+def panels_of(layout: dict[str, Any], responses: dict[str, Any]) -> list[Panel]:
+    """Every output and input, and each other signal that is bounded or specified."""
+    panels: list[Panel] = []
+    modes = layout["modes"]
+    stacks: dict[str, Any] = {
+        name: responses[name] for name in ("baseline", "tuned") if name in responses
+    }
+
+    def values(runs: dict[str, np.ndarray], kind: str, index: int) -> np.ndarray:
+        if kind == "combination":
+            return np.sum(runs["x"] * layout["M"][modes, index], axis=2)
+        return runs[_KEYS[kind]][:, :, index]
+
+    for kind, known in layout["signals"].items():
+        found: list[Panel] = []
+        for index, name in enumerate(known["labels"]):
+            own = [s for s in layout["specifications"] if (s["kind"], s["signal"]) == (kind, index)]
+            limits = np.array([known[side][modes, index] for side in ("lower", "upper")])
+            asked = bool(own) or np.isfinite(limits).any()
+            if not asked and (kind not in ("output", "input") or len(found) >= _MOST_PANELS):
+                continue
+            runs = {label: values(stack, kind, index) for label, stack in stacks.items()}
+            if (
+                kind == "state"
+                and not own
+                and any(np.array_equal(runs["tuned"], p.runs["tuned"]) for p in panels)
+            ):
+                continue  # an output already shows it
+            targeted = kind == "output" and index in known["targeted"]
+            reference = stacks["tuned"]["reference"][0, :, index] if targeted else None
+            time = np.arange(len(modes)) * (layout["dt"] or 1)
+            found.append(Panel(name, f"{kind} {index}", time, runs, reference, limits, own))
+        panels += found
+    return panels
+
+
+def draw_panel(ax: Axes, panel: Panel, first: str) -> Axes:
+    """`first` says which plant the lines are of."""
+    shown = slice(None, None, -(-len(panel.time) // _MOST_POINTS))
+    time, ranges = panel.time[shown], {}
+
+    def line(values: np.ndarray, colour: str, dash: str, label: str, width: float = 1.1) -> None:
+        values = np.where(np.abs(values) < 1e100, values, np.nan)[shown]
+        if not np.isnan(values).all():
+            ax.step(time, values, where="post", color=colour, ls=dash, lw=width, label=label)
+
+    for name, runs in panel.runs.items():
+        colour, fill, opacity = (BLUE, SKY, 0.55) if name == "tuned" else (ORANGE, ORANGE, 0.25)
+        sound = runs[1:][np.all(np.abs(runs[1:]) < 1e100, axis=1)]
+        if len(sound):
+            failed = f" ({len(runs) - 1 - len(sound)} more failed)" * (len(sound) < len(runs) - 1)
+            low, high, label = sound.min(0), sound.max(0), f"{name}, {len(sound)} plants{failed}"
+            ax.fill_between(
+                time,
+                low[shown],
+                high[shown],
+                step="post",
+                color=fill,
+                alpha=opacity,
+                lw=0,
+                label=label,
+            )
+        line(runs[0], colour, "-", f"{name}, {first}")
+        ranges[name] = np.append(sound, runs[0][np.abs(runs[0]) < 1e100])
+    if panel.reference is not None:
+        line(panel.reference, GREY, ":", "reference", 1.4)
+    for limit in panel.limits:
+        line(limit, RED, "--", "limit")
+    levels = [level for each in panel.specifications for level in _specified(panel, each)]
+    for level in levels:
+        line(level, GREEN, "-.", "specification", 1.3)
+    for each in panel.specifications:
+        if each["measure"] == "travel":
+            window = panel.time[[each["first"], each["stop"] - 1]]
+            ax.plot(window, [0.03] * 2, color=GREEN, lw=2, transform=ax.get_xaxis_transform())
+            ax.text(
+                window[1],
+                0.05,
+                f"travel ≤ {each['limit']:g}",
+                color=GREEN,
+                ha="right",
+                fontsize=8,
+                transform=ax.get_xaxis_transform(),
+            )
+    if len(ranges["tuned"]):
+        signal = np.append(ranges["tuned"], [] if panel.reference is None else panel.reference)
+        _scale(ax, signal, ranges.get("baseline", signal), np.append(panel.limits, levels))
+    return ax
+
+
+def _specified(panel: Panel, specification: dict[str, Any]) -> list[np.ndarray]:
+    """The levels that a specification sets, and NaN outside its window."""
+    limit, first, measure = (specification[key] for key in ("limit", "first", "measure"))
+    steps = np.arange(len(panel.time))
+    window = np.where((steps >= first) & (steps < specification["stop"]), 0, np.nan)
+    if measure == "violation":
+        return [window + panel.limits[0] - limit, window + panel.limits[1] + limit]
+    if measure == "peak":
+        return [window - limit, window + limit]
+    if measure == "travel" or panel.reference is None:
+        return []
+    if measure == "overshoot":
+        gap = panel.reference[first] - panel.runs["tuned"][0, first]
+        return [window + panel.reference + limit * gap]
+    return [window + panel.reference - limit, window + panel.reference + limit]
+
+
+def _scale(ax: Axes, signal: np.ndarray, baseline: np.ndarray, levels: np.ndarray) -> None:
+    """To the signal. A limit counts if it is near, and a wild baseline only so far."""
+    low, high = signal.min(), signal.max()
+    span = max(high - low, 1e-9 * abs(high), 1e-12)
+    near = levels[(levels > low - span / 3) & (levels < high + span / 3)]
+    every = np.concatenate([[low, high], baseline.clip(low - 2 * span, high + 2 * span), near])
+    margin = 0.1 * max(np.ptp(every), span)
+    ax.set_ylim(every.min() - margin, every.max() + margin)
+
+
+def legend_entries(axes: Any) -> tuple[list, list[str]]:
+    entries = {line.get_label(): line for ax in axes for line in ax.get_legend_handles_labels()[0]}
+    return list(entries.values()), list(entries)
 
 
 def plot_trajectories(
-    problem: MPCProblem, weights: Weights, plants: int = 50, seed: int = 0
+    problem: MPCProblem, weights: Any, plants: int = 50, seed: int = 0, *, baseline: Any = None
 ) -> np.ndarray:
     """The nominal run, the range over `plants` random plants, the reference and the limits.
 
-    They are of the MPC `problem` with these `weights`, and `seed` draws the plants.
-    It draws a new figure, with the first twelve outputs and inputs, and returns its axes.
+    They are of the MPC `problem` with these `weights`, beside the `baseline` weights if those are
+    given, and `seed` draws the plants. It draws a new figure, with the outputs, the inputs, and
+    then other bounded signals, and returns its axes.
     """
     if not isinstance(problem, MPCProblem):
         raise InputError("problem must be an MPCProblem: other problems have no trajectories.")
-    count = whole_number("plants", plants, 1, 10_000)
-    runner = Runner(problem)
-    drawn = runner.plants(checked_seed(seed), Stream.DISPLAY, 0, count)
-    fleet = [
-        problem.nominal_plant,
-        *(unpacked(jax.tree.map(itemgetter(i), drawn)) for i in range(count)),
-    ]
-    runs = [runner.apply(MPCKernel.simulate, one, weights) for one in fleet]
-    sound = [run for run in runs[1:] if np.isfinite(run.u).all() and np.abs(run.x).max() < 1e100]
-
-    d = definition_of(problem)
-    modes = np.repeat(d.modes, d.steps)
-    time = np.arange(len(modes)) * (d.dt or 1)
-    panels = [("y", i, name, _output_limits(d, i)) for i, name in enumerate(d.output_names)]
-    panels = panels[:_MOST_PANELS] + [
-        ("u", i, name, (d.u_min[:, i], d.u_max[:, i]))
-        for i, name in enumerate(d.input_names[:_MOST_PANELS])
-    ]
+    fleet, runner = [None, *range(whole_number("plants", plants, 1, 10_000))], Runner(problem)
+    responses = {
+        name: signals(
+            runner, full_controller(problem, each), checked_seed(seed), Stream.DISPLAY, fleet
+        )
+        for name, each in (("tuned", weights), ("baseline", baseline))
+        if each is not None
+    }
+    layout = origin_of(problem)["layout"]
+    panels = panels_of(layout, responses)
     figure, axes = plt.subplots(
-        len(panels), sharex=True, figsize=(11, 0.8 + 1.7 * len(panels)), layout="constrained"
+        len(panels), sharex=True, figsize=(9, 0.9 + 1.7 * len(panels)), layout="constrained"
     )
-    for ax, (signal, index, name, limits) in zip(axes, panels, strict=True):
-        styled(ax).set_title(**legible(name, f"{signal}{index}"), loc="left", fontsize=10)
-        if sound:
-            spread = np.array([getattr(run, signal)[:, index] for run in sound])
-            label = f"range over {len(sound)} plants"
-            label += f" ({count - len(sound)} more failed)" if len(sound) < count else ""
-            ax.fill_between(time, spread.min(0), spread.max(0), step="post", color=SKY, label=label)
-        _line(ax, time, getattr(runs[0], signal)[:, index], BLUE, "-", "nominal plant")
-        trim = runs[0].reference[:, index] if signal == "y" else d.u_trim[modes, index]
-        _line(ax, time, trim, GREY, ":", "reference or trim")
-        for limit in limits:
-            _line(ax, time, limit[modes], RED, "--", "limit")
-    axes[-1].set_xlabel("time (s)" if d.dt else "step")
-    entries = {line.get_label(): line for ax in axes for line in ax.get_legend_handles_labels()[0]}
-    figure.legend(
-        entries.values(), entries.keys(), loc="outside upper center", ncols=4, frameon=False
-    )
+    for ax, panel in zip(axes, panels, strict=True):
+        draw_panel(styled(ax), panel, "nominal plant")
+        ax.set_title(**legible(panel.name, panel.symbol), loc="left", fontsize=10)
+    axes[-1].set_xlabel("time" if layout["dt"] else "step")
+    figure.legend(*legend_entries(axes), loc="outside upper center", ncols=4, frameon=False)
     return axes
-
-
-def _line(
-    ax: Axes, time: np.ndarray, values: np.ndarray, colour: str, dash: str, label: str
-) -> None:
-    values = np.where(np.abs(values) < 1e100, values, np.nan)
-    if not np.isnan(values).all():
-        ax.step(time, values, where="post", color=colour, ls=dash, lw=1, label=label)
-
-
-def _output_limits(d: Definition, output: int) -> tuple[np.ndarray, ...]:
-    """An output has limits of its own where it is a multiple of one state."""
-    rows = np.broadcast_to(d.C[:, output], d.x_min.shape)
-    if np.any(np.count_nonzero(rows, axis=1) != 1):
-        return ()
-    return tuple(rows[rows != 0] * bound[rows != 0] for bound in (d.x_min, d.x_max))

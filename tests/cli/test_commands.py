@@ -93,7 +93,7 @@ def test_bad_input_gives_status_2_and_one_message(jaxtune, command, message):
     assert "Traceback" not in err
 
 
-@pytest.mark.parametrize("name", ["afti16", "diesel"])
+@pytest.mark.parametrize("name", ["afti16", "diesel", "column", "servo", "tanks"])
 def test_init_writes_the_example_whole_and_never_overwrites(jaxtune, name):
     jaxtune(f"init {name}")
     written, example = jt.mpc.load(f"{name}.toml"), getattr(jt.examples, name)()
@@ -142,3 +142,31 @@ def test_export_matches_scipy(jaxtune, saved, tmp_path, suffix):
     assert_allclose(P, solve_discrete_are(A, B, Q, R), rtol=1e-7)
     assert_allclose(K, np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), rtol=1e-7)
     assert "must end in" in jaxtune(f"export {saved} k.xlsx", 2)[1]
+
+
+def test_optimise_goes_from_a_python_model_to_a_report_and_an_export(jaxtune, tmp_path):
+    command = "tests.tracking.cases:with_functions --budget 300 --plants 100 --out run"
+    record = jaxtune(f"optimize {command} --json")[0]
+    assert record["goal_met"]
+    assert record["level"] == record["certificate"]["threshold"] < record["baseline"]["max_cost"]
+    lines = jaxtune(f"optimise {command}")[0].splitlines()
+    assert [line.split()[0] for line in lines if line[0] != " "][:6] == [
+        *("CERTIFIED", "Problem", "Weights", "Fleet", "Bounds", "Certificate")
+    ]
+    assert len(lines) <= 24
+    again = jaxtune("certify run --plants 200 --json")[0]
+    assert (again["certificate"]["attempt"], again["baseline"]["plants"]) == (2, 200)
+    jaxtune("report run")
+    page = (tmp_path / "run" / "report.html").read_text()
+    order = ["CERTIFIED", "The closed loop", "Cost against k", "Progress", "The problem"]
+    assert sorted(order, key=page.index) == order
+    assert "--problem" in jaxtune("export run c.json", 2)[1]
+    jaxtune("export run c.json --problem tests.tracking.cases:with_functions")
+    assert json.loads((tmp_path / "c.json").read_text())["weights"] == record["controller"]
+
+
+def test_a_passing_certificate_is_not_headed_as_a_failure(jaxtune):
+    out = jaxtune("tune tests.problems:plain --max-samples 50 --plants 100", 3)[0]
+    assert out.startswith("CERTIFIED")
+    assert "NOT MET" not in out
+    assert "ALERT" not in jaxtune("tune afti16 --plants 100")[0]

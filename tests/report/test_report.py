@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
+from tests.mpc.cases import cart
 from tests.problems import plain
 
 HOSTILE = r"<script>alert(1)</script> $\broken{$"
@@ -27,9 +28,9 @@ def test_the_page_is_self_contained_and_keeps_text_as_text(tmp_path):
     page = (tmp_path / "r.html").read_text()
     assert "GOAL MET" in page
     assert "Gaussian (nu = 0)" in page
-    assert [source[:22] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == [
-        "data:image/png;base64,"
-    ] * 5
+    sources = {source[:22] for source in re.findall(r'(?:src|href)="(.*?)"', page)}
+    assert sources == {"data:image/png;base64,"}
+    assert "<img" in result._repr_html_()
     for html in (page, result._repr_html_()):
         assert "<script>" not in html
         assert "&lt;script&gt;" in html
@@ -75,3 +76,17 @@ def test_names_in_any_script_are_drawn_with_no_missing_glyph(name):
     axes = jt.report.plot_trajectories(problem, problem.sample_controller(jax.random.key(0)), 2)
     axes[0].figure.canvas.draw()  # a missing glyph warns, which is an error here
     assert "\x1b" not in axes[2].get_title("left")
+
+
+def test_a_bound_on_a_combination_is_drawn_and_a_distant_one_sets_no_scale():
+    spec = {"measure": "max_error", "output": 0, "start": 20, "end": 30, "limit": 0.3}
+    problem = jt.mpc.MPCProblem(**cart(M=[[1, 2]], f=[1.5], spec=[spec]))
+    axes = jt.report.plot_trajectories(problem, problem.baseline, 3, baseline=problem.baseline)
+    assert [ax.get_title("left") for ax in axes] == ["x0", "x1", "u0", "row 0 of M x"]
+    assert np.abs(axes[0].get_ylim()).max() < 1.5
+    place, speed, _, both = (
+        {line.get_label(): line.get_ydata() for line in ax.lines} for ax in axes
+    )
+    key = "tuned, nominal plant"
+    assert_allclose(both[key], place[key] + 2 * speed[key])
+    assert np.flatnonzero(place["specification"] == 0.3).tolist() == list(range(20, 30))

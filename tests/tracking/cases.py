@@ -26,3 +26,8 @@ def stepped(rows, steps, dt=1):
     for time, *values in rows:
         table[round(time / dt) :] = values
     return table
+
+
+def with_functions():
+    names = {"states": ["x"], "inputs": ["u"], "G": None}
+    return lag(dxdt=lambda x, u, d, p: (p["k"] * u - x) / 5, baseline={"move": 9}, **names)
