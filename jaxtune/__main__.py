@@ -7,6 +7,8 @@ import sys
 import threading
 import time
 
+from jaxtune.engine.cache import keep_compiled_code
+
 _INTERRUPTED = 130
 _SECONDS_TO_SAVE = 3.0
 
@@ -15,6 +17,7 @@ def run() -> None:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         _watch_for_interrupt()
         signal.signal(signal.SIGINT, lambda *_: _leave())  # while loading there is nothing to save
+    keep_compiled_code()
     from jaxtune.cli import main
 
     if callable(signal.getsignal(signal.SIGINT)):
