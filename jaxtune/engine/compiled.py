@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 from jaxtune.engine.frozen import Frozen, thawed
 from jaxtune.engine.samples import CONTROLLER, Stream
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import put, when
+from jaxtune.linalg.small import pick, put, when
 from jaxtune.problem import Kernel, Outcome
 
 _STEPS_WORTH_A_CALL = 200  # in a simulation, for the overhead of calling kernels not to show
@@ -38,26 +38,17 @@ def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep:
     """
     if lockstep:
         return jax.vmap(function)(items)
-    return _in_sequence(lambda memory, item: (memory, function(item)), None, items, count)[1]
-
-
-def _in_sequence(
-    function: Callable[..., Any], memory: PyTree, items: PyTree, count: Any, apart: bool = False
-) -> PyTree:
     function = jax.jit(function)  # so that it is traced once, not twice
-    size = len(jax.tree.leaves(items)[0])
+    blank = _blank(jax.eval_shape(function, _item(items, 0)), len(jax.tree.leaves(items)[0]))
+    return lax.fori_loop(0, count, lambda i, a: _with(a, i, function(_item(items, i))), blank)
 
-    def fill(index: Int[Array, ""], carry: tuple) -> tuple:
-        if apart:
-            # XLA cannot put a sort in a kernel, so it compiles the loops inside this one
-            # separately, and side by side. That is far quicker than as one.
-            index = lax.sort(jnp.stack([index, count]))[0]
-        memory, result = function(carry[0], _item(items, index))
-        return memory, jax.tree.map(lambda a, new: put(a, index, new), carry[1], result)
 
-    shapes = jax.eval_shape(function, memory, _item(items, 0))[1]
-    blank = jax.tree.map(lambda shape: jnp.zeros((size, *shape.shape), shape.dtype), shapes)
-    return lax.fori_loop(0, count, fill, (memory, blank))
+def _blank(shapes: PyTree, *size: int) -> PyTree:
+    return jax.tree.map(lambda shape: jnp.zeros((*size, *shape.shape), shape.dtype), shapes)
+
+
+def _with(stacked: PyTree, index: Any, new: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: put(a, index, b), stacked, new)
 
 
 def _item(items: PyTree, index: Any) -> PyTree:
@@ -95,25 +86,36 @@ def simulate(
     kernel = thawed(given)
     prepare = jax.jit(lambda controller: kernel.prepared(controller))
 
-    def one(carry: tuple, item: tuple) -> tuple[tuple, tuple[Outcome, Outcome]]:
-        (prepared, memory), (plant, controller, changed) = carry, item
-        if lockstep:
-            prepared = prepare(controller)
-        else:
-            prepared = when(changed, lambda _: prepare(controller), prepared)
-        nominal, actual, memory = kernel.both_outcomes(plant, prepared, wanted, memory, changed)
-        return (prepared, memory), (nominal, actual)
-
-    items, shapes = (plants, controllers, changes), jax.eval_shape(prepare, _item(controllers, 0))
-    memory = kernel.blank_memory(shapes, guided=not lockstep)
+    both = jax.jit(lambda *arguments: kernel.both_outcomes(*arguments[:2], wanted, *arguments[2:]))
+    shapes = jax.eval_shape(prepare, _item(controllers, 0))
+    memory, size = kernel.blank_memory(shapes, guided=not lockstep), len(changes)
     if lockstep:
-        (_, memory), outcomes = jax.vmap(lambda item: one((None, memory), item))(items)
-        memory = _item(memory, count - 1)
-    else:
-        blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        apart = memory is not None and len(memory.last_run.u) >= _STEPS_WORTH_A_CALL
-        (_, memory), outcomes = _in_sequence(one, (blank, memory), items, count, apart)
-    return outcomes[0], outcomes[1], memory and memory.last_run
+        lanes = jax.vmap(lambda plant, controller: both(plant, prepare(controller), memory, True))
+        nominal, actual, memory = lanes(plants, controllers)
+        return nominal, actual, memory and _item(memory.last_run, count - 1)
+    apart = memory is not None and len(memory.last_run.u) >= _STEPS_WORTH_A_CALL
+    places = jnp.arange(size, dtype=jnp.int32)
+    ends = lax.cummin(jnp.where(jnp.roll(changes, -1), places + 1, size), reverse=True)
+
+    def one_controller(carry: tuple) -> tuple:
+        first, prepared, *found = carry
+        end = jnp.minimum(pick(ends, first), count)
+        if apart:
+            # XLA cannot put a sort in a kernel, so it compiles the two loops inside this one
+            # separately, and side by side. That is far quicker than as one.
+            end = lax.sort(jnp.stack([end, count]))[0]
+        prepared = when(first < end, lambda _: prepare(_item(controllers, first)), prepared)
+
+        def one_plant(index: Array, found: list) -> list:
+            *outcomes, memory = both(_item(plants, index), prepared, found[1], index == first)
+            return [_with(found[0], index, tuple(outcomes)), memory]
+
+        return end, prepared, *lax.fori_loop(first, end, one_plant, found)
+
+    outcomes = jax.eval_shape(both, _item(plants, 0), shapes, memory, places[0] == 0)[:2]
+    start = jnp.int32(0), _blank(shapes), _blank(outcomes, size), memory
+    _, _, (nominal, actual), memory = lax.while_loop(lambda c: c[0] < count, one_controller, start)
+    return nominal, actual, memory and memory.last_run
 
 
 @eqx.filter_jit

@@ -1,5 +1,6 @@
 """A kernel that is taken apart and put on its device once, and not at each call."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -35,7 +36,7 @@ class Frozen:
 def frozen(kernel: Kernel) -> Frozen:
     """In the current precision, on the current device."""
     leaves, structure = jax.tree.flatten(kernel)
-    others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    others: Any = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
     return Frozen(_form(structure, others), jax.device_put(list(filter(eqx.is_array, leaves))))
 
 
@@ -45,3 +46,22 @@ def thawed(kernel: Kernel | Frozen) -> Kernel:
     arrays = iter(kernel.arrays)
     leaves = [next(arrays) if other is None else other[1] for other in kernel.form.others]
     return jax.tree.unflatten(kernel.form.structure, leaves)
+
+
+class _Same:
+    """A kernel as a key. Kernels hold arrays, so they are told apart by identity."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+
+    def __hash__(self) -> int:
+        return id(self.kernel)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.kernel is self.kernel
+
+
+def for_each_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(kernel, *rest)`, remembered for the last few kernels."""
+    remembered = lru_cache(maxsize=16)(lambda same, *rest: function(same.kernel, *rest))
+    return lambda kernel, *rest: remembered(_Same(kernel), *rest)

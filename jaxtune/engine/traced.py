@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,13 +12,15 @@ from jaxtyping import Bool, PyTree
 
 from jaxtune.engine import compiled, placement
 from jaxtune.engine.constants import keep_constants_in_their_precision
-from jaxtune.engine.frozen import Frozen, frozen
+from jaxtune.engine.frozen import Frozen, for_each_kernel, frozen
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.engine.tracing import Code, explained, version_of_code
 from jaxtune.leaves import in_precision, item, packed, unpacked
 
 _compiling = threading.Lock(), threading.Lock()  # costs, and gradients
+_frozen = for_each_kernel(lambda kernel, *place: frozen(kernel))
+_ready = for_each_kernel(lambda *code: threading.Event())
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,18 +28,12 @@ class TracedSimulator(Simulator):
     code: Code
     batching: str
     precision: str
-    _ready: set[bool] = field(default_factory=set, init=False)
-    _frozen: dict[Any, Frozen] = field(default_factory=dict, init=False)
-
-    def for_worker(self) -> "TracedSimulator":
-        return replace(self)
 
     def kernel(self) -> Frozen:
         """For the precision and the device that are current."""
-        place = jax.dtypes.canonicalize_dtype(float), jax.default_device.value
-        if place not in self._frozen:
-            self._frozen[place] = frozen(self.code.kernel)
-        return self._frozen[place]
+        return _frozen(
+            self.code.kernel, jax.dtypes.canonicalize_dtype(float), jax.default_device.value
+        )
 
     @property
     def lockstep(self) -> bool:
@@ -57,11 +53,12 @@ class TracedSimulator(Simulator):
 
     def run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
         # Threads that met uncompiled code together would each compile it.
-        if task.slopes not in self._ready and not self.lockstep:
+        ready = _ready(self.code.kernel, self.code.version, self.chunk, self.precision, task.slopes)
+        if not ready.is_set() and not self.lockstep:
             with _compiling[task.slopes]:
-                if task.slopes not in self._ready:
+                if not ready.is_set():
                     self._run(task, turn, start, 0)
-                    self._ready.add(task.slopes)
+                    ready.set()
         return self._run(task, turn, start, count)
 
     def trajectory(self, task: Task) -> Any:

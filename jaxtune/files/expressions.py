@@ -63,7 +63,7 @@ def arithmetic(library: Any) -> Callable[..., Any]:
                 )
             # A whole power has a slope at zero and below.
             return first ** (int(power) if isinstance(power, float) and power % 1 == 0 else rest[0])
-        function = _OPERATORS.get(operation) or getattr(library, FUNCTIONS[operation][0])
+        function: Any = _OPERATORS.get(operation) or getattr(library, FUNCTIONS[operation][0])
         return reduce(function, rest, first) if rest else function(first)
 
     return apply
@@ -97,7 +97,8 @@ def _plain_source(text: str) -> tuple[str, list[float | str]]:
     """Python's parser sees only operators and numbered leaves, so `lambda` is a name like any."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"there are more than {MOST_CHARACTERS:,} characters")
-    words, leaves, depth = [], [], 0
+    leaves: list[float | str] = []
+    words, depth = [], 0
     for number, name, symbol, other in _TOKEN.findall(text.strip().replace("\u2212", "-")):
         if other:
             raise InputError(

@@ -65,6 +65,8 @@ def matmul(left: Float[Data, "a b"], right: Float[Array, "b c"]) -> Float[Array,
 
 def pick(array: Float[Data, "n ..."], index: Int[Array, ""]) -> Float[Array, "..."]:
     """`array[index]` for an index known to be non-negative."""
+    if len(array) == 1:
+        return jnp.asarray(array)[0]  # which is no copy
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 

@@ -28,7 +28,7 @@ def unreached_pole(
 
 def connected(A: Float[np.ndarray, "n n"], B: Float[np.ndarray, "n m"]) -> Bool[np.ndarray, " n"]:
     """The states to which a chain of non-zero entries leads from an input."""
-    reached = B.any(axis=1)
+    reached = np.asarray(B.any(axis=1))
     for _ in range(len(A)):
         reached = reached | A[:, reached].any(axis=1)
     return reached

@@ -61,11 +61,11 @@ class Loop(eqx.Module):
     def start(self) -> PyTree:
         raise NotImplementedError
 
-    def sensed(self, state: PyTree, step: Array, mode: Array) -> tuple[Array, PyTree]:
-        """`z` without the last input, and the signals to keep of this step."""
+    def sensed(self, state: PyTree, last: Array, step: Array, mode: Array) -> tuple[Array, PyTree]:
+        """`z`, which ends with the `last` input's deviation, and the signals to keep."""
         raise NotImplementedError
 
-    def advanced(self, state: PyTree, known: Array, u: Array, step: Array, mode: Array) -> PyTree:
+    def advanced(self, state: PyTree, z: Array, u: Array, step: Array, mode: Array) -> PyTree:
         raise NotImplementedError
 
 
@@ -74,10 +74,9 @@ def _drive(loop: Loop, decide: Callable[..., tuple], memory: PyTree, notes: PyTr
 
     def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
         (memory, state, u), (step, mode, note) = carry, now
-        known, signals = loop.sensed(state, step, mode)
-        z = jnp.concatenate([known, u - pick(loop.design.u_trim, mode)])
+        z, signals = loop.sensed(state, u - pick(loop.design.u_trim, mode), step, mode)
         memory, u, record = decide(memory, z, u, mode, note)
-        return (memory, loop.advanced(state, known, u, step, mode), u), (signals, u, record)
+        return (memory, loop.advanced(state, z, u, step, mode), u), (signals, u, record)
 
     modes = loop.schedule.modes
     steps = jnp.arange(len(modes), dtype=jnp.int32), modes, notes

@@ -31,7 +31,7 @@ from jaxtune.qp.active_set import Rows, feasibility_tolerance
 from jaxtune.qp.working_set import WorkingSet
 
 _MOST_NUMBERS = 2**17  # in the sets, and twice as many in the maps
-_LONGEST_MAPPED = 16  # of `z`; beyond it the solver's own check is as quick as the map
+_LONGEST_MAPPED = 40  # of `z`; beyond it the solver's own check is as quick as the map
 
 
 class Guide(NamedTuple):
@@ -103,7 +103,8 @@ class Guide(NamedTuple):
 def affine_map(working: WorkingSet, rows: Rows, law: Law, limits: Limits) -> Float[Array, "z+2 a"]:
     """A table of `Guide.maps`. The plan is built from the multipliers, so it is stationary."""
     count, inputs = len(law.free), len(law.root)
-    bound = jnp.where(working.scale > 0, working.gather(limits.lower), working.gather(limits.upper))
+    lower, upper = (working.gather(jnp.asarray(side)) for side in limits[:2])
+    bound = jnp.where(working.scale > 0, lower, upper)
     free = jnp.pad(law.free, ((0, 1), (0, 0)))
     gain = jnp.pad(law.gain, ((0, count + 1 - len(law.gain)), (0, 0)))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
@@ -65,9 +65,9 @@ class GaussianPlants(eqx.Module):
 class FleetSampler(eqx.Module):
     """Draws uniformly, with replacement, from a stacked pytree of measured plants."""
 
-    plants: Plant
+    plants: PyTree
 
-    def __call__(self, key: PRNGKeyArray) -> Plant:
+    def __call__(self, key: PRNGKeyArray) -> PyTree:
         index = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.plants)[0]))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.plants)
 

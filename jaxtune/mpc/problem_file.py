@@ -29,7 +29,7 @@ from jaxtune.mpc.types import TrackingWeights
 
 _WHOLE = ("name", "parameters", "baseline", "spec")
 # Keys that a file has in a table, and that are not arguments of the same name.
-_IN_FILES = {
+_IN_FILES: dict[str, dict[str, Any]] = {
     "regulator": {"scenario": ["schedule"]},
     "tracking": {"search": TrackingWeights._fields},
 }

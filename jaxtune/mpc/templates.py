@@ -17,7 +17,7 @@ from jaxtune.mpc.parameters import Parameters, Values, evaluated
 
 
 class Template(eqx.Module):
-    nominal: Float[Data, "..."]
+    nominal: Float[np.ndarray, "..."]
     source: Int[Data, "..."]  # each entry's place among the expressions, or -1
     function: Callable[[Values], Any] | None
     expressions: tuple[Expression, ...] = eqx.field(static=True)

@@ -38,15 +38,15 @@ class RegulatorLoop(closed_loop.Loop):
     def start(self) -> Data:
         return self.x0
 
-    def sensed(self, state: Array, step: Array, mode: Array) -> tuple[Array, Array]:
-        return state - pick(self.x_trim, mode), state
+    def sensed(self, state: Array, last: Array, step: Array, mode: Array) -> tuple[Array, Array]:
+        return jnp.concatenate([state - pick(self.x_trim, mode), last]), state
 
-    def advanced(self, state: Array, known: Array, u: Array, step: Array, mode: Array) -> Array:
+    def advanced(self, state: Array, z: Array, u: Array, step: Array, mode: Array) -> Array:
         if self.plant_step is not None:
             return jnp.asarray(self.plant_step(unpacked(self.plant), state, u, mode), state.dtype)
         A, B = (a[0] if len(a) == 1 else pick(a, mode) for a in self.plant[:2])
         push = matvec(B, u - pick(self.design.u_trim, mode))
-        return pick(self.x_trim, mode) + (matvec(A, known) + push)
+        return pick(self.x_trim, mode) + (matvec(A, state - pick(self.x_trim, mode)) + push)
 
 
 class RegulatorKernel(MPCKernel):

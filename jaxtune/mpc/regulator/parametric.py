@@ -70,7 +70,7 @@ class ParametricPlants(eqx.Module):
         with jax.core.eval_context(), jax.enable_x64():
             return jax.device_get(_compiled_plant(self, values, [0.0, 0.0]))
 
-    def _plant(self, values: Values, errors: list[Array] | list[float]) -> ParametricPlant:
+    def _plant(self, values: Values, errors: list[Any]) -> ParametricPlant:
         every = self.parameters.completed(values)
         A, B = (
             mean + error * _deviation(self.relative * mean, spread)

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import pick
+from jaxtune.linalg.small import matvec, pick, vecmat
 from jaxtune.mpc import closed_loop
 from jaxtune.mpc.kernel import MPCKernel, trajectory
 from jaxtune.mpc.law import Law
@@ -29,7 +30,7 @@ _MOST_STRETCH = 14.0
 
 class Prepared(NamedTuple):
     law: Law
-    filter_gain: Float[Array, "measurements n"]
+    filter_gain: Float[Array, "measurements z"]
 
 
 class TrackingLoop(closed_loop.Loop):
@@ -37,7 +38,7 @@ class TrackingLoop(closed_loop.Loop):
 
     plant: Simulated
     observer: Observer
-    filter_gain: Float[Array, "measurements n"]
+    filter_gain: Float[Array, "measurements z"]
     disturbances: Float[Array, "steps d"]
     known: Float[Array, "steps measured_d"]  # as deviations from the trim
     references: Float[Array, " stages*tracked"]
@@ -48,22 +49,22 @@ class TrackingLoop(closed_loop.Loop):
     def start(self) -> tuple[PyTree, Array]:
         return self.plant.start(self.disturbances), jnp.zeros_like(self.filter_gain[0])
 
-    def sensed(self, state: tuple, step: Array, mode: Array) -> tuple[Array, tuple[Array, Array]]:
+    def sensed(self, state: tuple, last: Array, step: Array, mode: Array) -> tuple[Array, tuple]:
         x, y = self.plant.signals(state[0], pick(self.disturbances, step), step)
-        offset = self.offsets[0] if len(self.offsets) == 1 else pick(self.offsets, step)
-        measured = y.at[self.observer.measured].get(mode="promise_in_bounds") + offset
-        d = pick(self.known, step)
-        estimate = self.observer.corrected(self.filter_gain, state[1], measured, d)
         first, count = (step + 1, self.stages) if self.stages else (step, 1)
         width = len(self.reference_trim)
         ahead = lax.dynamic_slice_in_dim(self.references, first * width, count * width)
-        ahead -= jnp.tile(self.reference_trim, count)
-        return jnp.concatenate([estimate, d, ahead]), (x, y)
+        z, place = state[1], len(state[1])
+        # Products put each part in its place, as XLA would concatenate one number at a time.
+        for part in (last, ahead - jnp.tile(self.reference_trim, count), pick(self.known, step)):
+            place -= len(part)
+            z += vecmat(part, jnp.asarray(np.eye(len(part), len(z), place), z.dtype))
+        measured = matvec(jnp.asarray(self.observer.measuring), y) + pick(self.offsets, step)
+        return self.observer.corrected(self.filter_gain, z, measured), (x, y)
 
-    def advanced(self, state: tuple, known: Array, u: Array, step: Array, mode: Array) -> tuple:
+    def advanced(self, state: tuple, z: Array, u: Array, step: Array, mode: Array) -> tuple:
         plant = self.plant.advanced(state[0], u, pick(self.disturbances, step), step)
-        estimate_and_d = known[: len(self.observer.expected)]
-        return plant, self.observer.predicted(estimate_and_d, u - self.design.u_trim[0])
+        return plant, self.observer.predicted(z, u - self.design.u_trim[0])
 
 
 class TrackingKernel(MPCKernel):
@@ -128,7 +129,7 @@ class TrackingKernel(MPCKernel):
         values, trim = self.parameters.completed(plant.parameters), self.trim
         reference, d = self.reference(values), self.disturbance(values)
         d += 0 if plant.disturbance_noise is None else plant.disturbance_noise
-        offsets = -jnp.asarray(trim.y)[None, self.observer.measured]
+        offsets = -matvec(jnp.asarray(self.observer.measuring), jnp.asarray(trim.y))[None]
         return TrackingLoop(
             design=self.design,
             law=prepared.law,

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import stabilising_solution
-from jaxtune.linalg.small import inverse_cholesky, matmul, vecmat
+from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, vecmat
 from jaxtune.linalg.structure import connected, unreached_pole
 from jaxtune.mpc.tracking.model import Linear
 
@@ -22,16 +22,17 @@ Integrator = tuple[str, int]  # on an "output" or an "input", and on which
 class Observer(NamedTuple):
     """Only the states that noise reaches are uncertain, so the Riccati equation is in those."""
 
-    transition: Float[Data, "n+d+m n"]  # from the estimate, the disturbances and the input
-    expected: Float[Data, "n+d measurements"]
+    transition: Float[Data, "z z"]
+    push: Float[Data, "m z"]
+    expected: Float[Data, "measurements z"]
     A: Float[Data, "uncertain uncertain"]
     C: Float[Data, "measurements uncertain"]
     noise: Float[Data, "uncertain m+integrators"]  # scaled, so its variances are the weights
     y_scale: Float[Data, " measurements"]
-    spread: Float[Data, "uncertain n"]  # puts the uncertain states in their places
-    measured: Int[Data, " measurements"]
+    spread: Float[Data, "uncertain z"]  # puts the uncertain states in their places
+    measuring: Float[Data, "measurements p"]
 
-    def gain(self, variances: Float[Array, " m+integrators"]) -> Float[Array, "measurements n"]:
+    def gain(self, variances: Float[Array, " m+integrators"]) -> Float[Array, "measurements z"]:
         A, C, noise = (jnp.asarray(a) for a in (self.A, self.C / self.y_scale[:, None], self.noise))
         unit = jnp.eye(len(C), dtype=A.dtype)
         seen = matmul(C, stabilising_solution(A.T, C.T, matmul(noise * variances, noise.T), unit))
@@ -39,12 +40,12 @@ class Observer(NamedTuple):
         gain = matmul(root.T, matmul(root, seen)) / self.y_scale[:, None]
         return matmul(gain, jnp.asarray(self.spread))
 
-    def corrected(self, gain: Array, predicted: Array, y: Array, d: Array) -> Float[Array, " n"]:
-        expected = vecmat(jnp.concatenate([predicted, d]), jnp.asarray(self.expected))
-        return predicted + vecmat(y - expected, gain)
+    def corrected(self, gain: Array, z: Array, y: Array) -> Float[Array, " z"]:
+        return z + vecmat(y - matvec(jnp.asarray(self.expected), z), gain)
 
-    def predicted(self, estimate_and_d: Array, u: Array) -> Float[Array, " n"]:
-        return vecmat(jnp.concatenate([estimate_and_d, u]), jnp.asarray(self.transition))
+    def predicted(self, z: Array, u: Array) -> Float[Array, " z"]:
+        """The next estimate, and zeros for the rest of `z`."""
+        return vecmat(z, jnp.asarray(self.transition)) + vecmat(u, jnp.asarray(self.push))
 
 
 def augmented(model: Linear, integrators: list[Integrator]) -> Linear:
@@ -88,24 +89,34 @@ def choose_integrators(model: Linear, measured: list[int], asked: str | None) ->
 
 
 def define_observer(
-    whole: Linear, integrators: list[Integrator], measured: list[int], scales: dict[str, np.ndarray]
+    whole: Linear,
+    integrators: list[Integrator],
+    measured: list[int],
+    scales: dict[str, np.ndarray],
+    z: int,
 ) -> Observer:
-    """`whole` has the integrators as its last states."""
+    """`whole` has the integrators as its last states. `z` is the length of that vector."""
+
+    def padded(matrix: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(np.pad(matrix, ((0, 0), (0, z - matrix.shape[1]))))
+
     drift = np.eye(len(whole.A))[:, len(whole.A) - len(integrators) :]
     drift = drift * [scales[kind][index] for kind, index in integrators]
     noise = np.hstack([whole.B * scales["input"], drift])
     uncertain = connected(whole.A, noise)
     A = whole.A[np.ix_(uncertain, uncertain)]
-    if not uncertain.any() or (pole := unreached_pole(A, noise[uncertain])) is not None:
-        which = f"its pole of modulus {abs(pole):.4g}" if uncertain.any() else "any state"
+    pole = unreached_pole(A, noise[uncertain]) if uncertain.any() else 0
+    if pole is not None:
+        which = f"its pole of modulus {abs(pole):.4g}" if pole else "any state"
         raise InputError(f"No input of the model reaches {which}. Check model.B, or remove it.")
     return Observer(
-        transition=np.hstack([whole.A, whole.Bd, whole.B]).T.copy(),
-        expected=np.hstack([whole.C, whole.Dd])[measured].T.copy(),
+        transition=padded(padded(np.hstack([whole.A, whole.Bd])).T),
+        push=padded(whole.B.T),
+        expected=padded(np.hstack([whole.C, whole.Dd])[measured]),
         A=A,
-        C=whole.C[np.ix_(measured, uncertain)],
+        C=whole.C[measured][:, uncertain],
         noise=noise[uncertain],
         y_scale=scales["output"][measured],
-        spread=np.eye(len(whole.A))[uncertain],
-        measured=np.array(measured, np.int32),
+        spread=padded(np.eye(len(whole.A))[uncertain]),
+        measuring=np.eye(len(whole.C))[measured],
     )

@@ -26,6 +26,10 @@ _PLAIN_GROWTH = 1e3
 _WORST_ERROR = 1e-6
 
 
+def _triangular(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 class Shape(NamedTuple):
     """The variables are the moves by stage, then the slack if there is one."""
 
@@ -123,7 +127,7 @@ def responses(d: Definition, baseline: TrackingWeights) -> Responses:
     read = np.hstack([d.whole.C, d.whole.Dd, np.zeros((len(d.trim.y), inputs))])
     feedback = _feedback(d, baseline, step, push, read)
 
-    columns = np.eye(moves + size + references, dtype=_precision(d))
+    columns: np.ndarray = np.eye(moves + size + references, dtype=_precision(d))
     state = np.delete(columns[moves:], slice(states + known, -inputs), axis=0)
     found: tuple[list, ...] = [], [], []
     for stage in range(d.horizon):
@@ -172,10 +176,10 @@ def _feedback(
     for stage in reversed(range(d.horizon)):
         to_go = np.vstack([to_go, stage_cost])
         if stage >= d.control_horizon:
-            to_go = np.linalg.qr(to_go @ step, mode="r")
+            to_go = _triangular(to_go @ step)
             continue
         moving = np.pad(np.diag(move / d.u_scale), ((0, 0), (0, size)))
-        upper = np.linalg.qr(np.vstack([to_go @ np.hstack([push, step]), moving]), mode="r")
+        upper = _triangular(np.vstack([to_go @ np.hstack([push, step]), moving]))
         root = scipy.linalg.solve_triangular(upper[:inputs, :inputs], np.eye(inputs))
         found.append((root @ upper[:inputs, inputs:], root))
         to_go = upper[inputs:, inputs:]
@@ -240,7 +244,7 @@ def define_prediction(d: Definition, baseline: TrackingWeights) -> tuple[Shape, 
     )
     # Of each weight's residuals, only as many as there are moves depend on the plan.
     blocks = [
-        np.linalg.qr(signals[:, index], mode="r")[:moves]
+        _triangular(signals[:, index])[:moves]
         for signals in scaled
         for index in range(signals.shape[1])
     ]

@@ -72,7 +72,7 @@ class UnitSampler(eqx.Module):
         return self._unit(self.parameters.nominal(**changes), lambda _, shape: np.zeros(shape))
 
     def _unit(self, values: Values, normal: Any) -> Unit:
-        errors = self.error_shapes and Plant(
+        errors: Any = self.error_shapes and Plant(
             *(normal(i, s) for i, s in enumerate(self.error_shapes))
         )
         noise, disturbance_noise = (

@@ -193,7 +193,7 @@ def _shapes(expression: Expression, probes: Values, from_input: bool) -> dict[in
     """The degrees of each term that is not zero. The first probe is the nominal plant."""
     with np.errstate(all="ignore"):
         terms = terms_of(expression, probes, np)
-    shapes = {}
+    shapes: dict[int, tuple[int, int]] = {}
     for index, (numerator, denominator, delay) in enumerate(terms):
         zeros, poles = (
             max((k for k, c in enumerate(part) if np.any(c != 0)), default=-1)

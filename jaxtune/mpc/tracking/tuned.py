@@ -40,7 +40,7 @@ class TrackingMPC:
         with jax.core.eval_context(), jax.enable_x64():
             self.weights = jax.device_get(kernel.full_weights(weights))
             self._law, gain = jax.device_get(_prepared(kernel, self.weights))
-        self.filter_gain = np.array(gain.T)
+        self.filter_gain = np.array(gain.T[: len(definition.whole.A)])
         if not np.isfinite(self._law.gain).all():
             raise InputError(
                 "These weights give no single best plan. None may be negative, and a move that no "

@@ -57,10 +57,10 @@ def define_weights(
             columns.append((own, low, high, low, high))
         else:
             columns.append((own, own / _DRAWN, own * _DRAWN, own / _ALLOWED, own * _ALLOWED))
-    own, *limits = map(TrackingWeights._make, zip(*columns, strict=True))
-    if not any(np.any(part) for part in own[:3]):
+    weights, *limits = map(TrackingWeights._make, zip(*columns, strict=True))
+    if not any(np.any(part) for part in weights[:3]):
         raise InputError("baseline has no weight above 0, so it has no best plan. Raise one.")
-    return own, WeightSampler(*limits)
+    return weights, WeightSampler(*limits)
 
 
 def _by_name(field: str, given: Any) -> dict[str, Any]:
