@@ -110,10 +110,8 @@ def optimise(
     started = time.perf_counter()
     with options.running(**execution) as how:
         search: dict[str, Any] = {"budget": budget, "stop_early": stop_early, "out": out}
-        exam = {"plants": plants, "confidence": confidence}
-        found = optimisation.optimise(
-            load_problem(source), threshold, risk, seed, **search | exam | how
-        )
+        search |= {"plants": plants, "confidence": confidence}
+        found = optimisation.optimise(load_problem(source), threshold, risk, seed, **search | how)
     return _concluded(found, found.lines(), started, out, as_json)
 
 

@@ -86,7 +86,10 @@ def simulate(
     kernel = thawed(given)
     prepare = jax.jit(lambda controller: kernel.prepared(controller))
 
-    both = jax.jit(lambda *arguments: kernel.both_outcomes(*arguments[:2], wanted, *arguments[2:]))
+    @jax.jit
+    def both(plant: PyTree, prepared: PyTree, memory: Any, changed: Any) -> tuple:
+        return kernel.both_outcomes(plant, prepared, wanted, memory, changed)
+
     shapes = jax.eval_shape(prepare, _item(controllers, 0))
     memory, size = kernel.blank_memory(shapes, guided=not lockstep), len(changes)
     if lockstep:

@@ -82,6 +82,8 @@ def bounds(found: Certificate, baseline: Certificate | None = None) -> list[Line
     text = f"{found.broke_bounds:,} of {total:,} plants broke a bound{': ' * bool(broken)}{detail}."
     if baseline is not None and (baseline.broke_bounds or broken):
         text += f" With the baseline, {baseline.broke_bounds:,} of {baseline.plants:,} did."
+    if broken and any(check.limit for check in found.checks):
+        text += " Only a violation or peak specification limits that."
     return [("Bounds", text)]
 
 

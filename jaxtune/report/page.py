@@ -97,14 +97,21 @@ def _closed_loop(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
     layout = (run.provenance if run.problem is None else origin_of(run.problem))["layout"]
     pictures = []
     for panel in trajectories.panels_of(layout, responses):
-        ax = styled(None, "time" if layout["dt"] else "step", height=3.0)
-        trajectories.draw_panel(ax, panel, "worst plant")
-        entries = trajectories.legend_entries([ax])
-        ax.figure.legend(*entries, loc="outside upper center", ncols=3, frameon=False, fontsize=8)
         notes = [f"{each['name']} ≤ {each['limit']:g}" for each in panel.specifications]
         low, high = panel.limits[0].min(), panel.limits[1].max()
         notes += [f"bounds {low:g} to {high:g}"] * bool(np.isfinite([low, high]).any())
-        pictures.append(_picture(panel.name, "; ".join(notes), ax))
+        views = {panel.name: (trajectories.draw_panel, "; ".join(notes))}
+        if trajectories.limits_errors(panel):
+            views[f"{panel.name}: error"] = trajectories.draw_errors, "Close up, beside its limits."
+        for title, (draw, caption) in views.items():
+            ax = draw(
+                styled(None, "time" if layout["dt"] else "step", height=3.0), panel, "worst plant"
+            )
+            entries = trajectories.legend_entries([ax])
+            ax.figure.legend(
+                *entries, loc="outside upper center", ncols=3, frameon=False, fontsize=8
+            )
+            pictures.append(_picture(title, caption, ax))
     return pictures
 
 

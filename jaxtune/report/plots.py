@@ -77,12 +77,22 @@ def plot_driver(values: np.ndarray, certificate: Certificate) -> Axes:
     finite = costs[np.isfinite(costs)]
     top = np.quantile(finite, 0.995) if len(finite) else 1.0
     passed = costs <= certificate.threshold
-    for chosen, label, colour in ((passed, "passes", BLUE), (~passed, "fails", RED)):
+    top = (
+        max(top, np.median(finite[finite > certificate.threshold]))
+        if np.any(finite > certificate.threshold)
+        else top
+    )
+    for chosen, label, colour, size in ((passed, "passes", BLUE, 6), (~passed, "fails", RED, 14)):
         ax.scatter(
-            values[chosen], np.minimum(costs, top)[chosen], 6, colour, alpha=0.5, lw=0, label=label
+            values[chosen],
+            np.minimum(costs, top)[chosen],
+            size,
+            colour,
+            alpha=0.6,
+            lw=0,
+            label=label,
         )
-    ax.legend(loc="upper center", markerscale=2, ncols=2)
-    ax.margins(y=0.2)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
 

@@ -18,6 +18,7 @@ from jaxtune.tuning.settings import checked_seed
 
 _MOST_PANELS = 12  # of each kind
 _MOST_POINTS = 3000
+_ON_ERRORS = ("max_error", "rms_error", "overshoot")
 _KEYS = {"output": "y", "input": "u", "state": "x"}
 
 
@@ -148,6 +149,24 @@ def _scale(ax: Axes, signal: np.ndarray, baseline: np.ndarray, levels: np.ndarra
     every = np.concatenate([[low, high], baseline.clip(low - 2 * span, high + 2 * span), near])
     margin = 0.1 * max(np.ptp(every), span)
     ax.set_ylim(every.min() - margin, every.max() + margin)
+
+
+def draw_errors(ax: Axes, panel: Panel, first: str) -> Axes:
+    """The signal less its reference, close up, as a tight limit cannot be seen beside a step."""
+    assert panel.reference is not None
+    own = [each for each in panel.specifications if each["measure"] in _ON_ERRORS]
+    runs = {name: values - panel.reference for name, values in panel.runs.items()}
+    errors = panel._replace(
+        runs=runs, reference=0 * panel.reference, limits=np.nan * panel.limits, specifications=own
+    )
+    reach = 2.5 * np.nanmax(np.abs([level for each in own for level in _specified(errors, each)]))
+    draw_panel(ax, errors, first).set_ylim(-(reach or 1), reach or 1)
+    return ax
+
+
+def limits_errors(panel: Panel) -> bool:
+    measures = {each["measure"] for each in panel.specifications}
+    return panel.reference is not None and bool(measures & set(_ON_ERRORS))
 
 
 def legend_entries(axes: Any) -> tuple[list, list[str]]:

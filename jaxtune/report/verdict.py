@@ -22,7 +22,9 @@ def of_certificate(certificate: Certificate, risk: float) -> Verdict:
         headline = "GOAL MET" if certificate.passed else "GOAL NOT MET"
         return Verdict(bool(certificate.passed), headline, "On one plant: every plant is the same.")
     if certificate.lower_bound >= 1 - risk:
-        return Verdict(True, "GOAL MET", f"{shown}, and the goal is {needed}.")
+        return Verdict(
+            True, "GOAL MET", f"{shown}, and the goal is {needed}.{_broken(certificate)}"
+        )
     if certificate.passed > (1 - risk) * certificate.plants:
         fewest = fewest_plants(risk, certificate.confidence)
         advice = f"Certify on more plants: even with no failure it takes {fewest:,}."
@@ -38,6 +40,11 @@ def of_certificate(certificate: Certificate, risk: float) -> Verdict:
     else:
         advice = "Raise the threshold, or average the nominal cost over several plants."
     return Verdict(False, "GOAL NOT MET", f"{shown}, short of {needed}. {advice}")
+
+
+def _broken(certificate: Certificate) -> str:
+    share = (certificate.broke_bounds or 0) / certificate.plants
+    return f" But {100 * share:.3g}% of the plants broke a bound." if share else ""
 
 
 def of_run(run: Result | Optimum) -> Verdict:
@@ -65,7 +72,9 @@ def _of_optimum(run: Optimum) -> Verdict:
         return of_certificate(certificate, run.risk)
     if run.goal_met:
         return Verdict(
-            True, "CERTIFIED", f"At least {share} of the fleet costs at most {run.level:.6g}."
+            True,
+            "CERTIFIED",
+            f"At least {share} of the fleet costs at most {run.level:.6g}.{_broken(certificate)}",
         )
     return Verdict(
         False, "NOT CERTIFIED", f"Too many plants diverged for any cost to cover {share} of them."

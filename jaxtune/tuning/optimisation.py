@@ -116,7 +116,10 @@ def _completed(
     runner: Runner, run: Optimum, baseline: Candidate | None, exam: Exam, folder: Path | None
 ) -> Optimum:
     if (certificate := run.certificate) is not None:
-        if certificate.sequential or Exam.of(certificate)._replace(threshold=run.threshold) == exam:
+        if (
+            run.settings.stop_early
+            or Exam.of(certificate)._replace(threshold=run.threshold) == exam
+        ):
             return run
         return concluded(Ledger(runner, run, folder), candidate_of(certificate), baseline, exam)
     pace, aim, space = storage.Pace(), run.settings, space_of(runner.problem)

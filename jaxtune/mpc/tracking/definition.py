@@ -56,7 +56,7 @@ class Definition:
 
     def sizes(self) -> str:
         counts = {kind: len(self.labels[kind]) for kind in ("input", "output", "disturbance")}
-        places = " and ".join(self.labels[kind][index] for kind, index in self.integrators)
+        places = ", ".join(self.labels[kind][index] for kind, index in self.integrators)
         kinds = "/".join(dict.fromkeys(kind for kind, _ in self.integrators))
         offset = f"{kinds} integrators on {places}" if places else "no integrators"
         sizes = fields.counted(state=len(self.linear.A), **counts, step=self.steps)
