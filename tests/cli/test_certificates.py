@@ -30,6 +30,7 @@ def test_an_improvement_outlives_a_longer_search(jaxtune):
     assert jaxtune(f"{OPAQUE} --json")[0]["certificate"]["origin"] == "selected"
 
 
+@pytest.mark.slow
 def test_a_refined_network_is_rebuilt_from_its_numbers(jaxtune):
     command = "tune tests.problems:network --plants 200 --out run --json"
     refined = jaxtune(f"{command} --refine")[0]["certificate"]

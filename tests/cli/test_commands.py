@@ -55,6 +55,7 @@ def test_selecting_then_refining_certifies_only_the_final_controller(jaxtune, mo
     assert sizes == [300]
 
 
+@pytest.mark.slow
 def test_a_refined_controller_is_the_one_saved_and_exported(jaxtune, saved):
     shutil.copytree(saved, "run")
     record = jaxtune("tune afti16 --plants 300 --out run --refine --json")[0]

@@ -33,6 +33,7 @@ def python(script, **environment):
     return done
 
 
+@pytest.mark.slow
 def test_lock_step_gives_the_same_costs_with_a_failed_lane():
     problem = jt.mpc.MPCProblem(**SOFTENING)
     plants, weights = draws(problem, 20)
@@ -44,6 +45,7 @@ def test_lock_step_gives_the_same_costs_with_a_failed_lane():
     assert np.isinf(expected).sum() == 1
 
 
+@pytest.mark.slow
 def test_float32_is_close():
     problem = jt.examples.afti16()
     pairs = draws(problem, 30)
@@ -53,6 +55,7 @@ def test_float32_is_close():
     assert 1e-9 < errors.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_chunks_go_to_every_device():
     script = """
 import jax, jaxtune as jt
@@ -137,6 +140,7 @@ def test_the_users_xla_flags_are_kept():
     assert xla_flags.merged_flags(merged, (0, 10), False) == merged
 
 
+@pytest.mark.slow
 def test_a_late_import_says_so_and_jaxopt_stays_out():
     script = """
 import sys, jax.numpy

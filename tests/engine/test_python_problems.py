@@ -66,6 +66,7 @@ def test_a_cost_that_is_not_a_number_is_never_a_quiet_failure():
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
+@pytest.mark.slow
 def test_executors_give_the_serial_run(kind, serial):
     spawn = multiprocessing.get_context("spawn")
     with ThreadPoolExecutor(3) if kind == "threads" else ProcessPoolExecutor(1, spawn) as executor:
@@ -87,6 +88,7 @@ def test_sys_exit_in_a_simulator_gives_status_2_and_the_sample(monkeypatch, caps
     assert "Sample 5 raised SystemExit" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_segfault_in_this_process_names_the_sample():
     done = subprocess.run(
         [sys.executable, "-m", "jaxtune", "tune", "tests.problems:troubled"],
@@ -105,11 +107,13 @@ def test_a_time_limit_names_the_sample_that_hangs():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_crash_can_count_as_a_failure(serial):
     result = jt.tune(troubled("crash", time_limit=60, on_error="fail"), max_samples=9)
     assert_array_equal(result.costs, np.where(np.arange(9) == 5, np.inf, serial.costs[:9]))
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_the_sample_that_breaks_a_process_pool_is_named():
     with (
@@ -130,6 +134,7 @@ def test_a_simulator_with_state_is_taken_out_of_threads(serial):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_run_even_when_a_worker_is_killed(serial, tmp_path, capsys):
     options = {
         "n_workers": 2,

@@ -49,6 +49,7 @@ def test_a_table_edited_in_place_reaches_the_certificate():
     assert jt.certify(problem, 1.0, plants=1).costs == 7
 
 
+@pytest.mark.slow
 def test_an_mpc_follows_a_changed_global_and_a_replaced_sampler(monkeypatch):
     key = jax.random.key(0)
     before = lag(sample_plant=spread_linear_plant).sample_plant(key).A - 0.5
@@ -98,6 +99,7 @@ def network_problem():
     )
 
 
+@pytest.mark.slow
 def test_a_network_is_tuned_and_refined_on_plants_that_hold_keys():
     problem = network_problem()
     result = jt.tune(problem, max_samples=100)
@@ -108,6 +110,7 @@ def test_a_network_is_tuned_and_refined_on_plants_that_hold_keys():
     assert len(set(refined.certificate.costs)) == 50
 
 
+@pytest.mark.slow
 def test_an_mpc_plant_may_hold_a_key():
     problem = lag(
         sample_plant=lambda key: {"noise": key},

@@ -9,6 +9,7 @@ from jaxtune.examples.pendulum import cost
 
 
 @pytest.mark.parametrize("name", ["diesel", "afti16", "pid", "stability"])
+@pytest.mark.slow
 def test_each_example_runs_to_a_certificate(name):
     problem = getattr(jt.examples, name)()
     result = jt.tune(problem)
@@ -23,6 +24,7 @@ def test_each_example_runs_to_a_certificate(name):
             )
 
 
+@pytest.mark.slow
 def test_the_derived_engine_models_are_those_of_the_benchmark_file():
     derived, stored = jt.examples.diesel(), jt.examples.airpath()
     for ours, theirs in zip(derived.model, stored.model, strict=True):

@@ -30,6 +30,7 @@ def agreeing_run(spec, plant=None, weights=WEIGHTS):
 
 
 @pytest.mark.parametrize(("name", "count"), [("airpath", 3), ("afti16", 12)])
+@pytest.mark.slow
 def test_example_costs_match_daqp(name, count):
     problem = getattr(jt.examples, name)()
     pairs = draws(problem, count)
@@ -38,6 +39,7 @@ def test_example_costs_match_daqp(name, count):
 
 
 @pytest.mark.parametrize("sizes", [(3, 2, 5), (12, 3, 7)])
+@pytest.mark.slow
 def test_random_saturated_and_degenerate_plants_match_daqp(sizes):
     runs = []
     for seed in range(16):
@@ -49,13 +51,15 @@ def test_random_saturated_and_degenerate_plants_match_daqp(sizes):
 
 
 @pytest.mark.parametrize("sizes", [(3, 2, 5), (12, 3, 7)])
-def test_on_the_model_itself_a_followed_plan_matches_daqp(sizes):
+@pytest.mark.slow
+def test_the_model_itself_matches_daqp(sizes):
     for seed in range(16):
         spec = random_spec(seed, *sizes, degenerate=seed % 2 == 1)
         spec["x0"] *= 30 if seed >= 12 else 1
         agreeing_run(spec, weights=one(draws(MPCProblem(**spec), 1, seed), 0)[1])
 
 
+@pytest.mark.slow
 def test_an_unavoidable_violation_is_softened_and_later_steps_are_exact():
     run = agreeing_run(cart(x0=[1.0, 0.3], x_max=[1.02, 0.6]))
     assert run.softened[0]
@@ -63,6 +67,7 @@ def test_an_unavoidable_violation_is_softened_and_later_steps_are_exact():
     assert run.u[0, 0] == pytest.approx(-0.5)
 
 
+@pytest.mark.slow
 def test_a_bound_at_the_last_stage_alone_is_respected():
     spec = cart(x0=[3.0, 0.0], x_min=[-5, -9], u_min=-99, u_max=99, slew=99)
     weights = Weights(np.eye(2), np.array([[10.0]]))
@@ -93,6 +98,7 @@ def test_badly_scaled_signals_agree_with_a_well_scaled_copy():
     assert_allclose(run.u / u, expected.u, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_step_with_no_possible_input_is_a_reported_failure(caplog):
     problem = MPCProblem(**cart(x0=[0, 0], u_trim=[[0], [5]], u_min=[[-1], [4]], u_max=[[1], [6]]))
     assert np.flatnonzero(problem.simulate(problem.nominal_plant, WEIGHTS).unsolved).tolist() == [
@@ -115,6 +121,7 @@ def test_an_unconstrained_problem_is_the_lqr():
     assert not run.constrained.any()
 
 
+@pytest.mark.slow
 def test_the_tuned_step_gives_the_simulated_inputs():
     spec = cart(x0=[1.0, 0.3], x_max=[1.02, 0.6])
     run, step = agreeing_run(spec), MPCProblem(**spec).controller(WEIGHTS)
@@ -129,6 +136,7 @@ def test_the_tuned_step_gives_the_simulated_inputs():
         step([0, 0], [0.0], 2)
 
 
+@pytest.mark.slow
 def test_boxosqp_agrees_with_the_default():
     spec = cart(x0=[1.04, -0.15], x_max=[1.02, 0.6], steps=[12, 4])
     problem = MPCProblem(**spec, solver="boxosqp")
@@ -137,6 +145,7 @@ def test_boxosqp_agrees_with_the_default():
     assert_allclose(run.u, exact.u, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_step_loop_compiles_as_one_kernel():
     problem = jt.examples.afti16()
     plants, weights = draws(problem, 1)

@@ -65,6 +65,7 @@ def documented():
     return space
 
 
+@pytest.mark.slow
 def test_numpy_and_daqp_run_the_regulator_from_its_export(documented, tmp_path):
     problem, weights, run = regulator()
     jt.mpc.export(problem, weights, tmp_path / "c.json")
@@ -106,6 +107,7 @@ def test_numpy_and_daqp_run_the_tracking_mpc_from_its_export(documented, tmp_pat
         ),
     ],
 )
+@pytest.mark.slow
 def test_octave_runs_the_closed_loop_from_the_export(case, step, tmp_path):
     problem, weights, run = case()
     for name in ("mine.m", "c.mat"):

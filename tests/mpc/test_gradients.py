@@ -39,6 +39,7 @@ def batch_gradient(kernel, plants, weights):
     ("seed", "degenerate", "at_trim"),
     [(1, False, False), (4, True, False), (2, False, True), (8, False, False)],
 )
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap_match_finite_differences(seed, degenerate, at_trim):
     spec = random_spec(seed, 3, 2, 5, degenerate=degenerate)
     spec |= {"x0": spec["x_trim"][0]} if at_trim else {}
@@ -59,6 +60,7 @@ def test_gradients_under_jit_and_vmap_match_finite_differences(seed, degenerate,
         assert_allclose(*found, rtol=1e-4, atol=1e-11 * problem.cost(*one(pairs, index)))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_with_a_users_cost_is_simulated_and_differentiated():
     def step(plant, x, u, mode):
         return x + 0.1 * jnp.array([x[1], u[0] - plant["drag"] * jnp.sin(x[1])])

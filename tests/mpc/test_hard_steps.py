@@ -21,6 +21,7 @@ def scalar(a=2.0, unit=1.0, **changes):
 
 
 @pytest.mark.parametrize("x", [0.999999, 1.00001, 1.01, 1e6, 1e100])
+@pytest.mark.slow
 def test_a_runaway_state_saturates_the_input(x):
     assert -1 <= scalar().controller(UNIT)([x], [0.0]) < -1 + 1e-10
 
@@ -42,6 +43,7 @@ def test_with_one_state_the_mpc_is_the_clipped_lqr(a, exponent, r, unit, x64):
     assert_allclose(np.asarray(u, float) / unit, expected, atol=1e-9 if x64 else 1e-3)
 
 
+@pytest.mark.slow
 def test_a_diverging_loop_stays_on_its_bound_and_says_that_it_was_softened():
     problem = scalar(x0=1.01)
     run = problem.simulate(problem.nominal_plant, UNIT)
@@ -49,12 +51,14 @@ def test_a_diverging_loop_stays_on_its_bound_and_says_that_it_was_softened():
     assert np.all(run.softened[10:])
 
 
+@pytest.mark.slow
 def test_an_input_is_left_free_while_another_loses_its_state():
     problem = MPCProblem(np.diag([2, 0.5]), np.eye(2), u_min=-1, u_max=1, horizon=60, steps=1)
     mpc = problem.controller(Weights(np.eye(2), np.eye(2)))
     assert_allclose(mpc([1.01, 0.3], [0, 0]), [-1, -0.3 * mpc.K[0, 1, 1]], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_falling_pole_with_a_long_horizon_is_softened():
     bounds = {"x_min": [-3, -2, -2.1, -2.5], "x_max": [10, 9, 8, 7], "u_min": -12, "u_max": 10}
@@ -65,6 +69,7 @@ def test_a_falling_pole_with_a_long_horizon_is_softened():
 
 
 @given(st.integers(0, 10**6), st.floats(-1, 8))
+@pytest.mark.slow
 def test_unstable_and_infeasible_steps_get_an_input_within_its_bounds(seed, exponent):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(3, 3))
@@ -82,6 +87,7 @@ def test_unstable_and_infeasible_steps_get_an_input_within_its_bounds(seed, expo
 
 
 @pytest.mark.parametrize("x", [[0.01, 0.0], [1.0, -0.56], [1.0, 0.3]])
+@pytest.mark.slow
 def test_the_slope_of_the_controller_matches_finite_differences(x):
     mpc = MPCProblem(**cart()).controller(Weights(np.diag([1.0, 0.1]), np.array([[0.01]])))
     point = np.array([*x, 0.0])

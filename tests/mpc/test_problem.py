@@ -95,6 +95,7 @@ def test_a_continuous_plant_is_perturbed_and_then_discretised():
     assert_allclose(plant.B[0], expected[1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_fleet_is_drawn_from_and_can_make_the_nominal_cost():
     fleet = [Plant(cart()["A"], gain * np.array(cart()["B"])) for gain in (0.8, 1.1)]
     problem = MPCProblem(**cart(x_min=None, x_max=None), fleet=fleet, nominal_plants=fleet)

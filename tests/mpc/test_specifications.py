@@ -47,6 +47,7 @@ def by_hand(x, u, mass):
     ]
 
 
+@pytest.mark.slow
 def test_a_regulators_certificate_has_each_specification_and_its_broken_bounds():
     problem = jt.mpc.MPCProblem(**cart(**PARAMETRIC))
     plants = Runner(problem).plants(0, Stream.CERTIFICATE, 0, 30)

@@ -141,6 +141,7 @@ def hard_qp(seed, hessian, kind):
     st.sampled_from([0, 4.5]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_hard_problems_in_any_units_are_solved_or_in_float32_refused(
     seed, hessian, kind, span, x64
 ):
@@ -174,10 +175,12 @@ def test_float32_is_accurate():
         assert_allclose(solve(*nearly_singular).x, solve_qp(*nearly_singular)[0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_iteration_cap_is_reported():
     assert solve(*random_qp(0), max_iterations=2).status == Status.ITERATION_CAP
 
 
+@pytest.mark.slow
 def test_one_nan_problem_leaves_the_batch_right():
     batch = [np.stack(part) for part in zip(*map(random_qp, range(4)), strict=True)]
     batch[2][1, 0, 0] = np.nan
@@ -192,16 +195,19 @@ def test_wrong_shapes_are_named():
         solve(np.eye(2), [0, 0], np.ones((1, 3)), 0, 1)
 
 
+@pytest.mark.slow
 def test_derivatives_of_all_arguments_match_finite_differences():
     assert np.count_nonzero(solve(*random_qp(3)).dual) >= 2
     check_grads(jax.jit(lambda *data: solve(*data)[:2]), random_qp(3), order=1, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_linear_program_match_finite_differences():
     H, *rest = random_qp(3)
     check_grads(jax.jit(lambda *data: solve(0 * H, *data)[:2]), rest, 1, ["rev"], eps=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_stay_finite_under_vmap_with_dependent_rows_and_infinite_bounds():
     problems = [random_qp(seed, kind) for seed in range(4) for kind in ("dependent", "unbounded")]
     gradient = jax.grad(lambda data: jnp.sum(solve(*data).x ** 2))

@@ -72,6 +72,7 @@ def test_the_json_keeps_its_fields(capsys):
         ("diesel", {}, 2810, 1992, 4154.671274941325, 4156.826859763079),
     ],
 )
+@pytest.mark.slow
 def test_a_seed_keeps_its_stop_winner_and_plants(
     name, options, stop, winner, nominal_cost, fleet_mean
 ):

@@ -71,6 +71,7 @@ def test_a_failed_run_still_gets_a_report(cost, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["进气压力", "दबाव", "\U0010fffd\x1b[31m $\\bad{"])
+@pytest.mark.slow
 def test_names_in_any_script_are_drawn_with_no_missing_glyph(name):
     problem = jt.examples.afti16().replace(input_names=[name, "flap"])
     axes = jt.report.plot_trajectories(problem, problem.sample_controller(jax.random.key(0)), 2)
@@ -78,6 +79,7 @@ def test_names_in_any_script_are_drawn_with_no_missing_glyph(name):
     assert "\x1b" not in axes[2].get_title("left")
 
 
+@pytest.mark.slow
 def test_a_bound_on_a_combination_is_drawn_and_a_distant_one_sets_no_scale():
     spec = {"measure": "max_error", "output": 0, "start": 20, "end": 30, "limit": 0.3}
     problem = jt.mpc.MPCProblem(**cart(M=[[1, 2]], f=[1.5], spec=[spec]))

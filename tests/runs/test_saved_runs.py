@@ -52,6 +52,7 @@ def test_resuming_simulates_only_two_old_samples_again(tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_a_stopped_process_resumes_to_the_same_result(stop, tmp_path):
     command = [
         sys.executable,

@@ -40,6 +40,7 @@ def test_the_running_sum_is_exact_however_the_stream_is_cut(seed, levels, cuts):
     assert_array_equal(gains, np.tril(sign(z[:, None], z) * sign(x[:, None], x)).sum(axis=1))
 
 
+@pytest.mark.slow
 def test_many_samples_on_seven_levels_do_not_overflow():
     n, rng = 200_000, np.random.default_rng(0)
     z = rng.integers(0, 7, n)

@@ -32,11 +32,12 @@ CHECKS = {
 @pytest.mark.parametrize(
     ("name", "tracking_costs", "costs"),
     [
-        pytest.param("column", (4.1584848, 4.590153), (0.866619, 0.916747), marks=slow),
-        pytest.param("servo", (3.4624473, 3.4507383), (1.94436, 1.80937), marks=slow),
+        ("column", (4.1584848, 4.590153), (0.866619, 0.916747)),
+        ("servo", (3.4624473, 3.4507383), (1.94436, 1.80937)),
         ("tanks", (27.599843, 28.999427), (1.09391, 1.09155)),
     ],
 )
+@slow
 def test_the_examples_have_the_costs_of_an_independent_loop(name, tracking_costs, costs):
     problem, (changes, tracked, scale) = getattr(jt.examples, name)(), CHECKS[name]
     plants = problem.plant(), problem.plant(**changes)
@@ -47,6 +48,7 @@ def test_the_examples_have_the_costs_of_an_independent_loop(name, tracking_costs
     assert_allclose(jt.evaluate(problem, *pairs), costs, atol=5e-6, rtol=0)
 
 
+@slow
 def test_fractional_delays_feed_forward_preview_noise_and_soft_bounds():
     def rows(gain, delay):
         return [
@@ -126,8 +128,9 @@ def test_an_integrating_plant_gets_input_integrators_and_no_offset():
 
 @pytest.mark.parametrize(
     ("offset_model", "settles"),
-    [("output", True), pytest.param("input", True, marks=slow), ("none", False)],
+    [("output", True), ("input", True), ("none", False)],
 )
+@slow
 def test_integrators_remove_the_offset_of_a_gain_error_and_a_disturbance(offset_model, settles):
     problem = lag(Gd="0.5", disturbance=[[30, 1]], steps=160, offset_model=offset_model)
     error = problem.simulate(problem.plant(k=2.4), problem.baseline).y[np.array([29, -1]), 0] - 1
@@ -199,3 +202,10 @@ def test_a_runaway_plant_keeps_its_input_within_bounds_and_float32_is_close():
     column = jt.examples.column().replace(spec=None)
     costs = [jt.certify(column, WEIGHTS, 9, 20, precision=p).costs for p in ("float32", "float64")]
     assert_allclose(*costs, rtol=1e-3)
+
+
+@slow
+def test_lock_step_gives_the_same_costs():
+    problem = lag(slew=0.2, noise=0.01)
+    found = [jt.certify(problem, WEIGHTS, 9, 8, chunk=8, batching=b) for b in ("auto", "lockstep")]
+    assert_allclose(found[0].costs, found[1].costs, rtol=1e-9)

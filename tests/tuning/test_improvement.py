@@ -69,6 +69,7 @@ def test_a_refined_controller_is_certified_on_the_executor_in_the_given_precisio
     assert np.array_equal(refined.certificate.costs, refined.certificate.costs.astype("float32"))
 
 
+@pytest.mark.slow
 def test_refining_mpc_weights_lowers_the_fleets_cost_and_keeps_them_positive_definite():
     problem = jt.examples.afti16()
     start = jt.tune(problem, max_samples=200).controller
