@@ -4,6 +4,7 @@ It runs on JAX's default device, which it names. Run nothing else beside it.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import time
@@ -21,11 +22,15 @@ from experiments import peers, write_docs
 from experiments.common import FIGURES, SCRATCH, Data, machine, save_data, save_figure
 from experiments.meters import on_cores, peak_memory, seconds
 from jaxtune.engine.placement import usable_cores
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Stream
+from jaxtune.leaves import item
 from jaxtune.mpc.problem import definition_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 
 TOLERANCE = 1e-6
 _ROUNDS = 4
+_CHECKED_PLANTS = 4
 
 
 class Case:
@@ -33,7 +38,7 @@ class Case:
 
     def __init__(self, problem: jt.mpc.MPCProblem, count: int) -> None:
         self.problem, self.count = problem, count
-        self.steps = int(definition_of(problem).steps.sum())
+        self.steps = int(np.sum(definition_of(problem).steps))
         keys = jax.random.split(jax.random.key(0), (count, 2))
         draws = [(problem.sample_plant(a), problem.sample_controller(b)) for a, b in keys]
         self.pairs = jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
@@ -66,11 +71,14 @@ def against_daqp(case: Case) -> Data:
                 reference.append(loop.cost)
             constrained += [np.abs(qp.H @ x + qp.f).max() > 1e-7 for qp, x in loop.solved]
             ours += seconds(partial(case.evaluate, rows), 3) / 2
-    error = np.abs(costs / reference - 1).max()
-    if not error <= TOLERANCE:
-        raise RuntimeError(
-            f"Costs differ from DAQP's by {error:.1e}, so the timing does not count."
-        )
+    # Chattering inputs can be chaotic, and then no two programs agree on the cost.
+    plants, weights = case.pairs
+    nudged = jt.evaluate(
+        case.problem, plants, weights._make([weights[0] * (1 + 1e-12), *weights[1:]])
+    )
+    steady = np.abs(nudged / costs - 1) < 1e-9
+    error, row["chaotic"] = np.abs(costs / reference - 1)[steady].max(), int(np.sum(~steady))
+    _check_errors(error)
     scale = 1e6 / (case.count * case.steps)
     return row | {
         "constrained": np.mean(constrained),
@@ -80,6 +88,40 @@ def against_daqp(case: Case) -> Data:
         "daqp_python_us": python * scale,
         "daqp_peak_mb": daqp_row["peak_mb"],
     }
+
+
+def fleet_against_daqp(case: Case, controllers: int, plants: int) -> Data:
+    """`certify` and the search of `tune` on one core, by turns with DAQP on a few plants."""
+    times: list[Any] = []
+    runner, errors = Runner(case.problem), []
+    drawn = runner.plants(0, Stream.CERTIFICATE, 0, _CHECKED_PLANTS)
+    tried = runner.controllers(0, 0, controllers)
+    if case.problem.form == "tracking":  # random weights chatter, and nobody would certify those
+        tried = [case.problem.baseline] * controllers
+    with on_cores(1):
+        for index, weights in enumerate(tried):
+            certify = partial(jt.certify, case.problem, weights, 1, plants, progress=False)
+            costs = certify().costs[:_CHECKED_PLANTS]
+            loops = [
+                peers.closed_loop(peers.Daqp, case.problem, item(drawn, plant), weights)
+                for plant in range(_CHECKED_PLANTS)
+            ]
+            errors.append(np.abs(costs / [loop.cost for loop in loops] - 1).max())
+            searching = seconds(partial(list, runner.search(index, 0, plants // 8))) / (plants // 4)
+            native = np.mean([loop.native_seconds for loop in loops])
+            times.append([seconds(certify) / plants, searching, native])
+    _check_errors(max(errors))
+    found = dict(
+        zip(("certify_us", "tune_us", "daqp_us"), 1e6 * np.mean(times, 0) / case.steps, strict=True)
+    )
+    return found | {"error": max(errors)}
+
+
+def _check_errors(error: float) -> None:
+    if not error <= TOLERANCE:
+        raise RuntimeError(
+            f"Costs differ from DAQP's by {error:.1e}, so the timing does not count."
+        )
 
 
 def other_solvers(case: Case, simulations: int, qps: int) -> list[Data]:
@@ -150,7 +192,10 @@ def main_job(repeats: int, *arguments: str) -> Data:
     times, peak = [], 0
     for _ in range(repeats):
         started = time.perf_counter()
-        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+        output = subprocess.run(
+            command, env=cold, capture_output=True, text=True, check=True
+        ).stdout
         times.append(time.perf_counter() - started)
         peak = max(peak, int(output.splitlines()[-1]))
     return {"seconds": times, "peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10)}
@@ -159,7 +204,7 @@ def main_job(repeats: int, *arguments: str) -> Data:
 def measure(quick: bool, headline: bool) -> Data:
     # First, as a child's peak memory starts from its parent's.
     job = ("fragile", "--plants", "100") if quick else ("diesel",)
-    data: Data = {"main_job": main_job(1 if quick or headline else 3, *job)}
+    data: Data = {"main_job": main_job(1, *job)}
     data["machine"] = machine()
     count = 8 if quick else 256 if data["machine"]["platform"] == "cpu" else 4096
     airpath = jt.examples.airpath()
@@ -167,9 +212,15 @@ def measure(quick: bool, headline: bool) -> Data:
     if not quick:
         saturated = airpath.replace(x_min=None, x_max=None, slew=[0.4, 0.4, 0.2])
         problems = {"airpath": (airpath, count), **problems, "saturated": (saturated, count // 16)}
+        problems["column"] = jt.examples.column().replace(spec=None), count
     cases = {name: Case(*problem) for name, problem in problems.items()}
     case = next(iter(cases.values()))
     data["cases"] = {name: against_daqp(each) for name, each in cases.items()}
+    fleets = {name: cases[name] for name in cases.keys() & {"airpath", "column"}} or cases
+    if not quick:
+        fleets["airpath, 3% spread"] = Case(airpath.replace(relative=0.03), 1)
+    sizes = (1, 16) if quick else (8, 1024)
+    data["fleets"] = {name: fleet_against_daqp(fleets[name], *sizes) for name in sorted(fleets)}
     data["cores"] = cores(case)
     data["gradient"] = gradient(case, min(count, 16))
     if headline:

@@ -15,6 +15,7 @@ class Copula(NamedTuple):
     draw: Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
     threshold: float
     pass_chance: Callable[[float], float]  # given a nominal cost
+    plants_differ: bool = True
 
 
 def _kendall(rho: float) -> float:
@@ -98,10 +99,16 @@ def frank(alpha: float, rho: float) -> Copula:
     return Copula(draw, alpha, pass_chance)
 
 
+def no_plant(alpha: float, rho: float) -> Copula:
+    """Gaussian, but a controller has the same cost on every plant, which the search has seen."""
+    return gaussian(alpha, rho)._replace(plants_differ=False)
+
+
 FAMILIES = {
     "Gaussian": gaussian,
     "Student t": student,
     "Clayton": clayton,
     "Gumbel": gumbel,
     "Frank": frank,
+    "Controller alone": no_plant,
 }

@@ -50,6 +50,8 @@ def _piece(runs: int, key: str) -> Data:
     for index in range(runs):
         for stop, nominal, costs, estimate in _run(copula, size, rng, audit=index % 100 == 0):
             chance = min(1.0, copula.pass_chance(nominal.min()))
+            if not copula.plants_differ:
+                chance = float(costs[nominal.argmin()] <= copula.threshold)
             check = check_copula(nominal, costs, copula.threshold, estimate)
             failed = stop.alpha_lower > alpha or stop.rho_lower > rho
             warned = check is not None and check.warns

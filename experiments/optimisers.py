@@ -1,11 +1,15 @@
-"""Random search, gradient refinement, TPE and CMA-ES on the diesel example, at equal wall time."""
+"""`optimise` beside the paper's search, the first guess, and Optuna's TPE and CMA-ES.
+
+Each rival runs until it has had both as many simulations and as much time as `optimise` took.
+"""
 
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import cache, partial
+from typing import Any
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import optuna
@@ -13,134 +17,164 @@ from matplotlib.figure import Figure
 
 import jaxtune as jt
 from experiments.common import Context, Data, machine, resumable
-from experiments.independent_runs import diesel
 from jaxtune.engine.runner import Runner
-from jaxtune.report.style import BLUE, GREY, styled
-from jaxtune.tuning.descent import controller_at
+from jaxtune.engine.samples import Stream
+from jaxtune.problem import space_of
+from jaxtune.report.style import BLUE, GREY, ORANGE, styled
+from jaxtune.tuning.certificate import Candidate, quantile
+from jaxtune.tuning.optimiser import charts, strategy
+from jaxtune.tuning.optimiser.bench import Bench
 
-_RANGE = 4.0
+EXAMPLES = ("afti16", "diesel", "column", "servo", "tanks")
+RISK = 0.05
 _FLEET_SEED = 10**6
-_SEARCH_SHARE = 0.1
+_PLANTS_A_TRIAL, _TRIALS_A_BATCH = 20, 8
+_CHART_RANGE = 4.0
 
-Found = tuple[jt.mpc.Weights, int]  # and the trials or steps that it took
+Progress = Iterator[tuple[int, Callable[[], Any]]]  # simulations so far, and the best by then
 
 
 @cache
-def _problem() -> jt.mpc.MPCProblem:
-    return diesel().replace(threshold=None)  # so that refining does not certify
+def _runner(example: str) -> Runner:
+    return Runner(getattr(jt.examples, example)())
 
 
-def random_search(seconds: float, seed: int) -> Found:
-    """The paper's search, on all cores, ended by the clock in place of the rule."""
-    started = time.perf_counter()
-    runner = Runner(_problem())
+def ours(runner: Runner, seed: int, budget: int) -> Any:
+    bench = Bench(runner, seed, budget, np.empty(0), lambda: None)
+    baseline = Candidate(runner.problem.baseline, "baseline")
+    return strategy.search(bench, space_of(runner.problem), baseline, RISK)[0].candidate.controller
+
+
+def papers_search(runner: Runner, seed: int) -> Progress:
     costs: list[float] = []
     with closing(runner.search(seed, 0, 10**9)) as chunks:
         for chunk in chunks:
             costs.extend(chunk.samples.nominal_costs)
-            if time.perf_counter() - started > seconds:
-                break
-    return runner.controller(seed, int(np.argmin(costs))), len(costs)
+            yield 2 * len(costs), partial(runner.controller, seed, int(np.argmin(costs)))
 
 
-def refinement(objective: str, seconds: float, seed: int) -> Found:
-    started = time.perf_counter()
-    start, _ = random_search(_SEARCH_SHARE * seconds, seed)
-    # Validating the start and the last step falls outside the descent's own clock.
-    left = max(0.95 * seconds - (time.perf_counter() - started), 1e-3)
-    refined = jt.refine(
-        _problem(), start, objective, steps=10**9, seconds=left, seed=seed, progress=False
-    )
-    return refined.controller, len(refined.history)
+def black_box(sampler: Callable, runner: Runner, seed: int) -> Progress:
+    """From the baseline, in `optimise`'s coordinates, on the quantile over common plants."""
+    start, bounds = runner.problem.baseline, space_of(runner.problem).bounds
+    chart = charts.Box(bounds, start).chart(start) if bounds else charts.kernel_chart(runner, start)
+    ends = chart.origin[:, None] + [-_CHART_RANGE, _CHART_RANGE] if bounds is None else chart.bounds
+    used = np.ones(len(chart.origin), bool)
+    if bounds is None:  # only the lower triangles of that chart do anything
+        used = np.concatenate([np.tril(np.ones_like(a, bool)).ravel() for a in start])
+    assert ends is not None
+    ranges: Any = {
+        str(i): optuna.distributions.FloatDistribution(*ends[i]) for i in np.flatnonzero(used)
+    }
+    first = dict(zip(ranges, chart.origin[used].tolist(), strict=True))
 
-
-def black_box(sampler: Callable, seconds: float, seed: int) -> Found:
-    """Optuna on the nominal cost, over the 192 log-Cholesky coordinates that refinement uses."""
-    problem, runner = _problem(), Runner(_problem())
-    models, states, inputs = problem.model.B.shape
-    centre = jt.mpc.Weights(np.eye(states), 0.01 * np.eye(inputs))
-    plant = jax.tree.map(lambda a: a[None], problem.nominal_plant)
-
-    def weights_of(trial: optuna.trial.BaseTrial) -> jt.mpc.Weights:
-        point = jt.mpc.Weights(
-            np.zeros((models, states, states)), np.zeros((models, inputs, inputs))
-        )
-        for name, change in point._asdict().items():
-            for entry in zip(*np.nonzero(np.tril(change + 1)), strict=True):
-                change[entry] = trial.suggest_float(
-                    "{}{}.{}.{}".format(name, *entry), -_RANGE, _RANGE
-                )
-        return runner.apply(controller_at, centre, point)
-
-    def cost(trial: optuna.Trial) -> float:
-        return jt.evaluate(
-            problem, plant, jax.tree.map(lambda a: a[None], weights_of(trial)), workers=1
-        )[0]
+    def controller(values: dict[str, float]) -> Any:
+        point = chart.origin.copy()
+        point[used] = [values[name] for name in ranges]
+        return chart.controller(point)
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    study = optuna.create_study(sampler=sampler(seed=seed))
-    study.optimize(cost, timeout=seconds)
-    return weights_of(study.best_trial), len(study.trials)
+    study = optuna.create_study(sampler=sampler(seed))
+    study.enqueue_trial(first)
+    picks = np.indices((_TRIALS_A_BATCH, _PLANTS_A_TRIAL)).reshape(2, -1).T
+    while True:
+        trials = [study.ask(ranges) for _ in range(_TRIALS_A_BATCH)]
+        found = runner.trials([controller(t.params) for t in trials], picks, seed, Stream.SELECTION)
+        for trial, costs in zip(trials, found.costs.reshape(len(trials), -1), strict=True):
+            study.tell(trial, min(float(quantile(costs, RISK)), 1e300))
+        yield (trials[-1].number + 1) * _PLANTS_A_TRIAL, partial(controller, study.best_params)
 
 
-METHODS: dict[str, Callable[[float, int], Found]] = {
-    "random search": random_search,
-    "TPE": partial(black_box, optuna.samplers.TPESampler),
-    "CMA-ES": partial(black_box, optuna.samplers.CmaEsSampler),
-    "refine (mean)": partial(refinement, "mean"),
-    "refine (tail)": partial(refinement, "tail"),
+def _tpe(seed: int) -> optuna.samplers.BaseSampler:
+    return optuna.samplers.TPESampler(seed=seed, constant_liar=True)
+
+
+def _cma(seed: int) -> optuna.samplers.BaseSampler:
+    """It starts from the middle of the ranges, which is the baseline."""
+    return optuna.samplers.CmaEsSampler(seed=seed, popsize=_TRIALS_A_BATCH)
+
+
+RIVALS: dict[str, Callable[[Runner, int], Progress]] = {
+    "paper's search": papers_search,
+    "TPE": partial(black_box, _tpe),
+    "CMA-ES": partial(black_box, _cma),
 }
 
 
 @cache
-def _compile(method: str) -> None:
-    METHODS[method](0.01, 0)
+def _compile(example: str) -> None:
+    ours(_runner(example), 0, 1000)
+    next(black_box(_cma, _runner(example), 0))
 
 
-def _trial(seconds: float, plants: int, key: str) -> Data:
-    method, seed = key.split("_")
-    _compile(method)
+def _trial(budget: int, plants: int, key: str) -> Data:
+    example, seed = key.split("_")
+    _compile(example)
+    runner = _runner(example)
+
+    def judged(controller: Any) -> float:
+        return quantile(
+            runner.test(controller, _FLEET_SEED, Stream.CERTIFICATE, plants).costs, RISK
+        )
+
     started = time.perf_counter()
-    controller, trials = METHODS[method](seconds, int(seed))
-    taken = time.perf_counter() - started
-    costs = jt.certify(diesel(), controller, plants=plants, seed=_FLEET_SEED, progress=False).costs
-    return {
-        "seconds": taken,
-        "trials": trials,
-        "mean": costs.mean(),
-        "p95": np.quantile(costs, 0.95),
-    }
+    controller = ours(runner, int(seed), budget)
+    seconds = time.perf_counter() - started
+    found = {"seconds": seconds, "optimise": [judged(controller)] * 2}
+    found["first guess"] = [judged(runner.problem.baseline)] * 2
+    for name, rival in RIVALS.items():
+        at: dict[int, Callable[[], Any]] = {}
+        started = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):  # Optuna's, on options that may change
+            for simulations, best in rival(runner, int(seed)):
+                for limit, reached in enumerate(
+                    (simulations >= budget, time.perf_counter() - started >= seconds)
+                ):
+                    at |= {limit: best} if reached and limit not in at else {}
+                if len(at) == 2:
+                    break
+        found[name] = [judged(at[limit]()) for limit in (0, 1)]
+    return found
 
 
 def compute(context: Context) -> Data:
-    seconds, seeds, plants = context.size((5.0, 5, 500), (0.3, 1, 32))
-    keys = [f"{method}_{seed}" for method in METHODS for seed in range(seeds)]
+    examples, budget, seeds, plants = context.size(
+        (EXAMPLES, 4000, 5, 500), (("afti16",), 320, 1, 40)
+    )
+    keys = [f"{example}_{seed}" for example in examples for seed in range(seeds)]
     # These are timed, so they run one at a time, on this machine.
     local = Context(context.quick, context.scratch)
-    done = resumable(local, "optimisers", partial(_trial, seconds, plants), keys, threads=1)
-    return {
-        "seconds": seconds,
-        "plants": plants,
-        "machine": machine(),
-        "methods": {
-            method: {
-                field: [trial[field] for trial in done[index * seeds : (index + 1) * seeds]]
-                for field in ("seconds", "trials", "mean", "p95")
-            }
-            for index, method in enumerate(METHODS)
-        },
-    }
+    done = iter(resumable(local, "optimisers", partial(_trial, budget, plants), keys, threads=1))
+    found = {}
+    for example in examples:
+        trials = [next(done) for _ in range(seeds)]
+        names = ("seconds", "optimise", "first guess", *RIVALS)
+        found[example] = {name: [trial[name] for trial in trials] for name in names}
+    return {"budget": budget, "plants": plants, "machine": machine(), "examples": found}
 
 
 def draw(data: Data) -> Figure:
-    figure, axes = plt.subplots(1, 2, figsize=(10, 3), sharey=True, layout="constrained")
-    for ax, field, title in zip(axes, ("mean", "p95"), ("mean", "95th percentile"), strict=True):
-        styled(ax, rf"fleet's {title} cost (kPa$^2$ + %$^2$)")
-        for row, found in enumerate(data["methods"].values()):
-            ax.plot(found[field], [row] * len(found[field]), "o", color=BLUE, alpha=0.6)
-            ax.plot(np.median(found[field]), row, "|", color=GREY, ms=18)
-    axes[0].set_yticks(range(len(data["methods"])), data["methods"])
-    figure.suptitle(
-        f"{data['seconds']:g} s for each method; a dot for each seed, a bar at the median"
+    methods, count = ("optimise", "first guess", *RIVALS), len(data["examples"])
+    figure, axes = plt.subplots(
+        1, count, figsize=(12, 2.8), sharey=True, squeeze=False, layout="constrained"
+    )
+    for ax, (example, found) in zip(axes[0], data["examples"].items(), strict=True):
+        styled(ax, "95th percentile").set_title(example)
+        best = np.min(found["optimise"])
+        for limit, (label, colour) in enumerate(
+            (("equal simulations", BLUE), ("equal time", ORANGE))
+        ):
+            costs = np.array([found[name] for name in methods])[:, :, limit].clip(max=3 * best)
+            rows = np.indices(costs.shape)[0] + 0.3 * (limit - 0.5)
+            ax.scatter(costs, rows, 14, colour, alpha=0.6, label=label)
+        ax.axvline(np.median(found["optimise"]), color=GREY, lw=0.8, ls=":")
+    axes[0, 0].set_yticks(range(len(methods)), methods)
+    axes[0, 0].invert_yaxis()
+    title = "A dot for each seed, cut off at three times the best"
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=2,
+        title=title,
+        frameon=False,
     )
     return figure

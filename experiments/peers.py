@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import jax
@@ -14,7 +14,8 @@ from scipy import sparse
 from scipy.linalg import block_diag, solve_discrete_are
 
 import jaxtune as jt
-from jaxtune.mpc.problem import definition_of
+from jaxtune.mpc.problem import definition_of, form_of
+from jaxtune.mpc.tracking.kernel import TrackingKernel
 from jaxtune.qp.boxosqp import import_boxosqp
 
 _TOLERANCE = 1e-6
@@ -110,6 +111,8 @@ def closed_loop(
     weights: jt.mpc.Weights,
 ) -> Loop:
     """The simulation that a user would write, with one model for each mode."""
+    if problem.form == "tracking":
+        return _tracking_loop(solver, problem, plant, weights)
     d, started = definition_of(problem), time.perf_counter()
     x, u, cost, solved = d.x0, d.u0, 0.0, []
     builders: dict[int, Callable] = {}
@@ -128,6 +131,62 @@ def closed_loop(
     return Loop(
         cost, sum(m.seconds for m in models.values()), time.perf_counter() - started, solved
     )
+
+
+def _tracking_qp(problem: jt.mpc.MPCProblem, weights: Any) -> tuple[Callable, np.ndarray]:
+    """From `z` to the QP in the free inputs, and the filter's gain. No output bounds or preview."""
+    d, mpc = definition_of(problem), problem.controller(weights)
+    (A, B, Bd, C, Dd), w, m = d.whole, mpc.weights, len(d.u0)
+    sizes = np.cumsum([d.control_horizon * m, len(A), Bd.shape[1], len(d.tracked_outputs)])
+    free, x, known, r, u = np.split(np.eye(sizes[-1] + m), sizes)
+    residuals, moves, v = [], [], sizes[0]
+    for stage in range(d.horizon):
+        if stage < d.control_horizon:
+            moves.append(free[stage * m :][:m] - u)
+            u = u + moves[-1]
+            residuals.append((np.sqrt(w.move) / d.u_scale)[:, None] * moves[-1])
+        x = A @ x + B @ u + Bd @ known
+        error = (C @ x + Dd @ known)[d.tracked_outputs] - r
+        residuals.append((np.sqrt(w.output) / d.y_scale[d.tracked_outputs])[:, None] * error)
+        residuals.append((np.sqrt(w.input) / d.u_scale)[:, None] * u)
+    E, rows = np.vstack(residuals), np.vstack([free, *moves])
+    H, slope, G = E[:, :v].T @ E[:, :v], E[:, :v].T @ E[:, v:], rows[:, :v].copy()
+    lower, upper = (
+        np.concatenate([np.tile(a, d.control_horizon) for a in (bound - d.trim.u, slew)])
+        for bound, slew in ((d.u_min, -d.slew), (d.u_max, d.slew))
+    )
+    return lambda z: QP(
+        H, slope @ z, G, lower - rows[:, v:] @ z, upper - rows[:, v:] @ z
+    ), mpc.filter_gain
+
+
+def _tracking_loop(
+    solver: type[Daqp | Osqp], problem: jt.mpc.MPCProblem, plant: Any, weights: Any
+) -> Loop:
+    """For zero trims and all outputs measured. The plant is the model that its parameters give."""
+    d, started = definition_of(problem), time.perf_counter()
+    known = list(range(len(d.trim.d)))
+    values = {name: float(value) for name, value in plant.parameters.items()}
+    true = definition_of(problem.replace(parameters=values, measured_disturbances=known)).linear
+    kernel, (qp_at, L) = form_of(problem).kernel, _tracking_qp(problem, weights)
+    assert isinstance(kernel, TrackingKernel)
+    references, disturbances = (
+        np.array(kernel.reference(values)),
+        np.array(kernel.disturbance(values)),
+    )
+    x, estimate, u = np.zeros(len(true.A)), np.zeros(len(L)), np.zeros(len(d.u0))
+    cost, solved, model = 0.0, [], None
+    for r, upset in zip(references, disturbances, strict=True):
+        y, seen = true.C @ x, upset[d.measured_disturbances]
+        estimate = estimate + L @ (y - d.whole.C @ estimate)
+        qp = qp_at(np.concatenate([estimate, seen, r, u]))
+        model = model or solver(qp)
+        solved.append((qp, model.solve(qp)))
+        u, cost = solved[-1][1][: len(u)], cost + np.sum(((y - r) / d.y_scale) ** 2)
+        x = true.A @ x + true.B @ u + true.Bd @ upset
+        estimate = d.whole.A @ estimate + d.whole.B @ u + d.whole.Bd @ seen
+    assert model is not None
+    return Loop(cost, model.seconds, time.perf_counter() - started, solved)
 
 
 def _boxosqp(qp: QP) -> jax.Array:

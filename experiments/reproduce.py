@@ -17,6 +17,8 @@ EXPERIMENTS = (
     "pareto_front",
     "single_precision",
     "coverage",
+    "early_coverage",
+    "optimised_examples",
     "optimisers",
 )
 

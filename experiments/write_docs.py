@@ -203,41 +203,86 @@ def _coverage() -> str:
     )
 
 
-def _optimisers() -> str:
-    data = _data("optimisers")
+def _ranged(values: list[float], form: str = ".4g") -> str:
+    return f"{np.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
-    def summary(values: list[float]) -> str:
-        return f"{np.median(values):.0f} ({min(values):.0f} to {max(values):.0f})"
 
+def _optimised() -> str:
+    data = _data("optimised_examples")
     table = _table(
-        "Method | Seconds | Trials or steps | Fleet mean | 95th percentile",
+        "Example | Baseline's 95th percentile | Certified level | Goal met | Seconds | Simulations with `stop_early`",
         (
-            f"{name} | {np.median(found['seconds']):.1f} | {np.median(found['trials']):.0f} | "
-            f"{summary(found['mean'])} | {summary(found['p95'])}"
-            for name, found in data["methods"].items()
+            f"`{name}` | {np.median(found['baseline']):.4g} | {_ranged(found['level'])} | "
+            f"{sum(found['goal_met'])} of {len(found['level'])} | {_ranged(found['seconds'], '.0f')} | "
+            f"{_ranged(found['early'], '.0f')}"
+            for name, found in data["examples"].items()
         ),
     )
-    seeds = len(data["methods"]["TPE"]["mean"])
-    return f"{table}\n\nMedians and ranges over {seeds} seeds, on {data['plants']} common fresh plants ({_machine(data)})."
+    return f"{table}\n\nMedians and ranges over seeds, with the defaults, from `python -m experiments.reproduce --only optimised_examples`\n({_machine(data)}). The first seed's time includes whatever had to be compiled."
+
+
+def _optimisers() -> str:
+    data, methods = (
+        _data("optimisers"),
+        ("optimise", "CMA-ES", "TPE", "paper's search", "first guess"),
+    )
+
+    def cell(costs: list[list[float]]) -> str:
+        return " / ".join(dict.fromkeys(f"{cost:.4g}" for cost in np.median(costs, axis=0)))
+
+    table = _table(
+        f"Example | Seeds | Seconds | {' | '.join(methods)}",
+        (
+            f"`{name}` | {len(found['seconds'])} | {np.median(found['seconds']):.1f} | {' | '.join(cell(found[m]) for m in methods)}"
+            for name, found in data["examples"].items()
+        ),
+    )
+    return f"{table}\n\nThe 95th percentile on {data['plants']} common fresh plants, at equal simulations / equal time: medians over\nseeds, with a budget of {data['budget']:,} ({_machine(data)})."
+
+
+def _early() -> str:
+    data = _data("early_coverage")
+    table = _table(
+        "alpha, rho | Model | Certified | False (95% upper bound) | Median simulations",
+        (
+            "{setting} | {model} | {certified} | {false} ({false_at_most:.1%}) | {median_simulations:.0f}".format(
+                **cell
+            )
+            for cell in data["cells"]
+        ),
+    )
+    return f"{table}\n\nEach row has {data['cells'][0]['runs']} runs, with a budget of {data['budget']:,}."
+
+
+def _fleets() -> str:
+    return _table(
+        "Case | jax | DAQP native, µs | `certify`, µs (ratio) | `tune`, µs (ratio)",
+        (
+            f"{name} | {data['machine']['jax']} | {case['daqp_us']:.2f} | "
+            + " | ".join(
+                f"{case[key]:.2f} (**{case['daqp_us'] / case[key]:.1f}**)"
+                for key in ("certify_us", "tune_us")
+            )
+            for data in _benchmarks()
+            for name, case in data["fleets"].items()
+        ),
+    )
 
 
 def _headline() -> str:
-    benchmarks, many, row = (
-        _benchmarks(),
-        _data("independent_runs"),
-        _data("coverage")["medians"][0],
-    )
-    ratios = " and ".join(
-        f"{_ratio(data['cases']['airpath']):.1f} times (jax {data['machine']['jax']})"
-        for data in benchmarks
-    )
+    many, row = _data("independent_runs"), _data("coverage")["medians"][0]
+    alone = [_ratio(case) for data in _benchmarks() for case in data["cases"].values()]
+    fleets = [
+        c["daqp_us"] / c["certify_us"] for data in _benchmarks() for c in data["fleets"].values()
+    ]
     job = _full_benchmark()["main_job"]
     return "\n".join(
         [
-            f"- Closed loops run {ratios} as fast as DAQP's own solver time, with the same costs.",
-            f"- `jaxtune tune diesel` takes {np.median(job['seconds']):.0f} s on two cores (jax 0.10), with compilation and 10,000 fleet tests.",
+            f"- Certificates run at {min(fleets):.1f} to {max(fleets):.1f} times the speed of DAQP's own solver time, by problem, with the same costs.",
+            f"  With a new controller for every plant, it is {min(alone):.1f} to {max(alone):.1f} times.",
+            f"- A first `jaxtune tune diesel` takes {np.median(job['seconds']):.0f} s on two cores (jax 0.10), with compilation and 10,000 fleet tests.",
             f"- Of {many['runs']} independent runs of the paper's experiment, {many['passed']} passed their test.",
-            f"- The anytime rule needs {row['anytime']:.0f} samples where the paper's needs {row['paper']:.0f}.",
+            f"- On synthetic Gaussian costs, the anytime rule needs {row['anytime']:.0f} samples where the paper's needs {row['paper']:.0f}.",
         ]
     )
 
@@ -255,6 +300,9 @@ REGIONS: dict[str, Callable[[], str]] = {
     "medians": _medians,
     "coverage": _coverage,
     "optimisers": _optimisers,
+    "optimised": _optimised,
+    "early": _early,
+    "fleets": _fleets,
 }
 
 
