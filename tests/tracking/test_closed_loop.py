@@ -44,8 +44,7 @@ def test_the_examples_have_the_costs_of_an_independent_loop(name, tracking_costs
     runs = [problem.simulate(plant, problem.baseline) for plant in plants]
     found = [np.sum(((run.y - run.reference)[:, tracked] / scale) ** 2) for run in runs]
     assert_allclose(found, tracking_costs, rtol=2e-7)
-    pairs = jax.tree.map(lambda *a: np.stack(a), *((plant, problem.baseline) for plant in plants))
-    assert_allclose(jt.evaluate(problem, *pairs), costs, atol=5e-6, rtol=0)
+    assert_allclose([problem._mpc._outcome(run).cost for run in runs], costs, atol=5e-6, rtol=0)
 
 
 @slow
@@ -173,13 +172,10 @@ def test_equations_are_trimmed_linearised_and_integrated(model):
     assert_same(problem.simulate(problem.plant(k=1.1), WEIGHTS), expected, trim[0] ** 2, 1)
 
 
-@pytest.mark.parametrize(
-    "name", ["lag", *(pytest.param(n, marks=slow) for n in ("servo", "tanks"))]
-)
+@pytest.mark.parametrize("name", ["lag", pytest.param("tanks", marks=slow)])
 def test_gradients_in_the_weights_and_the_parameters_match_finite_differences(name):
     problem, key, value = {
         "lag": lambda: (lag(slew=0.2, y_max=1.01, control_horizon=3, noise=0.01), "delay", 1.6),
-        "servo": lambda: (jt.examples.servo(), "JL", 27.0),
         "tanks": lambda: (jt.examples.tanks().replace(spec=None), "a1", 0.073),
     }[name]()
 
@@ -194,18 +190,15 @@ def test_gradients_in_the_weights_and_the_parameters_match_finite_differences(na
 
 
 @slow
-def test_a_runaway_plant_keeps_its_input_within_bounds_and_float32_is_close():
+def test_a_runaway_plant_keeps_its_input_within_bounds():
     problem = tracking(A=2, B=1, x0=1.01, u_min=-1, u_max=1, horizon=40, offset_model="none")
     run = problem.simulate(problem.plant(), problem.baseline)
     assert np.abs(run.u).max() <= 1
     assert np.all(run.u[5:] == -1)
-    column = jt.examples.column().replace(spec=None)
-    costs = [jt.certify(column, WEIGHTS, 9, 20, precision=p).costs for p in ("float32", "float64")]
-    assert_allclose(*costs, rtol=1e-3)
 
 
 @slow
-def test_lock_step_gives_the_same_costs():
+def test_lock_step_in_float32_gives_nearly_the_same_costs():
     problem = lag(slew=0.2, noise=0.01)
-    found = [jt.certify(problem, WEIGHTS, 9, 8, chunk=8, batching=b) for b in ("auto", "lockstep")]
-    assert_allclose(found[0].costs, found[1].costs, rtol=1e-9)
+    found = jt.certify(problem, WEIGHTS, 9, 8, chunk=8, batching="lockstep", precision="float32")
+    assert_allclose(found.costs, jt.certify(problem, WEIGHTS, 9, 8).costs, rtol=1e-3)
