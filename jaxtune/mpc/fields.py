@@ -174,3 +174,20 @@ def index_of(field: str, given: Any, labels: list[str], symbols: list[str]) -> i
         if known.count(given) == 1:
             return known.index(given)
     raise InputError(f"{field}: no one signal is named '{given}'. {nearest(given, labels)}")
+
+
+def refuse_where(bad: np.ndarray, message: str) -> None:
+    """`message` has a place for the first bad entry, and its mode if there is an axis for that."""
+    if bad.any():
+        *mode, entry = np.argwhere(bad)[0]
+        raise InputError(message.format(f"entry {entry}" + (f" of mode {mode[0]}" if mode else "")))
+
+
+def check_limits(slew: np.ndarray, **bounds: tuple[np.ndarray, np.ndarray]) -> None:
+    """`bounds` are the lower and upper ones, by the letter of their keys."""
+    for letter, (lower, upper) in bounds.items():
+        refuse_where(
+            (lower > upper) | (lower == np.inf) | (upper == -np.inf),
+            f"mpc.{letter}_min and mpc.{letter}_max are crossed at {{}}. Put the lower one first.",
+        )
+    refuse_where(slew < 0, "mpc.slew is negative at {}. Give the largest change in one step.")

@@ -15,12 +15,14 @@ from jaxtune.mpc.fields import (
     MOST_MODES,
     MOST_STATES,
     MOST_STEPS,
+    check_limits,
     counted,
     flag,
     label,
     matrices,
     names,
     positive_vector,
+    refuse_where,
     vector,
     vectors,
     whole_numbers,
@@ -190,17 +192,7 @@ def _search(given: dict[str, Any], states: int, inputs: int) -> dict[str, Any]:
 
 
 def _check_bounds(d: Definition) -> None:
-    def refuse_where(bad: np.ndarray, message: str) -> None:
-        if bad.any():
-            mode, entry = np.argwhere(bad)[0]
-            raise InputError(message.format(f"entry {entry} of mode {mode}"))
-
-    for letter, lower, upper in (("x", d.x_min, d.x_max), ("u", d.u_min, d.u_max)):
-        refuse_where(
-            (lower > upper) | (lower == np.inf) | (upper == -np.inf),
-            f"mpc.{letter}_min and mpc.{letter}_max are crossed at {{}}. Put the lower one first.",
-        )
-    refuse_where(d.slew < 0, "mpc.slew is negative at {}. Give the largest change in one step.")
+    check_limits(d.slew, x=(d.x_min, d.x_max), u=(d.u_min, d.u_max))
     refuse_where(
         (d.u_trim < d.u_min) | (d.u_trim > d.u_max),
         "model.u_trim is outside mpc.u_min and mpc.u_max at {}. Bounds are in absolute units.",

@@ -9,7 +9,15 @@ from jaxtyping import Float
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
 from jaxtune.mpc import fields
 from jaxtune.mpc.control import SOLVERS
-from jaxtune.mpc.fields import flag, index_of, label, positive_vector, vector
+from jaxtune.mpc.fields import (
+    check_limits,
+    flag,
+    index_of,
+    label,
+    positive_vector,
+    refuse_where,
+    vector,
+)
 from jaxtune.mpc.parameters import Parameters
 from jaxtune.mpc.templates import nominal
 from jaxtune.mpc.tracking.equations import equations
@@ -144,16 +152,7 @@ def _vectors(given: dict[str, Any], parameters: Parameters, trim: Trim) -> dict[
 
 
 def _check_bounds(d: Definition) -> None:
-    def refuse_where(bad: np.ndarray, message: str) -> None:
-        if bad.any():
-            raise InputError(message.format(f"entry {bad.argmax()}"))
-
-    for letter, lower, upper in (("y", d.y_min, d.y_max), ("u", d.u_min, d.u_max)):
-        refuse_where(
-            (lower > upper) | (lower == np.inf) | (upper == -np.inf),
-            f"mpc.{letter}_min and mpc.{letter}_max are crossed at {{}}. Put the lower one first.",
-        )
-    refuse_where(d.slew < 0, "mpc.slew is negative at {}. Give the largest change in one step.")
+    check_limits(d.slew, y=(d.y_min, d.y_max), u=(d.u_min, d.u_max))
     refuse_where(
         (d.u0 + d.slew < d.u_min) | (d.u0 - d.slew > d.u_max),
         "scenario.u0, which defaults to model.u_trim, is more than mpc.slew outside the input "
