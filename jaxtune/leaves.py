@@ -17,6 +17,11 @@ class _Static(eqx.Module):
     value: Any = eqx.field(static=True)
 
 
+@jax.tree_util.register_static
+class Fixed(tuple):
+    """Values that a compiled function is specialised to."""
+
+
 class _Key(eqx.Module):
     data: UInt32[Data, "..."]
     kind: Any = eqx.field(static=True)
@@ -48,10 +53,6 @@ def in_precision(tree: PyTree, precision: str) -> PyTree:
         return leaf.astype(precision, copy=False) if leaf.dtype.kind == "f" else leaf
 
     return jax.tree.map(converted, packed(tree))
-
-
-def repeated(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), packed(tree))
 
 
 def numbers_of(tree: PyTree) -> list[np.ndarray] | None:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError, finite_number, one_of, positive_number, probability
-from jaxtune.leaves import packed, unpacked
+from jaxtune.leaves import Fixed, packed, unpacked
 
 _FUNCTIONS = ("sample_controller", "sample_plant", "cost", "nominal_cost")
 
@@ -42,6 +42,7 @@ class Space(NamedTuple):
     bounds: tuple[PyTree, PyTree] | None = None  # it may go anywhere between two controllers
     charted: bool = False  # or anywhere on the kernel's chart
     rough: bool = False  # the cost has so many kinks that gradients mislead
+    parts: int = 1  # the local models along the first axis of each of a controller's arrays
 
 
 class Kernel(eqx.Module):
@@ -82,7 +83,7 @@ class Kernel(eqx.Module):
         """The work that all simulations of one controller share."""
         return controller
 
-    def blank_memory(self, prepared: PyTree, guided: bool) -> PyTree:
+    def blank_memory(self, guided: bool) -> PyTree:
         """What one simulation hands to the next: if `guided`, what speeds that up."""
         return None
 
@@ -101,7 +102,7 @@ class Kernel(eqx.Module):
 
     def switch(self, wanted: tuple[bool, ...]) -> Any:
         """The flags for `both_outcomes`. As an array, they let one compilation serve all ways."""
-        return wanted[:2]
+        return Fixed(wanted[:2])
 
     def chart(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         """Free coordinates of order one around a controller: its own, and the way back."""

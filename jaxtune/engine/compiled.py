@@ -12,11 +12,28 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxtune.engine.frozen import Frozen, thawed
 from jaxtune.engine.samples import CONTROLLER, Stream
+from jaxtune.leaves import Fixed
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import pick, put, when
-from jaxtune.problem import Kernel, Outcome
+from jaxtune.linalg.small import FUSED_UPDATES_COPY, pick, pick_each, put_each, when, zeros_for
+from jaxtune.problem import Outcome
 
 _STEPS_WORTH_A_CALL = 200  # in a simulation, for the overhead of calling kernels not to show
+_FIRST: Any = np.int32(0)
+
+
+class _Compiled:
+    """`function` under `jit`, with its device's options. It takes `lockstep` by name."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.plain = self.on_cpu = jax.jit(function, static_argnames="lockstep")
+        if FUSED_UPDATES_COPY:
+            # This pass would fuse each update that `put` keeps apart. A GPU cannot do without it.
+            options = {"xla_disable_hlo_passes": "fusion-wrapper"}
+            self.on_cpu = jax.jit(function, static_argnames="lockstep", compiler_options=options)
+
+    def __call__(self, *arguments: Any, lockstep: bool) -> Any:
+        on_cpu = not lockstep and getattr(jax.default_device.value, "platform", None) == "cpu"
+        return (self.on_cpu if on_cpu else self.plain)(*arguments, lockstep=lockstep)
 
 
 def stream_words(seed: int, stream: Stream) -> UInt32[np.ndarray, " 3"]:
@@ -39,45 +56,37 @@ def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep:
     if lockstep:
         return jax.vmap(function)(items)
     function = jax.jit(function)  # so that it is traced once, not twice
-    blank = _blank(jax.eval_shape(function, _item(items, 0)), len(jax.tree.leaves(items)[0]))
-    return lax.fori_loop(0, count, lambda i, a: _with(a, i, function(_item(items, i))), blank)
+    blank = zeros_for(
+        jax.eval_shape(function, pick_each(items, _FIRST)), len(jax.tree.leaves(items)[0])
+    )
+    return lax.fori_loop(
+        0, count, lambda i, a: put_each(a, i, function(pick_each(items, i))), blank
+    )
 
 
-def _blank(shapes: PyTree, *size: int) -> PyTree:
-    return jax.tree.map(lambda shape: jnp.zeros((*size, *shape.shape), shape.dtype), shapes)
-
-
-def _with(stacked: PyTree, index: Any, new: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: put(a, index, b), stacked, new)
-
-
-def _item(items: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), items)
-
-
-@eqx.filter_jit
+@_Compiled
 def draw(
-    given: Kernel | Frozen,
-    part: int,
+    given: Frozen,
+    part: Fixed,
     words: UInt32[Data, " 3"],
     indices: UInt32[Data, " chunk"],
     count: Int[Data, ""],
     lockstep: bool,
 ) -> PyTree:
     kernel = thawed(given)
-    sample = kernel.sample_controller if part == CONTROLLER else kernel.sample_plant
-    return batched(lambda index: sample(sample_key(words, index, part)), indices, count, lockstep)
+    sample = kernel.sample_controller if part[0] == CONTROLLER else kernel.sample_plant
+    return batched(lambda index: sample(sample_key(words, index, *part)), indices, count, lockstep)
 
 
-@eqx.filter_jit
+@_Compiled
 def simulate(
-    given: Kernel | Frozen,
+    given: Frozen,
     plants: PyTree,
     controllers: PyTree,
-    count: Int[Data, ""],
-    lockstep: bool,
+    count: Any,
     wanted: Any,
     changes: Bool[Data, " chunk"],
+    lockstep: bool,
 ) -> tuple[Outcome, Outcome, Any]:
     """The nominal outcomes, the plants', and the last trajectory if the problem has any.
 
@@ -90,12 +99,12 @@ def simulate(
     def both(plant: PyTree, prepared: PyTree, memory: Any, changed: Any) -> tuple:
         return kernel.both_outcomes(plant, prepared, wanted, memory, changed)
 
-    shapes = jax.eval_shape(prepare, _item(controllers, 0))
-    memory, size = kernel.blank_memory(shapes, guided=not lockstep), len(changes)
+    shapes = jax.eval_shape(prepare, pick_each(controllers, _FIRST))
+    memory, size = kernel.blank_memory(guided=not lockstep), len(changes)
     if lockstep:
         lanes = jax.vmap(lambda plant, controller: both(plant, prepare(controller), memory, True))
         nominal, actual, memory = lanes(plants, controllers)
-        return nominal, actual, memory and _item(memory.last_run, count - 1)
+        return nominal, actual, memory and pick_each(memory.last_run, count - 1)
     apart = memory is not None and len(memory.last_run.u) >= _STEPS_WORTH_A_CALL
     places = jnp.arange(size, dtype=jnp.int32)
     ends = lax.cummin(jnp.where(jnp.roll(changes, -1), places + 1, size), reverse=True)
@@ -107,23 +116,23 @@ def simulate(
             # XLA cannot put a sort in a kernel, so it compiles the two loops inside this one
             # separately, and side by side. That is far quicker than as one.
             end = lax.sort(jnp.stack([end, count]))[0]
-        prepared = when(first < end, lambda _: prepare(_item(controllers, first)), prepared)
+        prepared = when(first < end, lambda _: prepare(pick_each(controllers, first)), prepared)
 
         def one_plant(index: Array, found: list) -> list:
-            *outcomes, memory = both(_item(plants, index), prepared, found[1], index == first)
-            return [_with(found[0], index, tuple(outcomes)), memory]
+            *outcomes, memory = both(pick_each(plants, index), prepared, found[1], index == first)
+            return [put_each(found[0], index, tuple(outcomes)), memory]
 
         return end, prepared, *lax.fori_loop(first, end, one_plant, found)
 
-    outcomes = jax.eval_shape(both, _item(plants, 0), shapes, memory, places[0] == 0)[:2]
-    start = jnp.int32(0), _blank(shapes), _blank(outcomes, size), memory
+    outcomes = jax.eval_shape(both, pick_each(plants, _FIRST), shapes, memory, places[0] == 0)[:2]
+    start = jnp.int32(0), zeros_for(shapes), zeros_for(outcomes, size), memory
     _, _, (nominal, actual), memory = lax.while_loop(lambda c: c[0] < count, one_controller, start)
     return nominal, actual, memory and memory.last_run
 
 
-@eqx.filter_jit
+@_Compiled
 def gradients(
-    given: Kernel | Frozen,
+    given: Frozen,
     plants: PyTree,
     controllers: PyTree,
     count: Int[Data, ""],
@@ -137,11 +146,3 @@ def gradients(
 @eqx.filter_jit
 def applied(given: Frozen, function: Callable[..., Any], *arguments: Any) -> Any:
     return function(thawed(given), *arguments)
-
-
-def has_gradient(kernel: Kernel, controller: PyTree) -> bool:
-    """Raises if the user's code cannot be differentiated."""
-    if kernel.has_user_code:
-        plant = kernel.sample_plant(jax.random.key(0))
-        jax.eval_shape(eqx.filter_grad(lambda c: kernel.outcome(plant, c).cost), controller)
-    return True

@@ -40,9 +40,7 @@ def frozen(kernel: Kernel) -> Frozen:
     return Frozen(_form(structure, others), jax.device_put(list(filter(eqx.is_array, leaves))))
 
 
-def thawed(kernel: Kernel | Frozen) -> Kernel:
-    if not isinstance(kernel, Frozen):
-        return kernel
+def thawed(kernel: Frozen) -> Kernel:
     arrays = iter(kernel.arrays)
     leaves = [next(arrays) if other is None else other[1] for other in kernel.form.others]
     return jax.tree.unflatten(kernel.form.structure, leaves)

@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Int, PyTree
@@ -196,11 +197,17 @@ class Runner:
     def is_differentiable(self, controller: Any) -> bool:
         if not isinstance(self.problem, Problem):
             return False
+        kernel = self._traced.code.kernel
+        if not kernel.has_user_code:
+            return True
         try:
             with self._traced.on_device():
-                return compiled.has_gradient(self._traced.code.kernel, packed(controller))
+                plant = kernel.sample_plant(jax.random.key(0))
+                slope = eqx.filter_grad(lambda each: kernel.outcome(plant, each).cost)
+                jax.eval_shape(slope, packed(controller))
         except (TypeError, ValueError, NotImplementedError):
             return False
+        return True
 
     def prepare_slopes(self, controller: Any) -> None:
         """Start to compile gradients, on a core that compiling costs leaves idle."""

@@ -16,7 +16,7 @@ from jaxtune.engine.frozen import Frozen, for_each_kernel, frozen
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.engine.tracing import Code, explained, version_of_code
-from jaxtune.leaves import in_precision, item, packed, unpacked
+from jaxtune.leaves import Fixed, in_precision, item, packed, unpacked
 
 _compiling = threading.Lock(), threading.Lock()  # costs, and gradients
 _frozen = for_each_kernel(lambda kernel, *place: frozen(kernel))
@@ -70,17 +70,14 @@ class TracedSimulator(Simulator):
             # Draws are float64 in either precision, so that both simulate the same samples.
             plants, controllers = in_precision(self._pairs(task, start, count), self.precision)
             with jax.enable_x64(self.precision == "float64"):
+                given = self.kernel(), plants, controllers, size
                 if task.slopes:
-                    return compiled.gradients(
-                        self.kernel(), plants, controllers, size, self.lockstep
-                    )
+                    return compiled.gradients(*given, lockstep=self.lockstep)
                 flags = self.code.kernel.switch(task.wanted), self._changes(controllers)
-                return compiled.simulate(
-                    self.kernel(), plants, controllers, size, self.lockstep, *flags
-                )
+                return compiled.simulate(*given, *flags, lockstep=self.lockstep)
 
     def _run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
-        found = jax.device_get(self._computed(task, turn, start, count)[:2])
+        found = jax.tree.map(np.asarray, self._computed(task, turn, start, count)[:2])
         if task.slopes:
             return _with_slopes(found, count)
         nominal, actual = jax.tree.map(lambda a: a[:count], found)
@@ -97,11 +94,11 @@ class TracedSimulator(Simulator):
     def drawn(self, task: Task, part: int, indices: np.ndarray, count: int) -> PyTree:
         """The draws at the first `count` indices, and padding."""
         words = compiled.stream_words(task.seed, task.stream)
-        arguments = part, words, indices.astype(np.uint32), np.array(count)
+        arguments = Fixed([part]), words, indices.astype(np.uint32), np.array(count)
         if placement.this_device().platform != "tpu":
-            return compiled.draw(self.kernel(), *arguments, self.lockstep)
+            return compiled.draw(self.kernel(), *arguments, lockstep=self.lockstep)
         with jax.default_device(jax.devices("cpu")[0]):  # TPUs have no 64-bit random numbers
-            return compiled.draw(self.kernel(), *arguments, False)
+            return compiled.draw(self.kernel(), *arguments, lockstep=False)
 
     @contextmanager
     def on_device(self, turn: int = 0) -> Iterator[None]:

@@ -5,14 +5,17 @@ loop as one kernel. These functions use only arithmetic, `where` and slices.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.linalg import Data
 
@@ -22,12 +25,27 @@ LANES = 8
 # XLA emits its own tiled code for a matrix-vector `@`, which pays above this many entries.
 _LEAST_TILED_SIZE = 128
 # Written-out sums vectorise best, but each term adds compile time.
-_MOST_WRITTEN_TERMS = 12
+_MOST_WRITTEN_TERMS = 48
 # XLA hands larger sums to a library.
 _MOST_SUMMED_ENTRIES = 1024
 # XLA splits a longer reduction into windows that straddle the registers.
 _LONGEST_PLAIN_REDUCTION = 32
 _MOST_FOLDS = 32
+# In a kernel, this release rewrites the whole array for an update that is fused with anything
+# (jax-ml/jax#40101).
+FUSED_UPDATES_COPY = jaxlib.__version__ == "0.11.1"
+
+_whole = ContextVar("whole", default=False)
+
+
+@contextmanager
+def whole_operations() -> Iterator[None]:
+    """Trace a product or a look-up as one operation, for lanes that bring their own width."""
+    token = _whole.set(True)
+    try:
+        yield
+    finally:
+        _whole.reset(token)
 
 
 def padded_size(size: int) -> int:
@@ -42,15 +60,17 @@ def pad_to(array: Array, size: int, fill: float = 0.0) -> Array:
 
 
 def matvec(matrix: Float[Array, "a b"], vector: Float[Array, " b"]) -> Float[Array, " a"]:
-    if matrix.size < _LEAST_TILED_SIZE:
-        return jnp.sum(matrix * vector, axis=-1)
+    if matrix.size < _LEAST_TILED_SIZE and not _whole.get():
+        return jnp.sum(folded(jnp.add, matrix * vector, 2 * LANES), axis=-1)
     # Accelerators round the factors of a float32 product unless told not to.
     return jnp.dot(matrix, vector, precision="highest")
 
 
 def vecmat(vector: Float[Array, " a"], matrix: Float[Array, "a b"]) -> Float[Array, " b"]:
-    if 0 < len(vector) <= _MOST_WRITTEN_TERMS:
-        return reduce(jnp.add, [vector[i] * matrix[i] for i in range(len(vector))])
+    if 0 < len(vector) <= _MOST_WRITTEN_TERMS and not _whole.get():
+        # Several short sums, as each addition waits for the one before.
+        terms, sums = [vector[i] * matrix[i] for i in range(len(vector))], -(-len(vector) // LANES)
+        return reduce(jnp.add, [reduce(jnp.add, terms[first::sums]) for first in range(sums)])
     return jnp.dot(vector, matrix, precision="highest")
 
 
@@ -67,24 +87,46 @@ def pick(array: Float[Data, "n ..."], index: Int[Array, ""]) -> Float[Array, "..
     """`array[index]` for an index known to be non-negative."""
     if len(array) == 1:
         return jnp.asarray(array)[0]  # which is no copy
+    if _whole.get():
+        rest = tuple(range(1, array.ndim))
+        axes = lax.GatherDimensionNumbers(tuple(range(len(rest))), (0,), (0,))
+        return lax.gather(array, index[None], axes, (1, *array.shape[1:]), mode="promise_in_bounds")
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def put(array: Array, index: Int[Array, ""], value: Array) -> Array:
     """`array.at[index].set(value)` without a scatter."""
-    value = jnp.asarray(value, array.dtype)
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return put_block(array, index, jnp.asarray(value, array.dtype)[None])
 
 
 def put_block(array: Array, start: Int[Array, ""], block: Array, axis: int = 0) -> Array:
     """`array` with `block` written along `axis`, from a start known to be non-negative."""
+    if FUSED_UPDATES_COPY:
+        block, start = lax.optimization_barrier((block, start))
     return lax.dynamic_update_slice_in_dim(array, block, start, axis, allow_negative_indices=False)
 
 
-def folded(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+def pick_each(stacked: PyTree, index: Int[Array, ""]) -> PyTree:
+    return jax.tree.map(lambda array: pick(array, index), stacked)
+
+
+def put_each(stacked: PyTree, index: Int[Array, ""], new: PyTree) -> PyTree:
+    return jax.tree.map(lambda array, value: put(array, index, value), stacked, new)
+
+
+def zeros_for(shapes: PyTree, *size: int) -> PyTree:
+    """Room for `size` trees like `shapes`."""
+    return jax.tree.map(lambda like: jnp.zeros((*size, *like.shape), like.dtype), shapes)
+
+
+def folded(
+    combine: Callable[[Array, Array], Array],
+    values: Array,
+    least: int = _LONGEST_PLAIN_REDUCTION + 1,
+) -> Array:
     """A long last axis combined into one register's width, ahead of a reduction over it."""
     size = values.shape[-1]
-    if size <= _LONGEST_PLAIN_REDUCTION or size % LANES or size > LANES * _MOST_FOLDS:
+    if size < least or size % LANES or size > LANES * _MOST_FOLDS:
         return values
     return reduce(combine, [values[..., at : at + LANES] for at in range(0, size, LANES)])
 
@@ -129,17 +171,18 @@ def extent(values: Float[Array, " n"], block: int = 1) -> Int[Array, ""]:
     Under vmap it is the batch's greatest, so that a loop over the blocks stays one plain loop.
     """
     blocks = lax.div(jnp.arange(len(values), dtype=jnp.int32), jnp.int32(block)) + 1
-    return _shared_maximum(jnp.max(jnp.where(values != 0, blocks, 0)))
+    return shared_maximum(jnp.max(jnp.where(values != 0, blocks, 0)))
 
 
 @jax.custom_batching.custom_vmap
-def _shared_maximum(count: Int[Array, ""]) -> Int[Array, ""]:
+def shared_maximum(count: Int[Array, ""]) -> Int[Array, ""]:
+    """`count`, and under vmap the greatest of the batch."""
     return count
 
 
-@_shared_maximum.def_vmap
+@shared_maximum.def_vmap
 def _maximum_of_batch(_size: int, _batched: list[bool], counts: Array) -> tuple[Array, bool]:
-    return _shared_maximum(jnp.max(counts, initial=0)), False
+    return shared_maximum(jnp.max(counts, initial=0)), False
 
 
 def when(needed: Bool[Array, ""], update: Callable[[Carry], Carry], carry: Carry) -> Carry:
@@ -166,21 +209,27 @@ def inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def solve_linear(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """Gauss-Jordan elimination with partial pivoting."""
-    size = len(matrix)
-    position = jnp.arange(size)
+    """Gauss-Jordan elimination with partial pivoting. Rows are put in order only at the end."""
+    size, width = len(matrix), len(matrix) + right.shape[1]
+    position = jnp.arange(size, dtype=jnp.int32)
 
-    def eliminate(k: Int[Array, ""], both: Float[Array, "n n+k"]) -> Float[Array, "n n+k"]:
-        column = lax.dynamic_index_in_dim(both, k, axis=1, keepdims=False)
-        best = argmax_nonnegative(jnp.where(position >= k, jnp.abs(column), -1))
-        at_best = (position == best)[:, None]
-        row = jnp.sum(jnp.where(at_best, both, 0), axis=0)
-        row = row / pick(row, k)
-        both = jnp.where(at_best, pick(both, k), both)
-        column = jnp.where(position == best, pick(column, k), column)
-        return jnp.where((position == k)[:, None], row, both - column[:, None] * row)
+    def pivoted(k: Int[Array, ""], both: Float[Array, "n n+k"], solves: Array) -> tuple:
+        column = lax.dynamic_index_in_dim(both, k, 1, keepdims=False, allow_negative_indices=False)
+        best = argmax_nonnegative(jnp.where(solves == size, jnp.abs(column), -1))
+        here = position == best
+        row = pick(both, best) * (1 / pick(column, best))
+        return both, jnp.where(here, jnp.minimum(solves, k), solves), column, row, best
 
-    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], axis=1))[:, size:]
+    def eliminate(k: Int[Array, ""], carry: tuple) -> tuple:
+        # The pivot's row and column come in the carry, so that the update is made in place.
+        both, solves, column, row, best = carry
+        return pivoted(k + 1, put(both - column[:, None] * row, best, row), solves)
+
+    both = pad_to(jnp.concatenate([matrix, right], axis=1), padded_size(width))
+    start = pivoted(jnp.int32(0), both, jnp.full(size, size, jnp.int32))
+    both, solves, *_ = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
+    rows = jnp.sum(jnp.where(solves == position[:, None], position, 0), axis=1)
+    return both[:, size:width].at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def flat_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:

@@ -1,137 +1,83 @@
-"""The closed loop over a schedule of modes, and its derivative."""
+"""The closed loop as one function, which suits itself to `vmap` and has a derivative."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxtune.linalg import Data
-from jaxtune.linalg.small import matvec, pick, put, when
+from jaxtune.linalg.small import matvec, put_each, when
+from jaxtune.mpc import lockstep, sequential
 from jaxtune.mpc.control import (
-    CONSTRAINED,
     FREE,
     SOFTENED,
-    Design,
     Optimum,
+    Question,
     WarmStart,
     control,
     no_optimum,
     slope,
 )
-from jaxtune.mpc.guide import Guide, affine_map
-from jaxtune.mpc.law import Law
+from jaxtune.mpc.loop import Loop, Run, Schedule
 
-_BLOCK = 32
 _einsum = partial(jnp.einsum, precision="highest")
 
 
-class Schedule(NamedTuple):
-    """The mode of each step.
-
-    The derivative multiplies each step's solution by its mode's matrices. Steps are grouped into
-    blocks of one mode, so that this is a few matrix products.
-    """
-
-    modes: Int[Data, " steps"]
-    blocks: Int[Data, "blocks block"]  # steps; a short block repeats its last
-    places: Int[Data, " steps"]  # where each step stands in the flattened blocks
-
-
-def schedule_of(modes: Int[np.ndarray, " steps"]) -> Schedule:
-    by_mode = np.split(np.argsort(modes, kind="stable"), np.cumsum(np.bincount(modes))[:-1])
-    flat = np.concatenate([np.pad(s, (0, -len(s) % _BLOCK), "edge") for s in by_mode if len(s)])
-    places = np.unique(flat, return_index=True)[1]
-    return Schedule(*(a.astype(np.int32) for a in (modes, flat.reshape(-1, _BLOCK), places)))
-
-
-class Loop(eqx.Module):
-    """A plant under one controller. Each form says what its state is, and how that moves."""
-
-    design: Design
-    law: Law
-    schedule: Schedule
-    u0: Float[Data, " m"]
-
-    def start(self) -> PyTree:
-        raise NotImplementedError
-
-    def sensed(self, state: PyTree, last: Array, step: Array, mode: Array) -> tuple[Array, PyTree]:
-        """`z`, which ends with the `last` input's deviation, and the signals to keep."""
-        raise NotImplementedError
-
-    def advanced(self, state: PyTree, z: Array, u: Array, step: Array, mode: Array) -> PyTree:
-        raise NotImplementedError
-
-
 def _drive(loop: Loop, decide: Callable[..., tuple], memory: PyTree, notes: PyTree) -> tuple:
-    """`decide(memory, z, last_u, mode, note)` gives its new memory, the input, and a record."""
+    """`decide(memory, question, note)` gives its new memory, the input, and a record."""
 
     def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
-        (memory, state, u), (step, mode, note) = carry, now
-        z, signals = loop.sensed(state, u - pick(loop.design.u_trim, mode), step, mode)
-        memory, u, record = decide(memory, z, u, mode, note)
-        return (memory, loop.advanced(state, z, u, step, mode), u), (signals, u, record)
+        (memory, state, u), (step, note) = carry, now
+        question, signals = loop.asked(state, u, step)
+        memory, u, record = decide(memory, question, note)
+        state = loop.advanced(state, question.z, u, step, question.mode)
+        return (memory, state, u), (signals, u, record)
 
-    modes = loop.schedule.modes
-    steps = jnp.arange(len(modes), dtype=jnp.int32), modes, notes
+    steps = jnp.arange(len(loop.schedule.modes), dtype=jnp.int32), notes
     (memory, *_), found = lax.scan(one_step, (memory, loop.start(), loop.u0), steps)
     return memory, *found
 
 
 @jax.custom_jvp
-def run(loop: Loop) -> tuple[PyTree, Float[Array, "steps m"], Int[Array, " steps"]]:
-    """The signals that the form keeps, the inputs, and how each input was found."""
-    return guided_run(loop, None, False, False)[0]
+def run(loop: Loop) -> Run:
+    return _run(loop)
 
 
-def guided_run(
-    loop: Loop, guide: Guide | None, recording: Any, mapped: Any
-) -> tuple[tuple, Guide | None]:
-    """`run`, from the guide's working sets or, if `recording`, into them. It has no derivative.
+@jax.custom_batching.custom_vmap
+def _run(loop: Loop) -> Run:
+    return sequential.run(loop, None, False)[0]
 
-    Maps cost more to record than one run saves, so they are made only if `mapped`.
-    """
 
-    def decide(memory: tuple, z: Array, last_u: Array, mode: Array, step: Array) -> tuple:
-        warm, guide = memory
-        warm, move = control(
-            loop.design, loop.law, warm, z, last_u, mode, guide=guide and (guide, step)
-        )
-        if guide is not None:
+@_run.def_vmap
+def _run_batch(size: int, batched: list[Loop], loop: Loop) -> tuple[Run, PyTree]:
+    leaves, form = jax.tree.flatten(loop)
+    axes = [0 if each else None for each in jax.tree.leaves(batched)]
+    flat = loop.design.shape.rows > 0 and loop.design.solver == "active-set"
+    lane = lockstep.run if flat else _step_by_step
+    found = jax.vmap(lambda *own: lane(jax.tree.unflatten(form, own)), tuple(axes), axis_size=size)(
+        *leaves
+    )
+    return found, jax.tree.map(lambda _: True, found)
 
-            def mapping() -> Array:
-                local = jax.tree.map(lambda a: pick(a, mode), (loop.law, loop.design.limits))
-                return affine_map(warm.working, loop.design.shape.hard_rows(loop.law, mode), *local)
 
-            worth_keeping = recording & (move.kind == CONSTRAINED)
-            guide = when(
-                worth_keeping, lambda g: g.recorded(step, warm.working, mapping, mapped), guide
-            )
-        return (warm, guide), move.u, move.kind
+def _step_by_step(loop: Loop) -> Run:
+    def decide(warm: WarmStart, question: Question, _: None) -> tuple:
+        warm, move = control(question, warm)
+        return warm, move.u, move.kind
 
-    steps = jnp.arange(len(loop.schedule.modes), dtype=jnp.int32)
-    (_, guide), *found = _drive(loop, decide, (WarmStart.cold(loop.design), guide), steps)
-    return tuple(found), guide
+    return _drive(loop, decide, WarmStart.cold(loop.design), None)[1:]
 
 
 def _recorded(loop: Loop) -> tuple[Array, Array, Array, Optimum]:
     """Each step's `z`, input and kind. The optima are laid out in blocks, and zero where free."""
     design, blocks = loop.design, loop.schedule.blocks
 
-    def decide(memory: tuple, z: Array, last_u: Array, mode: Array, place: Array) -> tuple:
-        warm, move = control(design, loop.law, memory[0], z, last_u, mode, keep_optimum=True)
-        optima = when(
-            move.kind != FREE,
-            lambda kept: jax.tree.map(lambda a, new: put(a, place, new), kept, move.optimum),
-            memory[1],
-        )
-        return (warm, optima), move.u, (z, move.kind)
+    def decide(memory: tuple, question: Question, place: Array) -> tuple:
+        warm, move = control(question, memory[0], keep_optimum=True)
+        optima = when(move.kind != FREE, lambda a: put_each(a, place, move.optimum), memory[1])
+        return (warm, optima), move.u, (question.z, move.kind)
 
     blank = WarmStart.cold(design), no_optimum(design.shape, loop.u0.dtype, blocks.size)
     (_, optima), _, u, (z, kind) = _drive(loop, decide, blank, loop.schedule.places)
@@ -144,9 +90,9 @@ def _run_jvp(primals: tuple[Loop], tangents: tuple[Loop]) -> tuple:
     z, u, kind, optima = _recorded(primals[0])
     gains = _gains(primals[0], optima)
 
-    def decide(memory: None, z: Array, _u: Array, _mode: Array, note: tuple) -> tuple:
+    def decide(memory: None, question: Question, note: tuple) -> tuple:
         then, u, gain = note
-        return memory, u + matvec(gain, z - then), None
+        return memory, u + matvec(gain, question.z - then), None
 
     def replayed(loop: Loop) -> tuple:
         inputs = _inputs(loop, z, kind, optima)

@@ -1,15 +1,14 @@
 """One step of the MPC: from what the controller knows to the next input."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import any_of, matmul, pad_to, padded_size, pick, vecmat, when
+from jaxtune.linalg.small import any_of, matmul, pad_to, padded_size, pick, pick_each, vecmat, when
 from jaxtune.mpc.guide import Guide
 from jaxtune.mpc.law import Law, Limits, Structure
 from jaxtune.qp import Status, active_set, boxosqp
@@ -90,139 +89,157 @@ class _Step(NamedTuple):
     move: Move
 
 
+class Question(NamedTuple):
+    """One step's QP, and the way from its plan to the input."""
+
+    design: Design
+    law: Law
+    z: Float[Array, " z"]
+    last_u: Float[Array, " m"]
+    mode: Int[Array, ""]
+
+    def free_input(self) -> Float[Array, " m"]:
+        """The optimum where no bound is active."""
+        gain = pick(self.law.gain, self.mode)
+        return pick(self.design.u_trim, self.mode) - vecmat(self.z[: len(gain)], gain)
+
+    def bounds(self) -> Bounds:
+        limits, info = pick_each(self.design.limits, self.mode), jnp.finfo(self.z.dtype)
+        free = vecmat(self.z, pick(self.law.free, self.mode))
+        accuracy = _ACCURACY[info.bits] * pick(self.law.widest_move, self.mode)
+        return Bounds(
+            lower=limits.lower - free,
+            upper=limits.upper - free,
+            margin=feasibility_tolerance(self.z.dtype) * limits.size,
+            reciprocal_norm=pick(self.law.reciprocal_norm, self.mode),
+            accuracy=jnp.minimum(accuracy, info.max),
+        )
+
+    def is_doubtful(self) -> Bool[Array, ""]:
+        """Whether a bound may be active, by the quickest test that the law has."""
+        if self.law.reach is None:
+            return _excludes_zero(self.bounds())
+        return ~(jnp.sum(jnp.abs(self.z) * pick(self.law.reach, self.mode)) < 1)
+
+    def first_input(self, plan: Float[Array, " variables"], free_input: Array) -> Array:
+        root = pick(self.law.root, self.mode)
+        error = noise(plan) * jnp.sum(jnp.abs(root), axis=0)
+        u = free_input + vecmat(plan[: len(root)], root)
+        return pick_each(self.design.actuators, self.mode).limited(u, self.last_u, error)
+
+    def softened(self, bounds: Bounds) -> Bounds:
+        give = pick(self.law.give, self.mode)
+        return bounds._replace(reciprocal_norm=lax.rsqrt(bounds.reciprocal_norm**-2 + give**2))
+
+    def shortened(self, bounds: Bounds, stages: Array) -> tuple[Array, Array, Array]:
+        """Bounds on the first `stages` alone, and the free input.
+
+        With no stages, only the first input is bounded, from a nearer state if need be.
+        """
+        z, stage = self.z, pick(self.design.limits.stage, self.mode)
+        free = vecmat(z, pick(self.law.free, self.mode))
+        distance = jnp.max(jnp.where(stage < 0, jnp.abs(free * bounds.reciprocal_norm), 0))
+        share = _NEARER * bounds.accuracy / rounding_tolerance(z.dtype) / distance
+        share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
+        is_state = jnp.arange(len(z)) < len(z) - len(self.last_u)
+        nearer = self._replace(z=z * jnp.where(is_state, share, 1))
+        lower, upper, *_ = nearer.bounds()
+        kept = stage < stages
+        return (
+            jnp.where(kept, lower, -jnp.inf),
+            jnp.where(kept, upper, jnp.inf),
+            nearer.free_input(),
+        )
+
+
+def _excludes_zero(bounds: Bounds) -> Bool[Array, ""]:
+    return any_of((bounds.lower > 0) | (bounds.upper < 0))
+
+
 def control(
-    design: Design,
-    law: Law,
+    question: Question,
     warm: WarmStart,
-    z: Float[Array, " z"],
-    last_u: Float[Array, " m"],
-    mode: Int[Array, ""],
     *,
     guide: tuple[Guide, Array] | None = None,
     keep_optimum: bool = False,
+    needed: Any = True,
 ) -> tuple[WarmStart, Move]:
     """`guide` has working sets to start from, and the step at which to look.
 
-    `keep_optimum` also returns what the derivative needs.
+    `keep_optimum` also returns what the derivative needs. Where not `needed`, the move is free.
     """
-    shape, limits = design.shape, design.limits
-    u_trim, gain = pick(design.u_trim, mode), pick(law.gain, mode)
-    feedback = vecmat(z[: len(gain)], gain)
-    move = Move(
-        u_trim - feedback, jnp.int32(FREE), no_optimum(shape, z.dtype) if keep_optimum else None
-    )
+    design, law, z, _, mode = question
+    shape, free_input = design.shape, question.free_input()
+    move = Move(free_input, jnp.int32(FREE), no_optimum(shape, z.dtype) if keep_optimum else None)
     if shape.rows == 0:
         return warm, move
     least_distance = SOLVERS["active-set" if keep_optimum else design.solver]
     cap = default_iteration_cap(shape.variables + shape.slacks, shape.rows)
-    rows = shape.hard_rows(law, mode)
-    doubtful = jnp.ones((), bool)
-    if law.reach is not None:
-        doubtful = ~(jnp.sum(jnp.abs(z) * pick(law.reach, mode)) < 1)
+    rows, bounds = shape.hard_rows(law, mode), question.bounds()
+    # Under vmap every lane runs every branch, so each `when` repeats the conditions around it.
+    unsettled = needed & _excludes_zero(bounds)
 
-    actuators = jax.tree.map(lambda table: pick(table, mode), design.actuators)
-    if guide is not None and len(guide[0].maps):
+    if guide is not None:
 
-        def by_map(_: Move) -> Move:
-            local = jax.tree.map(lambda table: pick(table, mode), limits)
-            change, optimal = guide[0].tried(guide[1], z, local, shape.inputs)
-            u = actuators.limited(
-                u_trim + change, last_u, rounding_tolerance(z.dtype) * jnp.abs(change)
-            )
-            return Move(jnp.where(optimal, u, move.u), jnp.int32(CONSTRAINED) * optimal, None)
+        def by_guide(move: Move) -> Move:
+            plan, optimal = guide[0].tried(guide[1], rows, bounds)
+            u = question.first_input(plan, free_input)
+            return Move(u, jnp.int32(CONSTRAINED) * optimal, None)
 
-        move = when(guide[0].has_map(guide[1]), by_map, move)
-        doubtful &= move.kind == FREE
+        move = when(unsettled & guide[0].has_set(guide[1]), by_guide, move)
+        unsettled &= move.kind == FREE
 
-    info = jnp.finfo(z.dtype)
-    accuracy = jnp.minimum(_ACCURACY[info.bits] * pick(law.widest_move, mode), info.max)
-
-    def first_input(plan: Float[Array, " variables"], feedback: Array = feedback) -> Array:
-        root = pick(law.root, mode)
-        change = vecmat(plan[: shape.inputs], root)
-        error = noise(plan) * jnp.sum(jnp.abs(root), axis=0)
-        return actuators.limited(u_trim - feedback + change, last_u, error)
-
-    def finished(iterate: Iterate, kind: ArrayLike, feedback: Array = feedback) -> Move:
+    def finished(iterate: Iterate, kind: ArrayLike, free_input: Array) -> Move:
         solved = iterate.status == Status.SOLVED
         return Move(
-            jnp.where(solved, first_input(iterate.point, feedback), jnp.nan),
+            jnp.where(solved, question.first_input(iterate.point, free_input), jnp.nan),
             jnp.where(solved, kind, UNSOLVED).astype(jnp.int32),
             _optimum(shape, iterate) if keep_optimum else None,
         )
 
-    def check(state: _Step) -> _Step:
-        free = vecmat(z, pick(law.free, mode))
-        lower, upper = pick(limits.lower, mode) - free, pick(limits.upper, mode) - free
-        # Under vmap every lane runs this, so each `when` repeats the conditions around it.
-        unsettled = doubtful & any_of((lower > 0) | (upper < 0))
+    def retreat(rows: Rows, bounds: Bounds, state: _Step, needed: Array, kind: int) -> _Step:
+        """Solve, and while rounding defeats that, halve the stages that have bounds.
 
-        def margin() -> Float[Array, " rows"]:
-            return feasibility_tolerance(z.dtype) * pick(limits.size, mode)
+        Saturated inputs let an unstable state run away, and the far stages then drown the first.
+        """
 
-        def retreat(rows: Rows, norms: Array, state: _Step, needed: Array, kind: int) -> _Step:
-            """Solve, and while rounding defeats that, halve the stages that have bounds.
+        def attempt(carry: tuple[_Step, Array, Array]) -> tuple[_Step, Array, Array]:
+            state, stages, going = carry
+            whole, given = stages == shape.horizon, (bounds.lower, bounds.upper, free_input)
+            lower, upper, u = when(~whole, lambda _: question.shortened(bounds, stages), given)
+            kept = bounds._replace(lower=lower, upper=upper)
+            found = least_distance(rows, kept, state.working.kept_if(whole), cap, going)
+            move = finished(found, jnp.where(whole, kind, SOFTENED), u)
+            return _Step(found.working, move), stages >> 1, (move.kind == UNSOLVED) & (stages > 0)
 
-            Saturated inputs let an unstable state run away, and the far stages then drown the
-            first. The last resort bounds the first input alone, from a nearer state if need be.
-            """
+        start = (state, jnp.int32(shape.horizon), needed)
+        return lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
-            def attempt(carry: tuple[_Step, Array, Array]) -> tuple[_Step, Array, Array]:
-                state, stages, _ = carry
-                whole = stages == shape.horizon
+    def solve(state: _Step) -> _Step:
+        guided = jnp.asarray(guide is not None and guide[0].has_set(guide[1]))
+        start = state.working.kept_if((warm.mode == mode) & ~guided)
+        if guide is not None:
+            start = guide[0].recalled(guide[1], start)
+        if not shape.slacks:
+            return retreat(rows, bounds, state._replace(working=start), unsettled, CONSTRAINED)
+        hard = least_distance(rows, bounds, start, cap, unsettled)
+        failed = unsettled & (hard.status != Status.SOLVED)
 
-                def shortened(_: tuple) -> tuple[Array, Array, Array]:
-                    stage = pick(limits.stage, mode)
-                    kept = stage < stages
-                    distance = jnp.max(jnp.where(stage < 0, jnp.abs(free * norms), 0))
-                    share = _NEARER * accuracy / rounding_tolerance(z.dtype) / distance
-                    share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
-                    nearer = z * jnp.where(jnp.arange(len(z)) < len(z) - shape.inputs, share, 1)
-                    near = vecmat(nearer, pick(law.free, mode))
-                    return (
-                        jnp.where(kept, pick(limits.lower, mode) - near, -jnp.inf),
-                        jnp.where(kept, pick(limits.upper, mode) - near, jnp.inf),
-                        vecmat(nearer[: len(gain)], gain),
-                    )
+        def soften(move: Move) -> Move:
+            cold, soft = _Step(soft_working_set(design), move), shape.soft_rows(law, mode)
+            return retreat(soft, question.softened(bounds), cold, failed, SOFTENED).move
 
-                low, high, pull = when(~whole, shortened, (lower, upper, feedback))
-                bounds = Bounds(low, high, margin(), norms, accuracy)
-                found = least_distance(rows, bounds, state.working.kept_if(whole), cap, carry[2])
-                move = finished(found, jnp.where(whole, kind, SOFTENED), pull)
-                again = (move.kind == UNSOLVED) & (stages > 0)
-                return _Step(found.working, move), stages >> 1, again
+        return _Step(hard.working, when(failed, soften, finished(hard, CONSTRAINED, free_input)))
 
-            start = (state, jnp.int32(shape.horizon), needed)
-            return lax.while_loop(lambda carry: carry[2], attempt, start)[0]
+    working, move = when(unsettled, solve, _Step(warm.working, move))
+    return WarmStart(working, jnp.where((move.kind == CONSTRAINED) & unsettled, mode, -1)), move
 
-        def solve(state: _Step) -> _Step:
-            norms, guided = (
-                pick(law.reciprocal_norm, mode),
-                guide is not None and guide[0].has_set(guide[1]),
-            )
-            start = state.working.kept_if((warm.mode == mode) & ~jnp.asarray(guided))
-            if guide is not None:
-                start = guide[0].recalled(guide[1], start)
-            if not shape.slacks:
-                return retreat(rows, norms, state._replace(working=start), unsettled, CONSTRAINED)
-            bounds = Bounds(lower, upper, margin(), norms, accuracy)
-            hard = least_distance(rows, bounds, start, cap, unsettled)
-            failed = unsettled & (hard.status != Status.SOLVED)
 
-            def soften(move: Move) -> Move:
-                variables = padded_size(shape.variables) + shape.slacks
-                empty = WorkingSet.empty(variables, shape.rows, z.dtype)
-                cold = _Step(empty, move)
-                soft_norms = lax.rsqrt(norms**-2 + pick(law.give, mode) ** 2)
-                return retreat(shape.soft_rows(law, mode), soft_norms, cold, failed, SOFTENED).move
-
-            return _Step(hard.working, when(failed, soften, finished(hard, CONSTRAINED)))
-
-        return when(unsettled, solve, state)
-
-    state = _Step(warm.working, move)
-    working, move = check(state) if law.reach is None else when(doubtful, check, state)
-    return WarmStart(working, jnp.where((move.kind == CONSTRAINED) & doubtful, mode, -1)), move
+def soft_working_set(design: Design) -> WorkingSet:
+    """An empty one, with room for the slacks."""
+    shape = design.shape
+    variables = padded_size(shape.variables) + shape.slacks if shape.slacks else shape.variables
+    return WorkingSet.empty(variables, shape.rows, design.u_trim.dtype)
 
 
 def no_optimum(shape: Structure, dtype: jnp.dtype, *steps: int) -> Optimum:

@@ -10,10 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtune.linalg.small import pick, put
-from jaxtune.mpc.closed_loop import Loop, Schedule, guided_run, run as run_loop
+from jaxtune.linalg.small import pick_each, put_each
+from jaxtune.mpc import sequential
+from jaxtune.mpc.closed_loop import run as run_loop
 from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED, Design, WarmStart
 from jaxtune.mpc.guide import Guide
+from jaxtune.mpc.loop import Loop, Schedule
 from jaxtune.mpc.specifications import Requirements, Trace
 from jaxtune.mpc.types import Trajectory
 from jaxtune.problem import Kernel, Outcome, scalar_cost
@@ -76,15 +78,10 @@ class MPCKernel(Kernel):
             lax.map(lambda plant: self._outcome(self._run(plant, prepared)), self.nominal_plants)
         )
 
-    def blank_memory(self, prepared: PyTree, guided: bool) -> Memory:
+    def blank_memory(self, guided: bool) -> Memory:
         steps = len(self.schedule.modes)
         guided = guided and self.design.shape.rows > 0 and self.design.solver == "active-set"
-        guide = None
-        if guided:
-            known = getattr(prepared, "law", prepared).free.shape[1]
-            guide = Guide.empty(
-                WarmStart.cold(self.design).working, self.design.shape, known, steps
-            )
+        guide = Guide.empty(WarmStart.cold(self.design).working, steps) if guided else None
         states, inputs, outputs = self.widths
         signals = [jnp.zeros((steps, width)) for width in (states, inputs, outputs, outputs)]
         return Memory(guide, Trajectory._make(signals + [jnp.zeros(steps, bool)] * 3))
@@ -102,13 +99,13 @@ class MPCKernel(Kernel):
 
         def fill(index: Array, carry: tuple[Outcome, Memory]) -> tuple[Outcome, Memory]:
             outcomes, (guide, _) = carry
-            loop = self.loop(jax.tree.map(lambda a: pick(a, index), plants), prepared)
-            found, guide = guided_run(
-                loop, guide and guide.kept_if(index > 0), index == 0, wanted[2]
-            )
+            loop = self.loop(pick_each(plants, index), prepared)
+            if guide is None:
+                found = run_loop(loop)
+            else:
+                found, guide = sequential.run(loop, guide.kept_if(index > 0), index == 0)
             run = self.trajectory(loop, *found)
-            outcomes = jax.tree.map(lambda a, new: put(a, index, new), outcomes, self._outcome(run))
-            return outcomes, Memory(guide, run)
+            return put_each(outcomes, index, self._outcome(run)), Memory(guide, run)
 
         measures = len(self.requirements.limits) + len(self.requirements.watched)
         flags = jnp.zeros(count, jnp.int32)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtune.linalg import Data
 from jaxtune.qp.active_set import Rows
@@ -54,6 +54,9 @@ class Structure(Protocol):
 
     def hard_rows(self, law: Law, mode: Int[Array, ""]) -> Rows: ...
     def soft_rows(self, law: Law, mode: Int[Array, ""]) -> Rows: ...
+    def dense_rows(
+        self, law: Law, mode: Int[Array, ""], soft: Bool[Array, ""]
+    ) -> Float[Array, "rows n"]: ...  # the soft rows, whose slacks do nothing unless `soft`
     def dense_transpose(self, columns: Float[Array, "a b"]) -> Float[Array, "variables rows"]: ...
 
 

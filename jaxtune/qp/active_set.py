@@ -93,7 +93,7 @@ def least_distance(
         )
         iterate = _tighten(bounds, iterate)
         iterate, scan = lax.while_loop(improving, improve, (iterate, _scan(rows, bounds, iterate)))
-        tight = _is_tight(bounds, iterate, scan.values)
+        tight = is_tight(bounds, iterate.working, scan.values, iterate.point)
         status = jnp.where(iterate.iterations < max_iterations, _RUNNING, Status.ITERATION_CAP)
         status = jnp.where(tight & (iterate.status == Status.INFEASIBLE), Status.INFEASIBLE, status)
         status = jnp.where(
@@ -121,33 +121,36 @@ def noise(point: Float[Array, " n"]) -> Float[Array, ""]:
     return rounding_tolerance(point.dtype) * jnp.sqrt(jnp.sum(point**2))
 
 
+def violations(bounds: Bounds, values: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    """How far the point must move to meet each bound; negative where it does."""
+    below, above = bounds.lower - values, values - bounds.upper
+    return (jnp.where(below > above, below, above) - bounds.margin) * bounds.reciprocal_norm
+
+
 def _scan(rows: Rows, bounds: Bounds, iterate: Iterate) -> _Scan:
     values = rows.times(iterate.point)
-    below, above = bounds.lower - values, values - bounds.upper
-    distance = (jnp.where(below > above, below, above) - bounds.margin) * bounds.reciprocal_norm
+    distance = violations(bounds, values)
     worst = argmax_nonnegative(distance)
     error, farthest = noise(iterate.point) + iterate.allowance, pick(distance, worst)
     return _Scan(values, worst, ~(farthest <= error), error <= bounds.accuracy)
 
 
-def _levels(bounds: Bounds, working: WorkingSet) -> Float[Array, " slots"]:
+def levels(bounds: Bounds, working: WorkingSet) -> Float[Array, " slots"]:
     bound = jnp.where(working.scale > 0, working.gather(bounds.lower), working.gather(bounds.upper))
     return jnp.where(working.used, working.scale * bound, 0)
 
 
-def _is_tight(bounds: Bounds, iterate: Iterate, values: Float[Array, " rows"]) -> Bool[Array, ""]:
-    working = iterate.working
-    error = jnp.abs(_levels(bounds, working) - working.scale * working.gather(values))
-    return jnp.all(
-        error <= jnp.abs(working.scale) * working.gather(bounds.margin) + noise(iterate.point)
-    )
+def is_tight(bounds: Bounds, working: WorkingSet, values: Array, point: Array) -> Bool[Array, ""]:
+    """Whether the rows' `values` at `point` are on the bounds that the working set holds."""
+    error = jnp.abs(levels(bounds, working) - working.scale * working.gather(values))
+    return jnp.all(error <= jnp.abs(working.scale) * working.gather(bounds.margin) + noise(point))
 
 
 def _tighten(bounds: Bounds, iterate: Iterate) -> Iterate:
     """Move to where the working constraints are tight: both warm start and iterative refinement."""
     working = iterate.working
     point = working.combine(working.multiplier, working.normals)
-    error = _levels(bounds, working) - working.products(working.normals, point)
+    error = levels(bounds, working) - working.products(working.normals, point)
     change = working.combine(error, working.inverse)
     iterate = iterate._replace(point=point, iterations=iterate.iterations + 1)
     direction = Direction(change, working.coordinates(change))

@@ -4,7 +4,6 @@ import sys
 from concurrent.futures import Executor, Future
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from jaxtune.engine import compiled, xla_flags
+from jaxtune.engine.frozen import frozen
 from jaxtune.engine.placement import Device, fitting_chunk, uses_lockstep
 from tests.mpc.cases import cart, draws
 from tests.problems import traceable
@@ -62,8 +62,8 @@ import jax, jaxtune as jt
 from tests.problems import assert_same_run, traceable
 from jaxtune.engine import compiled
 simulate, devices = compiled.simulate, set()
-def spy(*arguments):
-    outcomes = simulate(*arguments)
+def spy(*arguments, **options):
+    outcomes = simulate(*arguments, **options)
     devices.update(outcomes[1].cost.devices())
     return outcomes
 expected = jt.tune(traceable())
@@ -99,9 +99,12 @@ def test_batching_follows_the_workers_and_not_the_driver(monkeypatch):
             return future
 
     calls, simulate = [], compiled.simulate
-    monkeypatch.setattr(
-        compiled, "simulate", lambda *a: calls.append((len(a[1]), a[4])) or simulate(*a)
-    )
+
+    def spy(*arguments, lockstep):
+        calls.append((len(arguments[1]), lockstep))
+        return simulate(*arguments, lockstep=lockstep)
+
+    monkeypatch.setattr(compiled, "simulate", spy)
     jt.certify(traceable(), 0.0, plants=9, executor=Accelerated(), workers=1)
     assert calls == [(1024, True)]
 
@@ -110,16 +113,14 @@ def test_batching_follows_the_workers_and_not_the_driver(monkeypatch):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_kernel_lowers_in_float64_with_no_host_callback(platform):
     problem = jt.mpc.MPCProblem(**SOFTENING)
-    arrays, rest = eqx.partition(problem._kernel, eqx.is_array)
-    leaves, form = jax.tree.flatten(arrays)
 
-    def chunk(leaves, *pair):
-        kernel = eqx.combine(form.unflatten(leaves), rest)
-        return compiled.simulate(kernel, *pair, 8, True, np.ones(3, bool), np.ones(8, bool))[1].cost
+    def chunk(kernel, *pair):
+        flags = np.ones(3, bool), np.ones(8, bool)
+        return compiled.simulate(kernel, *pair, 8, *flags, lockstep=True)[1].cost
 
-    pair = map(tuple, draws(problem, 8))
     with jax.enable_x64():
-        text = jax.export.export(jax.jit(chunk), platforms=[platform])(leaves, *pair).mlir_module()
+        traced = jax.jit(chunk).trace(frozen(problem._kernel), *draws(problem, 8))
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
     assert "stablehlo.while" in text
     assert "custom_call" not in text
     assert ("bitcast_convert" in text) == (platform != "tpu")

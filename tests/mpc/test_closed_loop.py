@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from jaxtune.engine import compiled
+from jaxtune.engine.frozen import frozen
 from jaxtune.mpc import MPCProblem, Plant, Weights
 from tests.mpc import reference
 from tests.mpc.cases import cart, draws, example_spec, one, random_spec
@@ -149,8 +150,9 @@ def test_boxosqp_agrees_with_the_default():
 def test_the_step_loop_compiles_as_one_kernel():
     problem = jt.examples.afti16()
     plants, weights = draws(problem, 1)
-    arguments = (Plant(*plants), weights, np.int32(1), False, np.ones(3, bool), np.ones(1, bool))
-    text = compiled.simulate.lower(problem._kernel, *arguments).compile().compiled.as_text()
+    arguments = (Plant(*plants), weights, np.int32(1), np.ones(3, bool), np.ones(1, bool))
+    lowered = compiled.simulate.on_cpu.lower(frozen(problem._kernel), *arguments, lockstep=False)
+    text = lowered.compile().as_text()
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry
     assert " while(" not in entry

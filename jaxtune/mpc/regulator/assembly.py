@@ -12,10 +12,10 @@ from jaxtyping import PyTree
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg.small import padded_size
-from jaxtune.mpc.closed_loop import schedule_of
 from jaxtune.mpc.control import Actuators, Design
 from jaxtune.mpc.form import Form, as_data, stacked
 from jaxtune.mpc.law import Limits
+from jaxtune.mpc.loop import schedule_of
 from jaxtune.mpc.parameters import define_parameters
 from jaxtune.mpc.plants import FleetSampler, GaussianPlants
 from jaxtune.mpc.regulator.condensing import Shape
@@ -106,7 +106,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     if hooks.plant_step is None and set_keys & {"nominal_plant", "nominal_plants"}:
         data["nominal_plants"] = _as_saved(nominal)
     baseline = define_baseline(d, given["baseline"])
-    space = Space(guesses(d), charted=True)
+    space = Space(guesses(d), charted=True, parts=len(d.A))
     plant = partial(plants.given, model)
     return Form(
         kernel, d, model, baseline, space, signals, measures, plant, partial(TunedMPC, kernel), data

@@ -11,6 +11,7 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -49,6 +50,14 @@ class Shape(NamedTuple):
 
     def soft_rows(self, law: Law, mode: Int[Array, ""]) -> "SoftRows":
         return SoftRows(HardRows(self, law, mode))
+
+    def dense_rows(self, law: Law, mode: Int[Array, ""], soft: Array) -> Float[Array, "rows n"]:
+        stage, signal = np.divmod(np.arange(self.rows), self.signals)
+        start = np.maximum(self.horizon - 1 - stage, 0) * self.inputs + signal * law.rows.shape[2]
+        places = start[:, None] + np.arange(padded_size(self.variables))
+        hard = jnp.take(pick(law.rows, mode), places, mode="clip") * (stage < self.horizon)[:, None]
+        own = (stage * self.state_signals + signal)[:, None] == np.arange(self.slacks)
+        return jnp.hstack([hard, own * (soft * pick(law.give, mode))[:, None]])
 
     def dense_transpose(self, columns: Float[Array, "m window"]) -> Float[Array, "variables rows"]:
         starts = [(self.horizon - 1 - stage) * self.signals for stage in range(self.horizon)]

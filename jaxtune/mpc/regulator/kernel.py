@@ -15,9 +15,9 @@ from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import stabilising_solution, symmetric
 from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, pick
-from jaxtune.mpc import closed_loop
 from jaxtune.mpc.kernel import MPCKernel, trajectory
 from jaxtune.mpc.law import Law
+from jaxtune.mpc.loop import Loop
 from jaxtune.mpc.regulator.condensing import Shape, condense
 from jaxtune.mpc.specifications import Trace
 from jaxtune.mpc.types import ParametricPlant, Plant, Trajectory, Weights
@@ -29,7 +29,7 @@ _MOST_STRETCH = 4.0
 _LEAST_SHARE = 1e-4
 
 
-class RegulatorLoop(closed_loop.Loop):
+class RegulatorLoop(Loop):
     x_trim: Float[Data, "modes n"]
     x0: Float[Data, " n"]
     plant: PyTree

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxtune.errors import InputError, SimulationError, whole_number
 from jaxtune.linalg.riccati import REQUIREMENTS
 from jaxtune.linalg.small import matvec
-from jaxtune.mpc.control import SOFTENED, Design, Move, WarmStart, control, slope
+from jaxtune.mpc.control import SOFTENED, Design, Move, Question, WarmStart, control, slope
 from jaxtune.mpc.fields import vector
 from jaxtune.mpc.law import Law
 from jaxtune.mpc.regulator.kernel import RegulatorKernel
@@ -25,7 +25,9 @@ _factor = eqx.filter_jit(
 @eqx.filter_jit
 def _move(design: Design, law: Law, dx: Any, last_u: Any, mode: Any, *, keep: bool = False) -> Move:
     z = jnp.concatenate([dx, last_u - design.u_trim[mode]])
-    return control(design, law, WarmStart.cold(design), z, last_u, mode, keep_optimum=keep)[1]
+    return control(
+        Question(design, law, z, last_u, mode), WarmStart.cold(design), keep_optimum=keep
+    )[1]
 
 
 def _differentiable_input(design: Design, law: Law, x: Array, last_u: Array, mode: Array) -> Array:

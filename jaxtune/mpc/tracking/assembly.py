@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxtune.errors import InputError
-from jaxtune.mpc.closed_loop import schedule_of
 from jaxtune.mpc.control import Actuators, Design
 from jaxtune.mpc.form import Form, as_data, stacked
+from jaxtune.mpc.loop import schedule_of
 from jaxtune.mpc.parameters import define_parameters
 from jaxtune.mpc.plants import FleetSampler
 from jaxtune.mpc.specifications import Signals, define_requirements

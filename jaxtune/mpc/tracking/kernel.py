@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pick, vecmat
-from jaxtune.mpc import closed_loop
 from jaxtune.mpc.kernel import MPCKernel, trajectory
 from jaxtune.mpc.law import Law
+from jaxtune.mpc.loop import Loop
 from jaxtune.mpc.parameters import Parameters
 from jaxtune.mpc.specifications import Trace
 from jaxtune.mpc.tracking.model import Dynamics, Simulated, Trim
@@ -33,7 +33,7 @@ class Prepared(NamedTuple):
     filter_gain: Float[Array, "measurements z"]
 
 
-class TrackingLoop(closed_loop.Loop):
+class TrackingLoop(Loop):
     """Its state is the plant's, and the filter's prediction."""
 
     plant: Simulated

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import matvec, pad_to, padded_size, pick, vecmat
+from jaxtune.linalg.small import matvec, pad_to, padded_size, pick, put, vecmat
 from jaxtune.mpc.law import Law, Limits, widest_move
 from jaxtune.mpc.tracking.definition import Definition
 from jaxtune.mpc.types import TrackingWeights
@@ -46,6 +46,9 @@ class Shape(NamedTuple):
     def soft_rows(self, law: Law, mode: Int[Array, ""]) -> "DenseRows":
         return self.hard_rows(law, mode)
 
+    def dense_rows(self, law: Law, mode: Int[Array, ""], soft: Array) -> Float[Array, "rows n"]:
+        return law.rows[0]
+
     def dense_transpose(self, columns: Float[Array, "variables rows"]) -> Array:
         return columns
 
@@ -72,18 +75,24 @@ class Prediction(NamedTuple):
 def condense(shape: Shape, prediction: Prediction, limits: Limits, weights: TrackingWeights) -> Law:
     """By Gram and Schmidt from the last move to the first, so that the plan stays causal."""
     weight = vecmat(jnp.concatenate(weights[:3]), jnp.asarray(prediction.weight_of))
-    position = jnp.arange(len(prediction.signals))[:, None]
+    position = jnp.arange(len(prediction.signals))
 
-    def orthonormalise(signals: Array, index: Array) -> tuple[Array, None]:
-        term = pick(signals, index)
+    def unit_term(signals: Array, index: Array) -> tuple[Array, Array, Array]:
+        term = pick(signals, jnp.maximum(index, 0))
         length = jnp.sum(weight * term**2)
-        term /= jnp.sqrt(jnp.where((length > 0) & jnp.all(weight >= 0), length, jnp.nan))
-        rest = signals - matvec(signals, weight * term)[:, None] * term
-        rest = jnp.where((position < index) | (position >= shape.moves), rest, signals)
-        return jnp.where(position == index, term, rest), None
+        term *= 1 / jnp.sqrt(jnp.where((length > 0) & jnp.all(weight >= 0), length, jnp.nan))
+        open_rows = (position < index) | (position >= shape.moves)
+        return signals, term, jnp.where(open_rows, matvec(signals, weight * term), 0)
+
+    def orthonormalise(carry: tuple, index: Array) -> tuple[tuple, None]:
+        # The term comes in the carry, so that the update is made in place.
+        signals, term, overlap = carry
+        return unit_term(put(signals - overlap[:, None] * term, index, term), index - 1), None
 
     order = jnp.arange(shape.moves, dtype=jnp.int32)[::-1]
-    signals = lax.scan(orthonormalise, jnp.asarray(prediction.signals), order)[0]
+    signals = lax.scan(orthonormalise, unit_term(jnp.asarray(prediction.signals), order[0]), order)[
+        0
+    ][0]
     first = signals.shape[1] - padded_size(shape.inputs)
     rows, u = signals[:, first - shape.rows : first], signals[:, first:][:, : shape.inputs]
     columns = jnp.concatenate([rows[: shape.moves], prediction.slack])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxtune.errors import InputError, SimulationError
-from jaxtune.mpc.control import SOFTENED, Design, Move, WarmStart, control
+from jaxtune.mpc.control import SOFTENED, Design, Move, Question, WarmStart, control
 from jaxtune.mpc.fields import numbers, vector
 from jaxtune.mpc.law import Law
 from jaxtune.mpc.tracking.definition import Definition
@@ -21,7 +21,7 @@ _prepared = eqx.filter_jit(TrackingKernel.prepared)
 
 @eqx.filter_jit
 def _move(design: Design, law: Law, z: Any, last_u: Any) -> Move:
-    return control(design, law, WarmStart.cold(design), z, last_u, jnp.int32(0))[1]
+    return control(Question(design, law, z, last_u, jnp.int32(0)), WarmStart.cold(design))[1]
 
 
 class TrackingMPC:
