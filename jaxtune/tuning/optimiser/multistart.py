@@ -1,4 +1,4 @@
-"""Gradient descents from several starts side by side, of which the better half go on."""
+"""Gradient descents from several starts side by side, of which the best go on."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,9 +18,9 @@ from jaxtune.tuning.optimiser.racing import Entry, Pool
 
 LANES = 8
 # For each round: the descents, its share of the budget, and the first step's size.
-_ROUNDS = ((8, 0.85, 0.4), (2, 0.15, 0.1))
-_PLANTS_A_STEP = 1
-_MOST_GUESSES = 2
+_ROUNDS = ((8, 0.75, 0.4), (2, 0.2, 0.15))
+_MOST_GUESSES = 1
+_PLANTS_FOR_CROSSING = 6
 
 
 @eqx.filter_jit
@@ -36,7 +36,7 @@ def _advance(
 
 
 def descend_from(
-    pool: Pool, starts: list[Entry], allowed: Callable[[Any], Any], reserve: int
+    pool: Pool, starts: list[Entry], allowed: Callable[[Any], Any], parts: int, reserve: int
 ) -> None:
     """`allowed` brings a controller within its bounds. The results go to the pool."""
     budget = pool.bench.left - reserve
@@ -46,10 +46,36 @@ def descend_from(
     for count, share, rate in _ROUNDS:
         starts = starts[:count]
         spare = min(share * budget, pool.bench.left - reserve) - pool.price(len(starts))
-        if (steps := int(spare / (GRADIENT_PRICE * _PLANTS_A_STEP * len(starts)))) < 1:
+        if (steps := int(spare / (GRADIENT_PRICE * len(starts)))) < 1:
             continue
         ends = _walk(pool, [entry.candidate.controller for entry in starts], allowed, steps, rate)
         starts = pool.race([Entry(Candidate(each, "optimised")) for each in ends])
+        if (mixed := _crossed(pool, starts, parts, reserve)) is not None:
+            starts = pool.ranked([Entry(Candidate(mixed, "optimised")), starts[0]], pool.size)
+
+
+def _crossed(pool: Pool, ends: list[Entry], parts: int, reserve: int) -> Any:
+    """The best end, with each local model's weights from whichever descent serves it best.
+
+    Each has local minima of its own, and one descent seldom finds the best for all.
+    """
+    controllers = [entry.candidate.controller for entry in ends]
+    price = parts * len(ends) * _PLANTS_FOR_CROSSING + pool.size
+    if parts < 2 or len(ends) < 2 or price > pool.bench.left - reserve:
+        return None
+    best, plants = controllers[0], _near_quantile(pool)[:_PLANTS_FOR_CROSSING]
+    for part in range(parts):
+        rivals = [best, *(_with_part(best, other, part) for other in controllers[1:])]
+        best = rivals[pool.bench.costs(rivals, plants).mean(axis=1).argmin()]
+    return best
+
+
+def _with_part(controller: Any, donor: Any, part: int) -> Any:
+    return jax.tree.map(
+        lambda own, other: np.concatenate([own[:part], other[part : part + 1], own[part + 1 :]]),
+        controller,
+        donor,
+    )
 
 
 def _walk(pool: Pool, controllers: list, allowed: Callable, steps: int, rate: float) -> list:
@@ -60,12 +86,9 @@ def _walk(pool: Pool, controllers: list, allowed: Callable, steps: int, rate: fl
     starts, state = jax.tree.map(lambda *a: np.stack(a)[lanes], *((each, first) for each in packed))
     plants = _near_quantile(pool)
     for step in range(steps):
-        chosen = np.take(plants, step * _PLANTS_A_STEP + np.arange(_PLANTS_A_STEP), mode="wrap")
-        found = bench.slopes(controllers, chosen)
-        costs = found.costs.reshape(count, -1)[lanes]
-        slopes = descent.unflattened(
-            found.measures.reshape(count, len(chosen), -1)[lanes], packed[0]
-        )
+        found = bench.slopes(controllers, [plants[step % len(plants)]])
+        costs = found.costs[lanes, None]
+        slopes = descent.unflattened(found.measures[lanes, None], packed[0])
         pace = np.array(step / steps), np.array(rate)
         state, moved = bench.runner.apply(_advance, (starts, state, costs, slopes), *pace)
         controllers = [allowed(unpacked(item(moved, lane))) for lane in range(count)]

@@ -44,7 +44,8 @@ def search(
     starts = pool.race(incumbent + [Entry(candidate) for candidate in candidates])
 
     if descends:
-        multistart.descend_from(pool, starts, box.clipped if box else lambda each: each, reserve)
+        allowed = box.clipped if box else lambda each: each
+        multistart.descend_from(pool, starts, allowed, space.parts, reserve)
     for turn in count() if free and not descends else ():
         # Odd turns look elsewhere, and even ones go on from the best so far.
         start = starts[(turn + 1) // 2 % len(starts)] if turn % 2 else pool.finishers[0]
