@@ -7,9 +7,7 @@ import sys
 
 import click
 
-from jaxtune.cli.new_problems import init, plan
-from jaxtune.cli.saved import certify, export, report
-from jaxtune.cli.tuning import optimise, tune
+from jaxtune.cli.commands import certify, export, init, optimise, plan, report, tune
 from jaxtune.errors import InputError, SimulationError, printable
 
 _BAD_INPUT, _INTERRUPTED = 2, 130

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from jaxtune import examples
-from jaxtune.cli import options
+from jaxtune.cli.execution import running
 from jaxtune.cli.printing import show
 from jaxtune.cli.sources import load_problem
 from jaxtune.errors import InputError, nearest
@@ -17,18 +17,6 @@ from jaxtune.tuning.causes import WEAK_RHO
 from jaxtune.tuning.settings import DEFAULT_RISK
 
 
-@click.command()
-@click.argument("source", metavar="[PROBLEM]", required=False)
-@click.option("--alpha", type=float, help="The chance that a random controller passes.")
-@click.option("--rho", type=float, help="The correlation of nominal and actual cost.")
-@click.option(
-    "--threshold", "thresholds", type=float, multiple=True, help="Price this one; repeatable."
-)
-@click.option("--pilot", default=512, help="Samples in the pilot.")
-@options.rule
-@options.as_json
-@options.precision
-@options.execution
 def plan(
     source: str | None,
     alpha: float | None,
@@ -42,16 +30,12 @@ def plan(
     as_json: bool,
     **execution: Any,
 ) -> None:
-    """Show which thresholds are within reach, and the samples and time that each needs.
-
-    Give PROBLEM for a pilot, or --alpha and --rho if you know them.
-    """
     if source is None and alpha is not None and rho is not None:
         _plan_from_numbers(alpha, rho, DEFAULT_RISK if risk is None else risk, rule, nu, as_json)
         return
     if source is None or alpha is not None or rho is not None:
         raise InputError("Give either PROBLEM, or both --alpha and --rho.")
-    with options.running(**execution) as how:
+    with running(**execution) as how:
         found = planning.plan(
             load_problem(source),
             thresholds or None,
@@ -80,11 +64,7 @@ def _plan_from_numbers(
     )
 
 
-@click.command(epilog=f"EXAMPLE is one of: {', '.join(examples.__all__)}.")
-@click.argument("example")
-@click.argument("file", type=Path, required=False)
 def init(example: str, file: Path | None) -> None:
-    """Write a commented problem to start from: EXAMPLE.toml, or EXAMPLE.py if it is not an MPC."""
     if example not in examples.__all__:
         raise InputError(f"There is no example '{example}'. {nearest(example, examples.__all__)}")
     suffix, text = starter(getattr(examples, example))

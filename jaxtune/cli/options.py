@@ -1,17 +1,11 @@
 """Options that several commands share."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
 
 import click
 
-from jaxtune.engine.placement import BATCHINGS, PRECISIONS
-from jaxtune.errors import InputError
-from jaxtune.stats.catalogue import RULES
-
-_CONNECT_SECONDS = 10
+from jaxtune.choices import BATCHINGS, PRECISIONS, RULE_NAMES
 
 
 def _together(*options: Callable) -> Callable:
@@ -35,7 +29,7 @@ seed = click.option("--seed", default=0)
 rule = _together(
     risk,
     click.option("--nu", default=0.0, help="The assumed distance from a Gaussian copula."),
-    click.option("--rule", type=click.Choice(list(RULES)), default="paper", help="When to stop."),
+    click.option("--rule", type=click.Choice(RULE_NAMES), default="paper", help="When to stop."),
     seed,
 )
 certificate = _together(
@@ -51,26 +45,4 @@ execution = _together(
 )
 
 
-@contextmanager
-def running(scheduler: str | None, quiet: bool, **options: Any) -> Iterator[dict[str, Any]]:
-    """The library's keywords for the execution options. What user code prints goes to stderr."""
-    options["progress"] = not quiet
-    with redirect_stdout(sys.stderr):
-        if scheduler is None:
-            yield options
-        else:
-            with _dask_client(scheduler) as client:
-                yield options | {"executor": client}
-
-
-def _dask_client(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs Dask: pip install "dask[distributed]".') from None
-    try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"--scheduler: no Dask scheduler answers at {address} ({error}). Check the address."
-        ) from None
+folder = click.argument("folder", metavar="DIR", type=Path)

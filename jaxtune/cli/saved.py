@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from jaxtune import mpc
-from jaxtune.cli import options
+from jaxtune.cli.execution import running
 from jaxtune.cli.printing import certificate_record, conclude, run_record
 from jaxtune.cli.sources import open_run, saved_mpc
 from jaxtune.engine.runner import Runner
@@ -19,17 +19,7 @@ from jaxtune.tuning.optimisation import check_enough
 from jaxtune.tuning.result import final_candidate, final_controller
 from jaxtune.tuning.workflow import certify_saved
 
-_folder = click.argument("folder", metavar="DIR", type=Path)
 
-
-@click.command()
-@_folder
-@options.certificate
-@click.option("--threshold", type=float, help="Test another cost.  [default: the run's]")
-@click.option("--seed", type=int, help="Another seed gives other plants.  [default: the run's]")
-@options.problem_of_run
-@options.as_json
-@options.execution
 def certify(
     folder: Path,
     plants: int,
@@ -40,11 +30,7 @@ def certify(
     as_json: bool,
     **execution: Any,
 ) -> int:
-    """Test a saved run's controller on fresh plants.
-
-    If the problem is Python code, this imports the file or module that the run was tuned from.
-    """
-    with options.running(**execution) as how:
+    with running(**execution) as how:
         result = open_run(folder, source, import_code=True)
         assert result.problem is not None
         runner = Runner(result.problem, precision=result.settings.precision, **how)
@@ -61,12 +47,7 @@ def certify(
     return conclude(as_json, record, lines, outcome)
 
 
-@click.command()
-@_folder
-@click.option("--out", "-o", type=Path, metavar="FILE", help="[default: DIR/report.html]")
-@options.problem_of_run
 def report(folder: Path, out: Path | None, source: str | None) -> None:
-    """Write one self-contained HTML page on a saved run."""
     from jaxtune.report import write_html  # matplotlib is slow to import
 
     out = out or folder / "report.html"
@@ -77,12 +58,7 @@ def report(folder: Path, out: Path | None, source: str | None) -> None:
     click.echo(f"Wrote {out}")
 
 
-@click.command()
-@_folder
-@click.argument("file", type=Path)
-@options.problem_of_run
 def export(folder: Path, file: Path, source: str | None) -> None:
-    """Write the whole controller to FILE: .mat, .npz, .json, or a .m function that runs it."""
     with redirect_stdout(sys.stderr):
         result = open_run(folder, source)
     problem = result.problem or saved_mpc(result)

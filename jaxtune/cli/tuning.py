@@ -4,38 +4,18 @@ import time
 from pathlib import Path
 from typing import Any
 
-import click
-
-from jaxtune.cli import options
+from jaxtune.cli.execution import running
 from jaxtune.cli.printing import conclude, run_record
 from jaxtune.cli.sources import load_problem
 from jaxtune.engine.runner import Runner
 from jaxtune.report import summary, verdict
 from jaxtune.report.display import Line
-from jaxtune.tuning import optimisation, refinement
+from jaxtune.tuning import optimisation
 from jaxtune.tuning.certificate import Exam
 from jaxtune.tuning.settings import make_settings, threshold_of
 from jaxtune.tuning.workflow import tune_and_certify
 
 
-@click.command()
-@click.argument("source", metavar="PROBLEM")
-@click.option("--threshold", type=float, help="The cost to meet.  [default: the problem's]")
-@options.rule
-@click.option("--max-samples", default=100_000, help="Give up after this many.")
-@options.certificate
-@click.option("--top", type=int, metavar="M", help="Certify the best of the top M on trial plants.")
-@click.option("--refine", is_flag=True, help="Improve the controller by gradient descent.")
-@click.option(
-    "--objective",
-    type=click.Choice(refinement.OBJECTIVES),
-    default="mean",
-    help="The cost that --refine lowers.",
-)
-@click.option("--out", type=Path, metavar="DIR", help="Save the run here, or resume it.")
-@options.as_json
-@options.precision
-@options.execution
 def tune(
     source: str,
     threshold: float | None,
@@ -54,12 +34,8 @@ def tune(
     precision: str,
     **execution: Any,
 ) -> int:
-    """Tune a controller, then certify it on fresh plants.
-
-    PROBLEM is an example's name, a .toml file, or module_or_file.py:name.
-    """
     started = time.perf_counter()
-    with options.running(**execution) as how:
+    with running(**execution) as how:
         runner = Runner(load_problem(source), precision=precision, **how)
         settings = make_settings(
             threshold_of(runner.problem, threshold),
@@ -76,20 +52,6 @@ def tune(
     return _concluded(tuned.result, summary.of_tuned(tuned), started, out, as_json)
 
 
-@click.command()
-@click.argument("source", metavar="PROBLEM")
-@click.option(
-    "--threshold", type=float, help="The cost to meet.  [default: the problem's, or none]"
-)
-@options.risk
-@options.seed
-@click.option("--budget", type=int, help="Simulations for the search.  [default: 20000]")
-@click.option("--stop-early", is_flag=True, help="Stop at the first controller that is certified.")
-@options.certificate
-@click.option("--out", type=Path, metavar="DIR", help="Save the run here, or resume it.")
-@options.as_json
-@options.precision
-@options.execution
 def optimise(
     source: str,
     threshold: float | None,
@@ -103,12 +65,8 @@ def optimise(
     as_json: bool,
     **execution: Any,
 ) -> int:
-    """Find the best controller for the fleet, and certify it beside the baseline.
-
-    PROBLEM is an example's name, a .toml file, or module_or_file.py:name.
-    """
     started = time.perf_counter()
-    with options.running(**execution) as how:
+    with running(**execution) as how:
         search: dict[str, Any] = {"budget": budget, "stop_early": stop_early, "out": out}
         search |= {"plants": plants, "confidence": confidence}
         found = optimisation.optimise(load_problem(source), threshold, risk, seed, **search | how)

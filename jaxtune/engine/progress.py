@@ -1,9 +1,16 @@
-"""Progress bars, on standard error."""
+"""Progress bars and notices, on standard error."""
 
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from jax import monitoring
 from tqdm import tqdm
+
+_COMPILING = "/jax/core/compile/backend_compile_duration"
+_SECONDS_UNREMARKED = 1.0  # code that was kept loads in less
 
 
 def progress_bar(
@@ -22,3 +29,34 @@ def progress_bar(
         file=sys.stderr,
         **options,
     )
+
+
+@contextmanager
+def compiling_notice(shown: bool) -> Iterator[None]:
+    """Say once that JAX is compiling, if it is still at it after a moment."""
+    timers: dict[int, threading.Timer] = {}
+    unsaid = threading.Semaphore(int(shown))
+
+    def say() -> None:
+        if unsaid.acquire(blocking=False):
+            tqdm.write(
+                "Compiling for this problem, which takes a while the first time.", sys.stderr
+            )
+
+    def began(event: str, *_: Any, **__: Any) -> None:
+        if event == _COMPILING:
+            timer = timers[threading.get_ident()] = threading.Timer(_SECONDS_UNREMARKED, say)
+            timer.start()
+
+    def ended(event: str, *_: Any, **__: Any) -> None:
+        if event == _COMPILING and (timer := timers.pop(threading.get_ident(), None)):
+            timer.cancel()
+
+    monitoring.register_scalar_listener(began)
+    monitoring.register_event_duration_secs_listener(ended)
+    try:
+        yield
+    finally:
+        monitoring.unregister_scalar_listener(began)
+        monitoring.unregister_event_duration_listener(ended)
+        unsaid.acquire(blocking=False)

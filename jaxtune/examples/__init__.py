@@ -1,8 +1,5 @@
 """Ready problems. Each name here also works on the command line."""
 
-from jaxtune.examples.delayed_loop import fragile
-from jaxtune.examples.mpc_problems import afti16, airpath, column, diesel, servo, tanks
-from jaxtune.examples.pendulum import stability
-from jaxtune.examples.pid_loop import pid
+import lazy_loader
 
-__all__ = ["afti16", "airpath", "column", "diesel", "fragile", "pid", "servo", "stability", "tanks"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from jaxtune.choices import RULE_NAMES
 from jaxtune.stats import anytime_rule, paper_rule
 from jaxtune.stats.rule import Goal, Rule
 
-RULES: dict[str, Rule] = {"paper": paper_rule, "anytime": anytime_rule}
+RULES: dict[str, Rule] = dict(zip(RULE_NAMES, (paper_rule, anytime_rule), strict=True))
 MOST_SAMPLES = 10**9
 
 

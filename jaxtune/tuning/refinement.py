@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxtune.arguments import documented
+from jaxtune.choices import OBJECTIVES
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, failures_as_infinite, logger
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
@@ -21,7 +22,6 @@ from jaxtune.report.display import Displayable, Line
 from jaxtune.tuning import descent
 from jaxtune.tuning.certificate import Candidate, Certificate, Exam, examine
 
-OBJECTIVES = ("nominal", "mean", "tail")
 TAIL_SHARE = 0.1
 _VALIDATION_PLANTS = 128
 _CHECKPOINTS = 3

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.stats import rankdata
 
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
@@ -52,7 +51,7 @@ def _drivers(runner: Runner, shown: Certificate, stream: Stream, first: int) -> 
         if leaf[0].size <= _MOST_ENTRIES and leaf.dtype.kind == "f" and "noise" not in name[-5:]:
             for entry in np.ndindex(leaf.shape[1:]):
                 columns[f"{name}{list(entry) or ''}"] = leaf[:, *entry]
-    ranks = rankdata(shown.costs[:count])
+    ranks = np.searchsorted(np.sort(shown.costs[:count]), shown.costs[:count])
 
     def explained(values: np.ndarray) -> float:
         groups = np.array_split(ranks[np.argsort(values)], _BINS)

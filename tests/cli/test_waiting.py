@@ -1,0 +1,65 @@
+import subprocess
+import sys
+import threading
+
+import jax
+import pytest
+
+from jaxtune.engine import progress
+
+COMPILING = "/jax/core/compile/backend_compile_duration"
+
+
+def test_help_does_not_load_jax():
+    script = """
+import sys
+from jaxtune.cli import jaxtune, main
+for command in ([], *([name] for name in jaxtune.commands)):
+    main([*command, "--help"])
+sys.exit("jax" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout.count("Usage:")) == (0, 9)
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_compiling_is_announced_once(shown, capsys, monkeypatch):
+    class AtOnce(threading.Timer):
+        def start(self):
+            self.function()
+
+    monkeypatch.setattr(progress.threading, "Timer", AtOnce)
+    with progress.compiling_notice(shown):
+        for factor in (2, 3):
+            jax.jit(lambda x, factor=factor: factor * x)(1.0)
+    assert capsys.readouterr().err.count("Compiling") == shown
+
+
+@pytest.mark.parametrize(
+    ("example", "changes"),
+    [
+        ("afti16", {"25": "24", "threshold = ": "threshold = 1"}),
+        pytest.param(
+            "servo",
+            {"220": "210", "limit = ": "limit = 1", "value = ": "value = 1"},
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_new_bound_parameter_or_threshold_compiles_nothing(example, changes, jaxtune, tmp_path):
+    jaxtune(f"init {example} plant.toml")
+    command, file = "plan plant.toml --pilot 32 --json", tmp_path / "plant.toml"
+    before, compilations = jaxtune(command)[0], []
+    for old, new in changes.items():
+        assert old in file.read_text()
+        file.write_text(file.read_text().replace(old, new, 1 if "=" in old else -1))
+
+    def listen(event, _, **details):
+        compilations.extend([details] * (event == COMPILING))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert jaxtune(command)[0] != before
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert compilations == []
