@@ -20,10 +20,14 @@ from jaxtune.errors import JaxtuneWarning, SimulationError
 _AUDITED_SAMPLES = 16
 
 
+def is_in_this_process(executor: Any) -> bool:
+    return executor is None or isinstance(executor, ThreadPoolExecutor)
+
+
 class Dispatcher:
     def __init__(self, executor: Any, workers: int) -> None:
         self.executor, self.workers = executor, workers
-        self.in_this_process = executor is None or isinstance(executor, ThreadPoolExecutor)
+        self.in_this_process = is_in_this_process(executor)
         self._threads_agree: bool | None = None
         self._broken = False
 

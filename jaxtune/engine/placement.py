@@ -11,9 +11,6 @@ from jaxtune.errors import InputError
 
 Span = tuple[int, int]  # the first sample, and how many
 
-BATCHINGS = ("auto", "sequential", "lockstep")
-PRECISIONS = ("float64", "float32")
-
 PYTHON_CHUNK = 4
 MOST_CHUNK = 2**20
 LARGEST_CPU_CHUNK = 256
@@ -41,6 +38,7 @@ if hasattr(os, "register_at_fork"):
 class Device(NamedTuple):
     platform: str
     memory: int
+    with_cpu: bool = True  # whether JAX may also use the CPU
 
 
 def this_device() -> Device:
@@ -50,21 +48,32 @@ def this_device() -> Device:
             "mp_context=multiprocessing.get_context('spawn'), or use Dask."
         )
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
-    return Device(jax.default_backend(), memory)
+    return Device(jax.default_backend(), memory, host_device().platform == "cpu")
+
+
+def host_device() -> Any:
+    """The CPU, unless JAX has been told to leave it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def uses_lockstep(batching: str, device: Device) -> bool:
-    return device.platform != "cpu" if batching == "auto" else batching == "lockstep"
+def ways(batching: str, device: Device) -> tuple[bool, ...]:
+    """Whether to run in lock step: at first, and then as an alternative."""
+    if batching != "auto":
+        return (batching == "lockstep",)
+    return (False,) * device.with_cpu + (True,) * (device.platform != "cpu")
 
 
-def fitting_chunk(numbers_per_sample: int, precision: str, batching: str, device: Device) -> int:
+def fitting_chunk(numbers_per_sample: int, precision: str, lockstep: bool, device: Device) -> int:
     """The largest power of two that fits."""
     most, room = LARGEST_CPU_CHUNK, float(_CPU_CHUNK_BYTES)
-    if uses_lockstep(batching, device):
+    if lockstep:
         most, room = _LARGEST_LOCKSTEP_CHUNK, _MEMORY_SHARE * device.memory
     fitting = max(1, int(room / (numbers_per_sample * (8 if precision == "float64" else 4))))
     return min(most, 1 << (fitting.bit_length() - 1))

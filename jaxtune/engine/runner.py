@@ -4,8 +4,8 @@ import threading
 import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing, suppress
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import Int, PyTree
 from tqdm import tqdm
 
-from jaxtune.engine import compiled, placement
-from jaxtune.engine.dispatch import Dispatcher
+from jaxtune.choices import BATCHINGS, PRECISIONS
+from jaxtune.engine import choice, compiled, placement
+from jaxtune.engine.dispatch import Dispatcher, is_in_this_process
+from jaxtune.engine.frozen import for_each_kernel
 from jaxtune.engine.plain import PlainSimulator
 from jaxtune.engine.progress import progress_bar
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, Stream, joined
@@ -27,6 +29,12 @@ from jaxtune.leaves import digest, packed
 from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of
 
 _PLANTS_COMPARED = 200
+_pace = for_each_kernel(lambda *kind: choice.Pace())
+
+
+class _Route(NamedTuple):
+    simulator: Simulator
+    dispatcher: Dispatcher
 
 
 class Runner:
@@ -43,39 +51,65 @@ class Runner:
         progress: bool | None = False,
     ) -> None:
         self.problem = checked_problem(problem)
-        self.precision = one_of("precision", precision, placement.PRECISIONS)
-        self._batching, self._progress = one_of("batching", batching, placement.BATCHINGS), progress
+        self.precision = one_of("precision", precision, PRECISIONS)
+        self._batching, self._progress = one_of("batching", batching, BATCHINGS), progress
         self._chunk = (
             chunk if chunk is None else whole_number("chunk", chunk, 1, placement.MOST_CHUNK)
         )
-        executor = placement.checked_executor(executor)
-        if workers is None:
-            workers = self._own_slots() if executor is None else placement.slots(executor)
-        self._dispatcher = Dispatcher(executor, whole_number("workers", workers, 1, 100_000))
-
-    def _own_slots(self) -> int:
-        if isinstance(self.problem, PythonProblem):
-            return 1  # the user's code may not be safe in threads
-        if placement.uses_lockstep(self._batching, placement.this_device()):
-            return jax.local_device_count()
-        warn_if_too_late()
-        return placement.usable_cores()
+        self._executor = placement.checked_executor(executor)
+        self._workers = workers if workers is None else whole_number("workers", workers, 1, 100_000)
 
     @cached_property
-    def _simulator(self) -> Simulator:
+    def _routes(self) -> list[_Route]:
+        """The usual one, and then the accelerator's if there is a choice."""
         if isinstance(self.problem, PythonProblem):
             limited = self.problem.time_limit is not None
-            return PlainSimulator(self._chunk or placement.PYTHON_CHUNK, self.problem, limited)
-        code, chunk = current_code(kernel_of(self.problem)), self._chunk
-        if chunk is None:
-            device = (
-                placement.this_device()
-                if self._dispatcher.in_this_process
-                else self._dispatcher.executor.submit(placement.this_device).result()
-            )
+            plain = PlainSimulator(self._chunk or placement.PYTHON_CHUNK, self.problem, limited)
+            return [self._route(plain, 1)]  # the user's code may not be safe in threads
+        code, here = current_code(kernel_of(self.problem)), is_in_this_process(self._executor)
+        ask = placement.this_device
+        device, routes = ask() if here else self._executor.submit(ask).result(), []
+        for lockstep in placement.ways(self._batching, device):
             numbers = code.kernel.numbers + 3 * code.drawn_numbers
-            chunk = placement.fitting_chunk(numbers, self.precision, self._batching, device)
-        return TracedSimulator(chunk, code, self._batching, self.precision)
+            chunk = self._chunk or placement.fitting_chunk(
+                numbers, self.precision, lockstep, device
+            )
+            slots = jax.local_device_count() if lockstep else placement.usable_cores()
+            routes.append(
+                self._route(TracedSimulator(chunk, code, lockstep, self.precision), slots)
+            )
+            if self._executor is None and not lockstep:
+                warn_if_too_late()
+        return routes
+
+    def _route(self, simulator: Simulator, own_slots: int) -> _Route:
+        slots = own_slots if self._executor is None else placement.slots(self._executor)
+        return _Route(simulator, Dispatcher(self._executor, self._workers or slots))
+
+    @property
+    def _simulator(self) -> Simulator:
+        return self._routes[0].simulator
+
+    def _chunks(self, task: Task, start: int, stop: int, certain: bool) -> Generator[Chunk]:
+        """Unless it is `certain` that all will be needed, the CPU takes few at a time."""
+
+        def along(route: _Route, start: int, stop: int) -> Generator[Chunk]:
+            size, workers = route.simulator.chunk, route.dispatcher.workers
+            if certain:
+                todo = placement.even_spans(start, stop, size, workers)
+            else:
+                small = self._chunk is None and size <= placement.LARGEST_CPU_CHUNK
+                most = placement.LARGEST_CPU_SPAN_OF_SEARCH if small else size
+                todo = placement.spans(start, stop, min(size, most))
+            return route.dispatcher.in_order(Job(route.simulator, task), todo)
+
+        if len(self._routes) == 1:
+            return along(self._routes[0], start, stop)
+        (cpu, other), code = self._routes, self._traced.code
+        lanes = other.simulator.chunk * other.dispatcher.workers
+        kind = code.version, self.precision, task.wanted, task.slopes, lanes, cpu.dispatcher.workers
+        ways = partial(along, cpu), partial(along, other)
+        return choice.fastest(*ways, lanes, _pace(code.kernel, *kind), start, stop, certain)
 
     @property
     def _traced(self) -> TracedSimulator:
@@ -84,7 +118,7 @@ class Runner:
 
     def local(self) -> "Runner":
         """The same, but in this process and in float64."""
-        workers = None if self._dispatcher.executor else self._dispatcher.workers
+        workers = None if self._executor else self._workers
         options = self._chunk, self._batching, "float64", workers, None, self._progress
         return Runner(self.problem, *options)
 
@@ -111,17 +145,13 @@ class Runner:
 
     def search(self, seed: int, start: int, stop: int) -> Generator[Chunk]:
         """The search's samples, in order. Close the generator to cancel what is queued."""
-        size = self._simulator.chunk
-        if self._chunk is None and size <= placement.LARGEST_CPU_CHUNK:
-            size = min(size, placement.LARGEST_CPU_SPAN_OF_SEARCH)
-        todo = placement.spans(start, stop, size)
-        return self._dispatcher.in_order(Job(self._simulator, Task(seed)), todo)
+        return self._chunks(Task(seed), start, stop, certain=False)
 
     def pilot(self, seed: int, count: int) -> tuple[Samples, float]:
         """Samples that the search does not use, and the seconds they took without compilation."""
         task = Task(seed, Stream.PILOT)
         if isinstance(self.problem, Problem):
-            self._collect(task, self._dispatcher.workers)
+            self._collect(task, self._routes[0].dispatcher.workers)
         started = time.perf_counter()
         return self._collect(task, count, "Pilot"), time.perf_counter() - started
 
@@ -216,7 +246,7 @@ class Runner:
             with suppress(Exception):  # whoever needs them will meet the same error
                 self._simulator.run(Task(fixed=(controller,), slopes=True), 0, 0, 0)
 
-        if self._dispatcher.in_this_process and not self._traced.lockstep:
+        if is_in_this_process(self._executor) and not self._traced.lockstep:
             threading.Thread(target=compile_them).start()
 
     def _collect(
@@ -229,9 +259,8 @@ class Runner:
     ) -> Samples:
         parts = [] if parts is None else parts
         done = sum(part.size for part in parts)
-        todo = placement.even_spans(done, total, self._simulator.chunk, self._dispatcher.workers)
         with (
-            closing(self._dispatcher.in_order(Job(self._simulator, task), todo)) as chunks,
+            closing(self._chunks(task, done, total, certain=True)) as chunks,
             self.bar(title, total, initial=done) as bar,
         ):
             for samples, crash in chunks:

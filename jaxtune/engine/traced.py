@@ -26,7 +26,7 @@ _ready = for_each_kernel(lambda *code: threading.Event())
 @dataclass(frozen=True, eq=False)
 class TracedSimulator(Simulator):
     code: Code
-    batching: str
+    lockstep: bool
     precision: str
 
     def kernel(self) -> Frozen:
@@ -34,11 +34,6 @@ class TracedSimulator(Simulator):
         return _frozen(
             self.code.kernel, jax.dtypes.canonicalize_dtype(float), jax.default_device.value
         )
-
-    @property
-    def lockstep(self) -> bool:
-        """For the process that asks, as a cluster's workers may have other devices."""
-        return placement.uses_lockstep(self.batching, placement.this_device())
 
     def draw(self, task: Task, part: int, index: int) -> Any:
         return self.draws(task, part, index, 1)[0]
@@ -97,16 +92,16 @@ class TracedSimulator(Simulator):
         arguments = Fixed([part]), words, indices.astype(np.uint32), np.array(count)
         if placement.this_device().platform != "tpu":
             return compiled.draw(self.kernel(), *arguments, lockstep=self.lockstep)
-        with jax.default_device(jax.devices("cpu")[0]):  # TPUs have no 64-bit random numbers
+        with jax.default_device(placement.host_device()):  # TPUs have no 64-bit random numbers
             return compiled.draw(self.kernel(), *arguments, lockstep=False)
 
     @contextmanager
     def on_device(self, turn: int = 0) -> Iterator[None]:
         keep_constants_in_their_precision()
-        lockstep, devices = self.lockstep, jax.local_devices()
+        devices = jax.local_devices() if self.lockstep else [placement.host_device()]
         # JAX's scoped settings belong to one thread.
         with (
-            jax.default_device(devices[turn % len(devices) if lockstep else 0]),
+            jax.default_device(devices[turn % len(devices)]),
             jax.enable_x64(),
             jax.threefry_partitionable(True),
             version_of_code(self.code.version),

@@ -2,7 +2,9 @@ import os
 import subprocess
 import sys
 from concurrent.futures import Executor, Future
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,9 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
-from jaxtune.engine import compiled, xla_flags
+from jaxtune.engine import choice, compiled, xla_flags
 from jaxtune.engine.frozen import frozen
-from jaxtune.engine.placement import Device, fitting_chunk, uses_lockstep
+from jaxtune.engine.placement import Device, fitting_chunk, spans, ways
 from tests.mpc.cases import cart, draws
 from tests.problems import traceable
 
@@ -74,22 +76,38 @@ print(len(devices))
     assert python(script, XLA_FLAGS="--xla_force_host_platform_device_count=3").stdout == "3\n"
 
 
-def test_an_accelerator_gets_lock_step_and_chunks_fit_the_problem():
+def test_chunks_fit_the_problem_and_the_device():
     cpu, gpu = Device("cpu", 2**32), Device("gpu", 2**32)
-    assert [uses_lockstep("auto", device) for device in (cpu, gpu)] == [False, True]
-    assert not uses_lockstep("sequential", gpu)
-    assert [fitting_chunk(2**17, bits, "auto", gpu) for bits in ("float64", "float32")] == [
-        1024,
-        2048,
-    ]
-    assert [fitting_chunk(size, "float64", "auto", cpu) for size in (9, 2**24, 2**40)] == [
-        256,
-        4,
-        1,
-    ]
+    assert [ways("auto", device) for device in (cpu, gpu)] == [(False,), (False, True)]
+    assert ways("auto", gpu._replace(with_cpu=False)) == ways("lockstep", cpu) == (True,)
+    assert [fitting_chunk(2**17, f"float{bits}", True, gpu) for bits in (64, 32)] == [1024, 2048]
+    assert [fitting_chunk(2**size, "float64", False, cpu) for size in (3, 24, 40)] == [256, 4, 1]
 
 
-def test_batching_follows_the_workers_and_not_the_driver(monkeypatch):
+@pytest.mark.parametrize("certain", [True, False])
+@pytest.mark.parametrize("round_seconds", [0.01, 1.0, 8.0])
+@pytest.mark.parametrize("total", [5_000, 70_000, 2_000_000])
+def test_the_choice_is_never_far_behind_the_faster_device(
+    total, round_seconds, certain, monkeypatch
+):
+    clock, done, unbuilt = [0.0], [], {"cpu": 10.0, "accelerator": 20.0}
+    monkeypatch.setattr(choice, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+
+    def way(name, size, seconds, start, stop):
+        for first, count in spans(start, stop, size):
+            clock[0] += unbuilt.pop(name, 0) + seconds(count)
+            done.append((first, count))
+            yield SimpleNamespace(samples=np.empty(count))
+
+    cpu = partial(way, "cpu", 256, lambda count: count * 1e-3)
+    accelerator = partial(way, "accelerator", 4096, lambda _: round_seconds)
+    list(choice.fastest(cpu, accelerator, 4096, choice.Pace(), 0, total, certain))
+    assert [first for first, _ in done] + [total] == [0, *np.cumsum([n for _, n in done])]
+    assert clock[0] <= 1.4 * (10 + total * 1e-3)
+    assert clock[0] <= 100 + 1.1 * total / 4096 * round_seconds
+
+
+def test_the_workers_accelerator_is_tried_on_real_chunks(monkeypatch):
     class Accelerated(Executor):
         def submit(self, function, *arguments):
             future = Future()
@@ -104,9 +122,13 @@ def test_batching_follows_the_workers_and_not_the_driver(monkeypatch):
         calls.append((len(arguments[1]), lockstep))
         return simulate(*arguments, lockstep=lockstep)
 
+    expected = jt.certify(traceable(), 0.0, plants=4000).costs
     monkeypatch.setattr(compiled, "simulate", spy)
-    jt.certify(traceable(), 0.0, plants=9, executor=Accelerated(), workers=1)
-    assert calls == [(1024, True)]
+    monkeypatch.setattr(choice, "SECONDS_WORTH_A_TRIAL", 0)
+    found = jt.certify(traceable(), 0.0, plants=4000, executor=Accelerated(), workers=1)
+    assert_allclose(found.costs, expected, rtol=1e-12, atol=1e-14)
+    assert calls[0] == (256, False)
+    assert calls.count((1024, True)) >= 2
 
 
 @pytest.mark.slow
