@@ -28,6 +28,8 @@ _LEAST_TILED_SIZE = 128
 _MOST_WRITTEN_TERMS = 48
 # XLA hands larger sums to a library.
 _MOST_SUMMED_ENTRIES = 1024
+# A library's product splits the kernel, and pays for that from this many multiplications.
+_LEAST_LIBRARY_PRODUCT = 32**3
 # XLA splits a longer reduction into windows that straddle the registers.
 _LONGEST_PLAIN_REDUCTION = 32
 _MOST_FOLDS = 32
@@ -77,6 +79,8 @@ def vecmat(vector: Float[Array, " a"], matrix: Float[Array, "a b"]) -> Float[Arr
 def matmul(left: Float[Data, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
     if len(left) * right.size <= _MOST_SUMMED_ENTRIES:
         return jnp.sum(left[:, :, None] * right, axis=1)
+    if len(left) * right.size >= _LEAST_LIBRARY_PRODUCT:
+        return jnp.dot(left, right, precision="highest")
     blank = jnp.zeros((len(left), right.shape[1]), jnp.result_type(left, right))
     return lax.scan(lambda total, k: (total + k[0][:, None] * k[1], None), blank, (left.T, right))[
         0

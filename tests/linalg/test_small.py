@@ -1,7 +1,9 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxtune.linalg.small import argmax_nonnegative
+from jaxtune.linalg.sparse import Sparse
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -12,3 +14,12 @@ def test_argmax_finds_the_largest_value_wherever_it_stands(size):
     values[0] = 9.0
     for place in {0, size // 2, max(size - 9, 0), size - 1}:
         assert argmax_nonnegative(np.roll(values, place)) == place
+
+
+@pytest.mark.parametrize("terms", [0, 1, 3, 24])
+def test_a_sparse_product_equals_the_dense_one(terms):
+    rng = np.random.default_rng(terms)
+    matrix = rng.permuted(rng.normal(size=(24, 9)) * (np.arange(24) < terms)[:, None], axis=0)
+    vector, sparse = rng.normal(size=24), Sparse.of(matrix)
+    assert (sparse.rows is None) == (terms == 24)
+    np.testing.assert_allclose(sparse.after(jnp.asarray(vector)), vector @ matrix, atol=1e-5)

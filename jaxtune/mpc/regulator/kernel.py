@@ -27,6 +27,7 @@ PlantStep = Callable[[PyTree, Array, Array, Array], Array]
 # Refinement may stretch or shrink each axis of a weight's factor by at most e to this power.
 _MOST_STRETCH = 4.0
 _LEAST_SHARE = 1e-4
+_LEAST_LARGE_OUTPUT = 32**2  # entries of C, from which its product is not written out
 
 
 class RegulatorLoop(Loop):
@@ -142,6 +143,8 @@ class RegulatorKernel(MPCKernel):
         return origin, lambda change: jax.tree.map(jax.vmap(moved), start, change)
 
     def _times(self, matrices: Float[Data, "1_or_modes k n"], x: Array) -> Float[Array, "steps k"]:
+        if len(matrices) == 1 and matrices.size >= _LEAST_LARGE_OUTPUT:
+            return matmul(x, jnp.asarray(matrices)[0].T)
         rows = matrices if len(matrices) == 1 else jnp.asarray(matrices)[self.schedule.modes]
         # Written out, as XLA would hand a sum of this size to a library and so split the kernel.
         return reduce(jnp.add, [x[:, i, None] * rows[:, :, i] for i in range(x.shape[1])])

@@ -11,6 +11,7 @@ from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import stabilising_solution
 from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, vecmat
+from jaxtune.linalg.sparse import Sparse
 from jaxtune.linalg.structure import connected, unreached_pole
 from jaxtune.mpc.tracking.model import Linear
 
@@ -22,7 +23,7 @@ Integrator = tuple[str, int]  # on an "output" or an "input", and on which
 class Observer(NamedTuple):
     """Only the states that noise reaches are uncertain, so the Riccati equation is in those."""
 
-    transition: Float[Data, "z z"]
+    transition: Sparse
     push: Float[Data, "m z"]
     expected: Float[Data, "measurements z"]
     A: Float[Data, "uncertain uncertain"]
@@ -45,7 +46,7 @@ class Observer(NamedTuple):
 
     def predicted(self, z: Array, u: Array) -> Float[Array, " z"]:
         """The next estimate, and zeros for the rest of `z`."""
-        return vecmat(z, jnp.asarray(self.transition)) + vecmat(u, jnp.asarray(self.push))
+        return self.transition.after(z) + vecmat(u, jnp.asarray(self.push))
 
 
 def augmented(model: Linear, integrators: list[Integrator]) -> Linear:
@@ -110,7 +111,7 @@ def define_observer(
         which = f"its pole of modulus {abs(pole):.4g}" if pole else "any state"
         raise InputError(f"No input of the model reaches {which}. Check model.B, or remove it.")
     return Observer(
-        transition=padded(padded(np.hstack([whole.A, whole.Bd])).T),
+        transition=Sparse.of(padded(padded(np.hstack([whole.A, whole.Bd])).T)),
         push=padded(whole.B.T),
         expected=padded(np.hstack([whole.C, whole.Dd])[measured]),
         A=A,
