@@ -29,6 +29,8 @@ SOLVERS = {"active-set": active_set.least_distance, "boxosqp": boxosqp.least_dis
 FREE, CONSTRAINED, SOFTENED, UNSOLVED = range(4)
 # The last resort's state is at most this share of the distance at which accuracy is lost.
 _NEARER = 1e-2
+# With fewer, room for a softened step's working set costs every run more than it saves.
+_SLACKS_WORTH_KEEPING = 64
 # By the bits of the type: the worst error of an input that is accepted, as a share of its range.
 _ACCURACY = {64: 1e-6, 32: 2e-2}
 
@@ -60,13 +62,15 @@ class Design(eqx.Module):
 
 class WarmStart(NamedTuple):
     working: WorkingSet
-    mode: Int[Array, ""]  # whose rows the set holds, or -1
+    mode: Int[Array, ""]  # whose rows the sets hold, or -1
+    soft: WorkingSet | None = None  # of the last step, if that was softened
 
     @staticmethod
     def cold(design: Design) -> "WarmStart":
         shape = design.shape
         working = WorkingSet.empty(shape.variables, shape.rows, design.u_trim.dtype)
-        return WarmStart(working, jnp.int32(-1))
+        soft = soft_working_set(design) if shape.slacks >= _SLACKS_WORTH_KEEPING else None
+        return WarmStart(working, jnp.int32(-1), soft)
 
 
 class Optimum(NamedTuple):
@@ -215,24 +219,30 @@ def control(
         start = (state, jnp.int32(shape.horizon), needed)
         return lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
-    def solve(state: _Step) -> _Step:
+    def solve(carry: tuple[_Step, Any]) -> tuple[_Step, Any]:
+        (working, move), soft = carry
         guided = jnp.asarray(guide is not None and guide[0].has_set(guide[1]))
-        start = state.working.kept_if((warm.mode == mode) & ~guided)
+        start = working.kept_if((warm.mode == mode) & ~guided)
         if guide is not None:
             start = guide[0].recalled(guide[1], start)
         if not shape.slacks:
-            return retreat(rows, bounds, state._replace(working=start), unsettled, CONSTRAINED)
+            return retreat(rows, bounds, _Step(start, move), unsettled, CONSTRAINED), None
         hard = least_distance(rows, bounds, start, cap, unsettled)
         failed = unsettled & (hard.status != Status.SOLVED)
 
-        def soften(move: Move) -> Move:
-            cold, soft = _Step(soft_working_set(design), move), shape.soft_rows(law, mode)
-            return retreat(soft, question.softened(bounds), cold, failed, SOFTENED).move
+        def soften(last: _Step) -> _Step:
+            first = last._replace(working=last.working or soft_working_set(design))
+            loose = shape.soft_rows(law, mode), question.softened(bounds)
+            found = retreat(*loose, first, failed, SOFTENED)
+            return found._replace(working=last.working and found.working)
 
-        return _Step(hard.working, when(failed, soften, finished(hard, CONSTRAINED, free_input)))
+        soft = soft and soft.kept_if(failed & (warm.mode == mode))
+        soft, move = when(failed, soften, _Step(soft, finished(hard, CONSTRAINED, free_input)))
+        return _Step(hard.working.kept_if(~failed), move), soft
 
-    working, move = when(unsettled, solve, _Step(warm.working, move))
-    return WarmStart(working, jnp.where((move.kind == CONSTRAINED) & unsettled, mode, -1)), move
+    (working, move), soft = when(unsettled, solve, (_Step(warm.working, move), warm.soft))
+    kept = (move.kind == CONSTRAINED) | ((move.kind == SOFTENED) & (soft is not None))
+    return WarmStart(working, jnp.where(kept & unsettled, mode, -1), soft), move
 
 
 def soft_working_set(design: Design) -> WorkingSet:

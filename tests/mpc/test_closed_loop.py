@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
+from experiments.cases import softening
 from jaxtune.engine import compiled
 from jaxtune.engine.frozen import frozen
 from jaxtune.mpc import MPCProblem, Plant, Weights
@@ -156,3 +157,12 @@ def test_the_step_loop_compiles_as_one_kernel():
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry
     assert " while(" not in entry
+
+
+@pytest.mark.slow
+def test_softened_steps_that_start_warm_equal_those_that_start_cold():
+    problem = softening(40)
+    run, step = problem.simulate(problem.nominal_plant, WEIGHTS), problem.controller(WEIGHTS)
+    assert run.softened[:10].all()
+    cold = [step(run.x[k], run.u[k - 1]) for k in range(1, 60)]
+    assert_allclose(cold, run.u[1:60], atol=1e-7)
