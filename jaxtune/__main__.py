@@ -1,5 +1,6 @@
 """The `jaxtune` process, which ends promptly on Ctrl-C whatever it is doing."""
 
+import gc
 import os
 import signal
 import socket
@@ -18,6 +19,7 @@ def run() -> None:
         _watch_for_interrupt()
         signal.signal(signal.SIGINT, lambda *_: _leave())  # while loading there is nothing to save
     keep_compiled_code()
+    gc.set_threshold(50_000)  # importing and tracing make many objects, and free few
     from jaxtune.cli import main
 
     if callable(signal.getsignal(signal.SIGINT)):
@@ -28,6 +30,7 @@ def run() -> None:
         status = _INTERRUPTED
     if status == _INTERRUPTED:
         _leave()
+    gc.freeze()  # or the interpreter looks through them all as it ends
     sys.exit(status)
 
 

@@ -1,10 +1,11 @@
 """Running the chunks of a job, here or on an executor, and yielding them in order."""
 
 import itertools
+import os
 import warnings
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Generator, Iterable
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,18 @@ from jaxtune.engine.simulator import Job
 from jaxtune.errors import JaxtuneWarning, SimulationError
 
 _AUDITED_SAMPLES = 16
+
+# Starting threads takes longer than a small job, so they are kept for the next.
+_idle: dict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+def _threads(count: int) -> ThreadPoolExecutor:
+    try:
+        return _idle[count].pop()
+    except IndexError:
+        return ThreadPoolExecutor(count)
 
 
 def is_in_this_process(executor: Any) -> bool:
@@ -69,7 +82,7 @@ class Dispatcher:
 
     def _on_executor(self, job: Job, todo: Iterable[Span]) -> Generator[Chunk]:
         # Even one worker gets a thread, as Python sees Ctrl-C only outside compiled code.
-        executor = self.executor or ThreadPoolExecutor(self.workers)
+        executor = self.executor or _threads(self.workers)
         pending: deque[tuple[Future[Chunk], Span]] = deque()
         interrupted = False
         try:
@@ -85,8 +98,9 @@ class Dispatcher:
         finally:
             for future, _ in pending:
                 future.cancel()
-            if self.executor is None:
-                executor.shutdown(wait=not interrupted)
+            if self.executor is None and not interrupted:
+                wait([future for future, _ in pending])
+                _idle[self.workers].append(executor)
 
     def _first_result(self, job: Job, pending: deque[tuple[Future[Chunk], Span]]) -> Chunk:
         future, (start, count) = pending.popleft()

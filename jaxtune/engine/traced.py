@@ -18,6 +18,7 @@ from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.engine.tracing import Code, explained, version_of_code
 from jaxtune.leaves import Fixed, in_precision, item, packed, unpacked
 
+_ALIGNMENT = 64  # bytes
 _compiling = threading.Lock(), threading.Lock()  # costs, and gradients
 _frozen = for_each_kernel(lambda kernel, *place: frozen(kernel))
 _ready = for_each_kernel(lambda *code: threading.Event())
@@ -63,19 +64,23 @@ class TracedSimulator(Simulator):
         size = np.array(count, np.int32)
         with self.on_device(turn):
             # Draws are float64 in either precision, so that both simulate the same samples.
-            plants, controllers = in_precision(self._pairs(task, start, count), self.precision)
+            pairs = in_precision(self._pairs(task, start, count), self.precision)
+            plants, controllers = jax.tree.map(self._padded, pairs)
             with jax.enable_x64(self.precision == "float64"):
                 given = self.kernel(), plants, controllers, size
                 if task.slopes:
                     return compiled.gradients(*given, lockstep=self.lockstep)
-                flags = self.code.kernel.switch(task.wanted), self._changes(controllers)
+                flags = (
+                    self.code.kernel.switch(task.wanted),
+                    _changes(controllers, count, self.chunk),
+                )
                 return compiled.simulate(*given, *flags, lockstep=self.lockstep)
 
     def _run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
-        found = jax.tree.map(np.asarray, self._computed(task, turn, start, count)[:2])
+        found = self._computed(task, turn, start, count)[:2]
         if task.slopes:
-            return _with_slopes(found, count)
-        nominal, actual = jax.tree.map(lambda a: a[:count], found)
+            return _with_slopes(jax.tree.map(np.asarray, found), count)
+        nominal, actual = jax.tree.map(lambda a: np.asarray(a)[:count], found)
         samples = Samples(
             failures_as_infinite(nominal.cost),
             failures_as_infinite(actual.cost),
@@ -113,25 +118,41 @@ class TracedSimulator(Simulator):
                     raise
                 raise plainer from error
 
-    def _changes(self, controllers: PyTree) -> Bool[np.ndarray, " chunk"]:
-        """Where the controller is not that of the sample before."""
-        changes = np.arange(self.chunk) == 0
-        for leaf in jax.tree.leaves(controllers):
-            changes[1:] |= np.any(leaf[1:] != leaf[:-1], axis=tuple(range(1, leaf.ndim)))
-        return changes
-
     def _pairs(self, task: Task, start: int, count: int) -> tuple[PyTree, PyTree]:
-        # The padding repeats a real pair, which lock step simulates too.
-        rows = start + np.minimum(np.arange(self.chunk), count - 1).clip(0)
+        """Given arrays have `count` rows, or one for none. Drawn ones fill the chunk."""
         if task.pairs is not None:
-            return jax.tree.map(lambda a: a[rows], task.pairs)
-        chosen, rows = task.picked(rows)
+            return jax.tree.map(lambda a: a[start : start + max(count, 1)], task.pairs)
+        # The padding repeats a real pair, which lock step simulates too.
+        chosen, rows = task.picked(start + np.minimum(np.arange(self.chunk), count - 1).clip(0))
         plants = self.drawn(task, PLANT, rows, count)
         if not task.fixed:
             return plants, self.drawn(task, CONTROLLER, rows, count)
-        needed, places = np.unique(chosen, return_inverse=True)
+        needed, places = np.unique(chosen[: max(count, 1)], return_inverse=True)
         controllers = (packed(task.fixed[index]) for index in needed)
         return plants, jax.tree.map(lambda *a: np.stack(a)[places], *controllers)
+
+    def _padded(self, rows: np.ndarray) -> np.ndarray:
+        """To a whole chunk. Aligned memory is not copied, so unread padding is never touched."""
+        if len(rows) == self.chunk:
+            return rows
+        size = self.chunk * rows[0].nbytes
+        memory = np.empty(size + _ALIGNMENT, np.uint8)
+        memory = memory[-memory.ctypes.data % _ALIGNMENT :][:size]
+        whole = memory.view(rows.dtype).reshape(self.chunk, *rows.shape[1:])
+        whole[: len(rows)] = rows
+        if self.lockstep:
+            whole[len(rows) :] = rows[-1]
+        return whole
+
+
+def _changes(controllers: PyTree, count: int, chunk: int) -> Bool[np.ndarray, " chunk"]:
+    """Where the controller is not that of the sample before."""
+    changes = np.arange(chunk) == 0
+    for leaf in jax.tree.leaves(controllers):
+        changes[1:count] |= np.any(
+            leaf[1:count] != leaf[:count][:-1], axis=tuple(range(1, leaf.ndim))
+        )
+    return changes
 
 
 def _with_slopes(found: tuple[np.ndarray, PyTree], count: int) -> Chunk:
