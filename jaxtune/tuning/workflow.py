@@ -1,16 +1,23 @@
 """The whole job of a command: search, improve, certify, and save."""
 
+import threading
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.leaves import digest
+from jaxtune.problem import Problem
 from jaxtune.runs import storage
 from jaxtune.runs.codec import is_whole
 from jaxtune.runs.saved import load_run
+from jaxtune.stats import clopper_pearson_lower, success_probability
+from jaxtune.stats.paper_rule import bounds_at
+from jaxtune.stats.rule import Goal
 from jaxtune.tuning.certificate import Candidate, Certificate, Exam, candidate_of
 from jaxtune.tuning.comparison import beside_baseline
 from jaxtune.tuning.ledger import Ledger
@@ -44,6 +51,8 @@ def tune_and_certify(
         whole_number("--top", top)
     if objective is not None:
         checked_traceable(runner.problem)
+    if isinstance(runner.problem, Problem):
+        threading.Thread(target=_compile_statistics, args=(settings.goal,)).start()
     result = run_search(runner, settings, max_samples, folder)
     if result.index is None:
         return Tuned(result)
@@ -58,6 +67,14 @@ def tune_and_certify(
     if not (saved and _same(candidate_of(saved), chosen) and Exam.of(saved) == exam):
         result = certify_saved(runner, result, exam, folder, chosen)[0]
     return Tuned(result, trial, refinement, None if chosen is new else new.origin)
+
+
+def _compile_statistics(goal: Goal) -> None:
+    """Ahead of need, on a core that compiling the simulation leaves idle."""
+    half = np.array([0.5])
+    bounds_at(goal, np.ones(1), half, half)
+    clopper_pearson_lower(1, 1, 0.5)
+    success_probability(1, 0.5, 0.5)
 
 
 def _same(one: Candidate, other: Candidate) -> bool:

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import threading
@@ -63,3 +64,16 @@ def test_a_new_bound_parameter_or_threshold_compiles_nothing(example, changes, j
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert compilations == []
+
+
+@pytest.mark.slow
+def test_a_second_command_finds_the_code_of_the_first(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    command = [sys.executable, "-m", "jaxtune", "tune", "fragile", "--plants", "100"]
+    kept = []
+    for _ in range(2):
+        subprocess.run(
+            command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True
+        )
+        kept.append({path.name for path in tmp_path.rglob("jit_simulate*-cache")})
+    assert kept[0] == kept[1] != set()

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from cmaes import CMA
 from jaxtyping import Float, Int
 
 from jaxtune.tuning.certificate import Candidate
@@ -19,6 +18,8 @@ _LEAST_GAIN = 2e-3
 
 def evolve(pool: Pool, chart: Chart, start: Entry, sigma: float, reserve: int) -> None:
     """Until it stalls, or only `reserve` of the budget is left. Its results go to the pool."""
+    from cmaes import CMA  # late, as it loads scipy.stats, which other commands need not wait for
+
     bench, size = pool.bench, len(chart.origin)
     population = 6 + 2 * math.ceil(1.5 * math.log(size + 1))
     # The library needs two coordinates, so a lone one gets a companion that does nothing.
