@@ -4,9 +4,6 @@ It runs on JAX's default device, which it names. Run nothing else beside it.
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -18,9 +15,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxtune as jt
-from experiments import peers, write_docs
+from experiments import cases, peers, write_docs
 from experiments.common import FIGURES, SCRATCH, Data, machine, save_data, save_figure
+from experiments.counting import counted
+from experiments.gpu_compiler import for_an_a100
 from experiments.meters import on_cores, peak_memory, seconds
+from experiments.waiting import waits
 from jaxtune.engine.placement import usable_cores
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
@@ -31,6 +31,10 @@ from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 TOLERANCE = 1e-6
 _ROUNDS = 4
 _CHECKED_PLANTS = 4
+
+
+def _on_default_device() -> Data:
+    return {"batching": "sequential" if jax.default_backend() == "cpu" else "lockstep"}
 
 
 class Case:
@@ -47,7 +51,7 @@ class Case:
         return jax.tree.map(lambda a: a[rows], self.pairs)
 
     def evaluate(self, rows: np.ndarray, **options: Any) -> np.ndarray:
-        return jt.evaluate(self.problem, *self.take(rows), **options)
+        return jt.evaluate(self.problem, *self.take(rows), **_on_default_device() | options)
 
     def microseconds(self, count: int, repeats: int = 3, **options: Any) -> float:
         rows = np.arange(count) % self.count
@@ -93,28 +97,31 @@ def against_daqp(case: Case) -> Data:
 def fleet_against_daqp(case: Case, controllers: int, plants: int) -> Data:
     """`certify` and the search of `tune` on one core, by turns with DAQP on a few plants."""
     times: list[Any] = []
-    runner, errors = Runner(case.problem), []
+    runner, errors = Runner(case.problem, **_on_default_device()), []
+    picks = np.column_stack([np.zeros(plants, int), np.arange(plants)])
     drawn = runner.plants(0, Stream.CERTIFICATE, 0, _CHECKED_PLANTS)
     tried = runner.controllers(0, 0, controllers)
     if case.problem.form == "tracking":  # random weights chatter, and nobody would certify those
         tried = [case.problem.baseline] * controllers
     with on_cores(1):
         for index, weights in enumerate(tried):
-            certify = partial(jt.certify, case.problem, weights, 1, plants, progress=False)
+            certify = partial(
+                jt.certify, case.problem, weights, 1, plants, progress=False, **_on_default_device()
+            )
+            # A controller among so many gets no nominal run to guide it.
+            unguided = partial(runner.trials, [weights] * plants, picks, 0, Stream.CERTIFICATE)
             costs = certify().costs[:_CHECKED_PLANTS]
             loops = [
                 peers.closed_loop(peers.Daqp, case.problem, item(drawn, plant), weights)
                 for plant in range(_CHECKED_PLANTS)
             ]
             errors.append(np.abs(costs / [loop.cost for loop in loops] - 1).max())
-            searching = seconds(partial(list, runner.search(index, 0, plants // 8))) / (plants // 4)
+            searching = seconds(partial(list, runner.search(index, 0, plants // 4))) / (plants // 2)
             native = np.mean([loop.native_seconds for loop in loops])
-            times.append([seconds(certify) / plants, searching, native])
+            times.append([seconds(certify) / plants, seconds(unguided) / plants, searching, native])
     _check_errors(max(errors))
-    found = dict(
-        zip(("certify_us", "tune_us", "daqp_us"), 1e6 * np.mean(times, 0) / case.steps, strict=True)
-    )
-    return found | {"error": max(errors)}
+    names = "certify_us", "unguided_us", "tune_us", "daqp_us"
+    return dict(zip(names, 1e6 * np.mean(times, 0) / case.steps, strict=True), error=max(errors))
 
 
 def _check_errors(error: float) -> None:
@@ -150,12 +157,12 @@ def other_solvers(case: Case, simulations: int, qps: int) -> list[Data]:
     return rows
 
 
-def cores(case: Case) -> dict[int, float]:
+def cores(case: Case, turns: int) -> dict[int, float]:
     times: dict[int, list[float]] = {1: [], min(2, usable_cores()): [], usable_cores(): []}
-    for _ in range(7):
+    for _ in range(turns):
         for count, found in times.items():
             with on_cores(count):
-                found.append(case.microseconds(2 * case.count, 1))
+                found.append(case.microseconds(4 * case.count, 1))
     return {count: float(np.median(found)) for count, found in times.items()}
 
 
@@ -182,47 +189,48 @@ def rule_seconds(sizes: tuple[int, int]) -> dict[int, float]:
     return {n: seconds(partial(jt.stopping_time, nominal[:n], costs[:n], 0.0)) for n in sizes}
 
 
-def main_job(repeats: int, *arguments: str) -> Data:
-    """In a fresh process, from its start to its exit."""
-    script = (
-        "import resource, sys; from jaxtune.cli import main; main(sys.argv[1:]);"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-    )
-    command = [sys.executable, "-c", script, "tune", *arguments, "--json", "--quiet"]
-    times, peak = [], 0
-    for _ in range(repeats):
-        started = time.perf_counter()
-        cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        output = subprocess.run(
-            command, env=cold, capture_output=True, text=True, check=True
-        ).stdout
-        times.append(time.perf_counter() - started)
-        peak = max(peak, int(output.splitlines()[-1]))
-    return {"seconds": times, "peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10)}
+def accelerator_counts(problem: jt.mpc.MPCProblem, lanes: int) -> Data:
+    case = Case(problem, lanes)
+    (costs,), counts = counted(jax.vmap(problem.cost), *case.pairs)
+    _check_errors(np.abs(costs / case.evaluate(np.arange(lanes)) - 1).max())
+    return {"lanes": lanes} | counts._asdict()
 
 
-def measure(quick: bool, headline: bool) -> Data:
+def softened(horizon: int) -> float:
+    case = Case(cases.softening(horizon), 16)
+    case.evaluate(np.arange(1))
+    with on_cores(1):
+        return case.microseconds(case.count)
+
+
+def measure(quick: bool, headline: bool, beside: Path | None) -> Data:
     # First, as a child's peak memory starts from its parent's.
-    job = ("fragile", "--plants", "100") if quick else ("diesel",)
-    data: Data = {"main_job": main_job(1, *job)}
+    data: Data = {} if quick or headline else {"waits": waits(["diesel"], 3, beside)}
     data["machine"] = machine()
     count = 8 if quick else 256 if data["machine"]["platform"] == "cpu" else 4096
     airpath = jt.examples.airpath()
-    problems = {"afti16": (jt.examples.afti16(), count)}
+    timed = fleets = {"afti16": Case(jt.examples.afti16(), count)}
     if not quick:
-        saturated = airpath.replace(x_min=None, x_max=None, slew=[0.4, 0.4, 0.2])
-        problems = {"airpath": (airpath, count), **problems, "saturated": (saturated, count // 16)}
-        problems["column"] = jt.examples.column().replace(spec=None), count
-    cases = {name: Case(*problem) for name, problem in problems.items()}
-    case = next(iter(cases.values()))
-    data["cases"] = {name: against_daqp(each) for name, each in cases.items()}
-    fleets = {name: cases[name] for name in cases.keys() & {"airpath", "column"}} or cases
-    if not quick:
-        fleets["airpath, 3% spread"] = Case(airpath.replace(relative=0.03), 1)
-    sizes = (1, 16) if quick else (8, 1024)
-    data["fleets"] = {name: fleet_against_daqp(fleets[name], *sizes) for name in sorted(fleets)}
-    data["cores"] = cores(case)
+        timed = {"airpath": Case(airpath, count), **timed}
+        timed["saturated"] = Case(cases.saturated(), count // 16)
+        timed["column"] = Case(cases.column(), count)
+        fleets = {
+            "airpath": timed["airpath"],
+            "airpath, 3% spread": Case(airpath.replace(relative=0.03), 1),
+            "column": timed["column"],
+            "column, noisy": Case(cases.column(noise=0.05), 1),
+        }
+    if not (quick or headline):
+        fleets |= {f"{states} states": Case(cases.chain(states), 1) for states in (12, 40, 100)}
+    case = next(iter(timed.values()))
+    data["cases"] = {name: against_daqp(each) for name, each in timed.items()}
+    data["fleets"] = {
+        name: fleet_against_daqp(each, *(1, 16) if quick else (3 if "states" in name else 8, 1024))
+        for name, each in fleets.items()
+    }
+    data["cores"] = cores(case, 3 if quick else 25)
     data["gradient"] = gradient(case, min(count, 16))
+    data["a100"] = None if quick else for_an_a100()
     if headline:
         return data
     with on_cores(1):
@@ -233,8 +241,11 @@ def measure(quick: bool, headline: bool) -> Data:
     for horizon in () if quick else (5, 20):
         data["horizon"][horizon] = against_daqp(Case(airpath.replace(horizon=horizon), count // 8))
     data["others"] = other_solvers(case, *((1, 2) if quick else (2, 16)))
-    data["lockstep"] = lockstep(case, count // 4)
     data["rule_seconds"] = rule_seconds((10**2, 10**3) if quick else (10**5, 10**6))
+    if not quick:
+        data["softened"] = {horizon: softened(horizon) for horizon in (10, 100)}
+        data["lockstep"] = lockstep(case, count // 4)
+        data["counts"] = accelerator_counts(jt.examples.diesel(), 512)
     return data
 
 
@@ -276,11 +287,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes, written to scratch/quick")
     parser.add_argument("--headline", action="store_true", help="leave out slow peers and scaling")
+    parser.add_argument("--beside", type=Path, help="another checkout, to time its commands too")
     parser.add_argument("--out", type=Path, help="the folder for the data and the plot")
     options = parser.parse_args(arguments)
     out = options.out or (SCRATCH / "quick" / "figures" if options.quick else FIGURES)
     with jax.enable_x64():
-        data = measure(options.quick, options.headline)
+        data = measure(options.quick, options.headline, options.beside)
     release = "".join(jax.__version__.split(".")[:2])
     path = out / f"benchmark_{data['machine']['platform']}_jax{release}.json"
     save_data(path, data)

@@ -176,9 +176,10 @@ def _tracking_loop(
     )
     x, estimate, u = np.zeros(len(true.A)), np.zeros(len(L)), np.zeros(len(d.u0))
     cost, solved, model = 0.0, [], None
-    for r, upset in zip(references, disturbances, strict=True):
+    noises = np.zeros(len(references)) if plant.noise is None else np.asarray(plant.noise)
+    for r, upset, noise in zip(references, disturbances, noises, strict=True):
         y, seen = true.C @ x, upset[d.measured_disturbances]
-        estimate = estimate + L @ (y - d.whole.C @ estimate)
+        estimate = estimate + L @ (y + noise - d.whole.C @ estimate)
         qp = qp_at(np.concatenate([estimate, seen, r, u]))
         model = model or solver(qp)
         solved.append((qp, model.solve(qp)))

@@ -85,11 +85,9 @@ def _peers() -> str:
 def _scaling() -> str:
     rows, full = [], _full_benchmark()
     for data in _benchmarks():
-        jax, job, grad = f"jax {data['machine']['jax']}", data["main_job"], data["gradient"]
-        elapsed = ", ".join(f"{seconds:.0f} s" for seconds in job["seconds"])
+        jax, grad = f"jax {data['machine']['jax']}", data["gradient"]
         times = ", ".join(f"{us:.2f} µs on {count}" for count, us in data["cores"].items())
         rows += [
-            f"`jaxtune tune diesel`, start to exit, {jax} | {elapsed}; {job['peak_mb']:,.0f} MB",
             f"Cores, {jax} | {times}: {data['cores']['1'] / min(data['cores'].values()):.2f} times",
             f"Value and gradient against value, {jax} | {grad['gradient_ms']:.1f} ms against "
             f"{grad['value_ms']:.2f} ms: {grad['gradient_ms'] / grad['value_ms']:.1f} times",
@@ -103,6 +101,8 @@ def _scaling() -> str:
         + ", ".join(
             f"{n}: {c['jaxtune_us']:.2f} µs ({_ratio(c):.1f} times DAQP)" for n, c in horizons
         ),
+        "A cart whose bounds must be softened, by horizon | "
+        + ", ".join(f"{n}: {us:.0f} µs" for n, us in full["softened"].items()),
         "Lock step forced on the CPU | {us:.1f} µs on {lanes} lanes; costs agree to {error:.0e}".format(
             **full["lockstep"]
         ),
@@ -110,6 +110,35 @@ def _scaling() -> str:
         f"{int(many):,}: {long / short:.1f} times",
     ]
     return _table("Measure | Result", rows)
+
+
+def _waits() -> str:
+    names = {"this": "This version", "beside": "Release 9f20c93"}
+    return _table(
+        "Seconds | First `tune diesel` | Again | `report` | `export` | `--help` | Peak memory, MB",
+        (
+            names[name]
+            + " | {first:.1f} | {later:.1f} | {report:.1f} | {export:.1f} | {help:.1f} | {peak_mb:,.0f}".format(
+                **row
+            )
+            for name, row in _full_benchmark()["waits"].items()
+        ),
+    )
+
+
+def _counts() -> str:
+    counts = _full_benchmark()["counts"]
+    text = (
+        "`jax.vmap(problem.cost)` on {lanes} diesel lanes makes {round_trips:,} round trips to the host and "
+        "{operations:,} array operations, which before fusion write {each:,.0f} million numbers a lane."
+    ).format(**counts, each=counts["numbers"] / counts["lanes"] / 1e6)
+    for data in _benchmarks():
+        if data["a100"]:
+            text += (
+                "\nCompiled for an A100 by jax {jax}, {lanes:,} lanes have {fusions} fusions, {open_loops} loops of "
+                "unknown length and {scratch_gb:.1f} GB of scratch memory."
+            ).format(**data["a100"], **data["machine"])
+    return text
 
 
 def _float32() -> str:
@@ -256,12 +285,12 @@ def _early() -> str:
 
 def _fleets() -> str:
     return _table(
-        "Case | jax | DAQP native, µs | `certify`, µs (ratio) | `tune`, µs (ratio)",
+        "Case | jax | DAQP native, µs | `certify`, µs (ratio) | Unguided | `tune`, µs (ratio)",
         (
             f"{name} | {data['machine']['jax']} | {case['daqp_us']:.2f} | "
             + " | ".join(
                 f"{case[key]:.2f} (**{case['daqp_us'] / case[key]:.1f}**)"
-                for key in ("certify_us", "tune_us")
+                for key in ("certify_us", "unguided_us", "tune_us")
             )
             for data in _benchmarks()
             for name, case in data["fleets"].items()
@@ -275,12 +304,12 @@ def _headline() -> str:
     fleets = [
         c["daqp_us"] / c["certify_us"] for data in _benchmarks() for c in data["fleets"].values()
     ]
-    job = _full_benchmark()["main_job"]
+    job = _full_benchmark()["waits"]["this"]
     return "\n".join(
         [
             f"- Certificates run at {min(fleets):.1f} to {max(fleets):.1f} times the speed of DAQP's own solver time, by problem, with the same costs.",
             f"  With a new controller for every plant, it is {min(alone):.1f} to {max(alone):.1f} times.",
-            f"- A first `jaxtune tune diesel` takes {np.median(job['seconds']):.0f} s on two cores (jax 0.10), with compilation and 10,000 fleet tests.",
+            f"- `jaxtune tune diesel` takes {job['first']:.0f} s at first and {job['later']:.0f} s again on two cores (jax 0.10), with 10,000 fleet tests.",
             f"- Of {many['runs']} independent runs of the paper's experiment, {many['passed']} passed their test.",
             f"- On synthetic Gaussian costs, the anytime rule needs {row['anytime']:.0f} samples where the paper's needs {row['paper']:.0f}.",
         ]
@@ -292,6 +321,8 @@ REGIONS: dict[str, Callable[[], str]] = {
     "speed": lambda: speed_table(_benchmarks()),
     "peers": _peers,
     "scaling": _scaling,
+    "waits": _waits,
+    "counts": _counts,
     "float32": _float32,
     "exact": _exact,
     "calibrated": _calibrated,

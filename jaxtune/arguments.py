@@ -28,7 +28,7 @@ _MEANINGS = {
     "result": "A run, from `tune` or `load_run`.",
     "ax": "The axes to draw on. By default, a new figure's.",
     "chunk": "Samples in one piece of work. By default, sized to the problem and the device.",
-    "batching": '"sequential" suits a CPU, and "lockstep" an accelerator. "auto" chooses.',
+    "batching": '"sequential" suits a CPU, and "lockstep" an accelerator. "auto" times both.',
     "precision": 'Of the simulations: "float64" or "float32". Draws are float64 in both.',
     "workers": "Chunks to run at once. By default all cores or slots, but 1 in plain Python.",
     "executor": "A `concurrent.futures.Executor` or a Dask client, to run the chunks.",

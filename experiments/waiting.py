@@ -1,0 +1,52 @@
+"""How long commands take, each in a fresh process from its start to its exit."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from experiments.common import ROOT, Data
+
+
+def _run(checkout: Path, cache: Path, *arguments: str) -> tuple[float, float]:
+    """The seconds, and the peak memory in MB."""
+    unset = ("JAX_COMPILATION_CACHE_DIR", "JAXTUNE_CACHE", "XLA_FLAGS", "PYTHONPATH")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment["XDG_CACHE_HOME"] = str(cache)
+    command, started = [sys.executable, "-m", "jaxtune", *arguments], time.perf_counter()
+    silent = subprocess.DEVNULL
+    with subprocess.Popen(
+        command, cwd=checkout, env=environment, stdout=silent, stderr=silent
+    ) as job:
+        _, status, usage = os.wait4(job.pid, 0)
+    if os.waitstatus_to_exitcode(status) not in (0, 3):
+        raise RuntimeError(f"jaxtune {' '.join(arguments)} failed in {checkout}.")
+    return time.perf_counter() - started, usage.ru_maxrss / 2 ** (
+        20 if sys.platform == "darwin" else 10
+    )
+
+
+def waits(job: list[str], turns: int, beside: Path | None) -> Data:
+    """Medians for this checkout and, by turns with it, for another."""
+    checkouts = {"this": ROOT} | ({"beside": beside} if beside else {})
+    found: dict[str, list] = {name: [] for name in checkouts}
+    for _ in range(turns):
+        for name, checkout in checkouts.items():
+            with TemporaryDirectory() as folder:
+                commands = {
+                    "first": ["tune", *job],
+                    "later": ["tune", *job, "--out", f"{folder}/run"],
+                    "report": ["report", f"{folder}/run"],
+                    "export": ["export", f"{folder}/run", f"{folder}/controller.mat"],
+                    "help": ["--help"],
+                }
+                runs = [_run(checkout, Path(folder), *each) for each in commands.values()]
+            found[name].append([*(seconds for seconds, _ in runs), runs[0][1]])
+    return {
+        name: dict(zip([*commands, "peak_mb"], np.median(rows, axis=0), strict=True))
+        for name, rows in found.items()
+    }
