@@ -129,3 +129,15 @@ def test_systems_serve_as_a_fleet_and_as_a_new_model():
     assert lag().replace(A=control.ss(0.3, 2, 1, 0, dt=0.5)).model.B == 2
     with pytest.raises(jt.InputError, match=r"fleet: dt is 0.1, but the system"):
         problem.replace(fleet=[control.ss(0.3, 2, 1, 0, dt=0.5)])
+
+
+def test_a_cost_may_scatter():
+    """jaxlib 0.11.1 cannot compile that with the options that make it fast."""
+    bins = np.array([0, 2, 2])
+    problem = traceable(
+        sample_controller=lambda key: jax.random.normal(key, (3,)),
+        nominal_cost=jnp.sum,
+        cost=lambda plant, gains: plant + jnp.sum(jnp.zeros(3).at[bins].add(gains) ** 2),
+    )
+    costs = jt.evaluate(problem, np.array([0.0, 1.0]), np.array([[1.0, 2, 3], [2, 1, 1]]))
+    assert_allclose(costs, [26, 9])
