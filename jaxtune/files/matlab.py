@@ -86,7 +86,7 @@ def _variables(path: Path, wanted: str | None, stack: ExitStack) -> Mapping[str,
 
 def _check_part(path: Path, name: str, part: io.BytesIO) -> None:
     """A compressed variable starts with its full size, which covers all its fields and cells."""
-    content = part.getbuffer()
+    content = part.getvalue()  # a view, kept by a traceback, can crash Python 3.12's collector
     tag = struct.Struct("<II" if content[126:128] == b"IM" else ">II")
     if tag.unpack_from(content, 128)[0] == _COMPRESSED:
         start = zlib.decompressobj().decompress(content[136:4096], tag.size)

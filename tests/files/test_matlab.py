@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
+from scipy.io import savemat
 
 import jaxtune as jt
 from jaxtune.files.matlab import read_variable
@@ -81,3 +82,13 @@ def test_arrays_beside_an_ss_object_and_the_object_itself(version, tmp_path, mon
     assert_array_equal(read_variable(path, "B"), 2 * A)
     with pytest.raises(jt.InputError, match="pip install mat-io"):
         read_variable(path, "sys.A")
+
+
+def test_a_refusal_holds_no_view_of_the_file(tmp_path, monkeypatch):
+    """Python 3.12 can crash when it collects one along with the traceback."""
+    savemat(tmp_path / "m.mat", {"A": np.zeros((600, 600))}, do_compression=True)
+    monkeypatch.setattr("jaxtune.files.binary.MOST_BINARY_BYTES", 2**20)
+    with pytest.raises(jt.InputError, match="A is too large") as refusal:
+        read_variable(tmp_path / "m.mat", "A")
+    held = [value for entry in refusal.traceback for value in entry.locals.values()]
+    assert not any(isinstance(value, memoryview) for value in held)
