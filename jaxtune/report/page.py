@@ -131,7 +131,7 @@ def _drivers(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
     return [
         _picture(
             f"Cost against {name}",
-            f"It explains {share:.0%} of the ranking.",
+            f"Alone, it explains {share:.0%} of the ranking. Outliers are drawn at the top edge.",
             plots.plot_driver(values, shown),
         )
         for name, share, values in (responses or {}).get("drivers", ())
