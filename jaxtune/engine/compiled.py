@@ -25,17 +25,18 @@ class _Compiled:
     """`function` under `jit`, with its device's options. It takes `lockstep` by name."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.plain = jax.jit(function, static_argnames="lockstep")
-        # This pass would fuse each update that `put` keeps apart. GPUs and scatters need it.
-        options = {"xla_disable_hlo_passes": "fusion-wrapper"}
-        self.unwrapped = jax.jit(function, static_argnames="lockstep", compiler_options=options)
+        self.plain = self.on_cpu = jax.jit(function, static_argnames="lockstep")
+        if FUSED_UPDATES_COPY:
+            # This pass would fuse each update that `put` keeps apart. GPUs and scatters need it.
+            options = {"xla_disable_hlo_passes": "fusion-wrapper"}
+            self.on_cpu = jax.jit(function, static_argnames="lockstep", compiler_options=options)
         self.refused: set[Any] = set()
 
     def __call__(self, *arguments: Any, lockstep: bool) -> Any:
         on_cpu = not lockstep and getattr(jax.default_device.value, "platform", None) == "cpu"
         if FUSED_UPDATES_COPY and on_cpu and jax.tree.structure(arguments) not in self.refused:
             try:
-                return self.unwrapped(*arguments, lockstep=lockstep)
+                return self.on_cpu(*arguments, lockstep=lockstep)
             except jax.errors.JaxRuntimeError as error:
                 if not str(error).startswith("UNIMPLEMENTED"):
                     raise
