@@ -39,13 +39,13 @@ def legible(text: str, fallback: str) -> dict[str, Any]:
     """
     text = "".join(c if c.isprintable() else " " for c in text)
     text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
-    families, missing = [], set(map(ord, text))
+    families, missing = [], set(map(ord, text + "lp"))  # matplotlib measures with these
     for family, characters in _fonts():
         if missing & characters:
             families.append(family)
             missing -= characters
         if not missing:
-            return {"label": text, "fontfamily": families or None, "parse_math": False}
+            return {"label": text, "fontfamily": families, "parse_math": False}
     return {"label": fallback}
 
 
