@@ -107,13 +107,11 @@ def test_a_time_limit_names_the_sample_that_hangs():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_crash_can_count_as_a_failure(serial):
     result = jt.tune(troubled("crash", time_limit=60, on_error="fail"), max_samples=9)
     assert_array_equal(result.costs, np.where(np.arange(9) == 5, np.inf, serial.costs[:9]))
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_the_sample_that_breaks_a_process_pool_is_named():
     with (
@@ -134,13 +132,12 @@ def test_a_simulator_with_state_is_taken_out_of_threads(serial):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_run_even_when_a_worker_is_killed(serial, tmp_path, capsys):
     options = {
         "n_workers": 2,
         "threads_per_worker": 2,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",  # None would still take port 8787
     }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         problem = killing_its_worker_once(tmp_path / "killed")

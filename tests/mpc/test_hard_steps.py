@@ -59,7 +59,6 @@ def test_an_input_is_left_free_while_another_loses_its_state():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_falling_pole_with_a_long_horizon_is_softened():
     bounds = {"x_min": [-3, -2, -2.1, -2.5], "x_max": [10, 9, 8, 7], "u_min": -12, "u_max": 10}
     problem = MPCProblem(*CART_POLE, continuous=True, dt=0.05, horizon=100, steps=1, **bounds)
