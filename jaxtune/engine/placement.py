@@ -79,9 +79,21 @@ def fitting_chunk(numbers_per_sample: int, precision: str, lockstep: bool, devic
     return min(most, 1 << (fitting.bit_length() - 1))
 
 
+class _Dask(NamedTuple):
+    """With Dask's own futures. Its executor's never end if a lost result's rerun dies."""
+
+    client: Any
+    options: dict[str, Any]
+
+    def submit(self, *call: Any) -> Any:
+        return self.client.submit(*call, **self.options | {"pure": False})
+
+
 def checked_executor(executor: Any) -> Any:
     if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
+        return _Dask(executor, {})
+    if hasattr(client := getattr(executor, "_client", None), "get_executor"):
+        return _Dask(client, getattr(executor, "_kwargs", {}))
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}."
@@ -91,8 +103,8 @@ def checked_executor(executor: Any) -> Any:
 
 def slots(executor: Any) -> int:
     """Executors have no public size, so `workers` can always override this."""
-    if client := getattr(executor, "_client", None):
-        return sum(client.nthreads().values()) or usable_cores()
+    if isinstance(executor, _Dask):
+        return sum(executor.client.nthreads().values()) or usable_cores()
     return getattr(executor, "_max_workers", None) or usable_cores()
 
 

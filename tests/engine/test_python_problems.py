@@ -1,17 +1,20 @@
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 from numpy.testing import assert_array_equal
 
 import jaxtune as jt
 from jaxtune.cli import main
+from jaxtune.engine.placement import checked_executor
 from tests.problems import (
     assert_same_run,
     killing_its_worker_once,
@@ -160,3 +163,27 @@ def test_a_dask_cluster_gives_the_serial_run_even_when_a_worker_is_killed(serial
         assert_same_run(jt.tune(plain(cost=stateful_cost), executor=client), serial)
         with pytest.raises(jt.SimulationError, match="Sample 5 ended its process"):
             jt.tune(troubled("crash"), executor=client, max_samples=8)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_lost_result_whose_rerun_kills_its_dask_worker_does_not_hang(tmp_path):
+    class Lost:
+        def __reduce__(self):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def task(marker):
+        if marker.exists():
+            os.kill(os.getpid(), signal.SIGKILL)
+        marker.touch()
+        return Lost()
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client,
+    ):
+        for name, executor in {"client": client, "executor": client.get_executor()}.items():
+            with pytest.raises(KilledWorker):
+                checked_executor(executor).submit(task, tmp_path / name).result(timeout=60)
