@@ -100,7 +100,8 @@ class Kernel(eqx.Module):
             memory,
         )
 
-    def switch(self, wanted: tuple[bool, ...]) -> Any:
+    @staticmethod
+    def switch(wanted: tuple[bool, ...]) -> Any:
         """The flags for `both_outcomes`. As an array, they let one compilation serve all ways."""
         return Fixed(wanted[:2])
 

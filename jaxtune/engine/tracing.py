@@ -17,11 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtune.engine.constants import keep_constants_in_their_precision
+from jaxtune.engine.frozen import for_each_kernel
 from jaxtune.errors import InputError
 from jaxtune.problem import Kernel
 
 # JAX's caches are separate for each value of this context.
 version_of_code = jax.make_user_context(None)
+_has_user_code = for_each_kernel(lambda kernel: kernel.has_user_code)
 
 
 class Code(NamedTuple):
@@ -31,7 +33,7 @@ class Code(NamedTuple):
 
 
 def current_code(kernel: Kernel) -> Code:
-    if not kernel.has_user_code:
+    if not _has_user_code(kernel):
         return Code(kernel, None)
     keep_constants_in_their_precision()
     for candidate in (lambda: kernel, lambda: _widened(kernel, {})):

@@ -116,7 +116,8 @@ class MPCKernel(Kernel):
         nominal = jax.tree.map(lambda a: jnp.where(wanted[0], a[:-1], 0), outcomes)
         return _mean(nominal), Outcome(*(a[-1] for a in outcomes)), memory
 
-    def switch(self, wanted: tuple[bool, ...]) -> Bool[np.ndarray, " 3"]:
+    @staticmethod
+    def switch(wanted: tuple[bool, ...]) -> Bool[np.ndarray, " 3"]:
         return np.array(wanted)
 
     def cost_of_fake_run(self, x: Array, u: Array, y: Array) -> Any:
