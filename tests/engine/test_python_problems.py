@@ -142,7 +142,9 @@ def test_a_dask_cluster_gives_the_serial_run_even_when_a_worker_is_killed(serial
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",  # None would still take port 8787
     }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    # Otherwise Dask retires a worker that is restarting 15 s after an earlier death.
+    patience = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patience, LocalCluster(**options) as cluster, Client(cluster) as client:
         problem = killing_its_worker_once(tmp_path / "killed")
         assert_same_run(jt.tune(problem, executor=client.get_executor()), serial)
         assert (tmp_path / "killed").exists()
@@ -180,8 +182,9 @@ def test_a_lost_result_whose_rerun_kills_its_dask_worker_does_not_hang(tmp_path)
         marker.touch()
         return Lost()
 
+    settings = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1h"}
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set({f"distributed.{key}": value for key, value in settings.items()}),
         Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client,
     ):
         for name, executor in {"client": client, "executor": client.get_executor()}.items():
