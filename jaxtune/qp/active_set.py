@@ -22,6 +22,7 @@ _RUNNING, _ROUND_OVER = -1, -2
 # Rounds of refinement before an inverse that rounding has worn is rebuilt from nothing.
 _ROUNDS_BEFORE_RESTART = 4
 _MOST_ROUNDS = 12
+_MOST_DRIFT = 100  # times the noise
 
 
 class Rows(Protocol):
@@ -75,11 +76,7 @@ def least_distance(
     rows: Rows, bounds: Bounds, working: WorkingSet, max_iterations: int, valid: Bool[Array, ""]
 ) -> Iterate:
     """Solve from `working`: an empty set, or the final one of any problem with the same rows."""
-
-    def improving(state: tuple[Iterate, _Scan]) -> Bool[Array, ""]:
-        iterate, scan = state
-        running = (iterate.status == _RUNNING) & (iterate.iterations < max_iterations)
-        return scan.violated & scan.precise & running
+    patience = 2 * (working.normals.shape[1] + len(bounds.lower))  # iterations, with a warm start
 
     def improve(state: tuple[Iterate, _Scan]) -> tuple[Iterate, _Scan]:
         iterate = _enforce(rows, bounds, *state)
@@ -91,6 +88,14 @@ def least_distance(
         iterate = iterate._replace(
             working=iterate.working.kept_if(keep), allowance=jnp.where(keep, iterate.allowance, 0)
         )
+        warm = jnp.any(working.used) & (rounds < _ROUNDS_BEFORE_RESTART)
+        most = jnp.where(warm, jnp.minimum(patience, max_iterations), max_iterations)
+
+        def improving(state: tuple[Iterate, _Scan]) -> Bool[Array, ""]:
+            iterate, scan = state
+            running = (iterate.status == _RUNNING) & (iterate.iterations < most)
+            return scan.violated & scan.precise & running
+
         iterate = _tighten(bounds, iterate)
         iterate, scan = lax.while_loop(improving, improve, (iterate, _scan(rows, bounds, iterate)))
         tight = is_tight(bounds, iterate.working, scan.values, iterate.point)
@@ -99,8 +104,9 @@ def least_distance(
         status = jnp.where(
             tight & (iterate.status == _RUNNING) & ~scan.violated, Status.SOLVED, status
         )
-        # A warm start may be to blame for lost precision, so it gets the restart at once.
-        restart = ~scan.precise & jnp.any(working.used) & (rounds < _ROUNDS_BEFORE_RESTART)
+        # A warm start may be to blame for any of these, so it gets the restart at once.
+        sound = scan.precise & _is_stationary(iterate) & (status != Status.INFEASIBLE)
+        restart = warm & ~(sound & (iterate.iterations < patience))
         lost = ~scan.precise | ((status == _RUNNING) & (rounds >= _MOST_ROUNDS))
         status = jnp.where(restart, _RUNNING, jnp.where(lost, Status.BAD_DATA, status))
         rounds = jnp.where(restart, _ROUNDS_BEFORE_RESTART, rounds + 1)
@@ -144,6 +150,13 @@ def is_tight(bounds: Bounds, working: WorkingSet, values: Array, point: Array) -
     """Whether the rows' `values` at `point` are on the bounds that the working set holds."""
     error = jnp.abs(levels(bounds, working) - working.scale * working.gather(values))
     return jnp.all(error <= jnp.abs(working.scale) * working.gather(bounds.margin) + noise(point))
+
+
+def _is_stationary(iterate: Iterate) -> Bool[Array, ""]:
+    """Whether the multipliers still give the point, which a worn inverse would spoil."""
+    point, working, *_ = iterate
+    drift = point - working.combine(working.multiplier, working.normals)
+    return jnp.sum(drift**2) <= (_MOST_DRIFT * noise(point)) ** 2
 
 
 def _tighten(bounds: Bounds, iterate: Iterate) -> Iterate:
