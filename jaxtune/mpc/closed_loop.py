@@ -47,7 +47,7 @@ def run(loop: Loop) -> Run:
 
 @jax.custom_batching.custom_vmap
 def _run(loop: Loop) -> Run:
-    return sequential.run(loop, None, False)[0]
+    return sequential.run(loop)
 
 
 @_run.def_vmap

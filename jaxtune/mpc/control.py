@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import any_of, matmul, pad_to, padded_size, pick, pick_each, vecmat, when
-from jaxtune.mpc.guide import Guide
 from jaxtune.mpc.law import Law, Limits, Structure
 from jaxtune.qp import Status, active_set, boxosqp
 from jaxtune.qp.active_set import (
@@ -164,14 +163,10 @@ def control(
     question: Question,
     warm: WarmStart,
     *,
-    guide: tuple[Guide, Array] | None = None,
     keep_optimum: bool = False,
     needed: Any = True,
 ) -> tuple[WarmStart, Move]:
-    """`guide` has working sets to start from, and the step at which to look.
-
-    `keep_optimum` also returns what the derivative needs. Where not `needed`, the move is free.
-    """
+    """`keep_optimum` also returns what the derivative needs. If not `needed`, the move is free."""
     design, law, z, _, mode = question
     shape, free_input = design.shape, question.free_input()
     move = Move(free_input, jnp.int32(FREE), no_optimum(shape, z.dtype) if keep_optimum else None)
@@ -182,16 +177,6 @@ def control(
     rows, bounds = shape.hard_rows(law, mode), question.bounds()
     # Under vmap every lane runs every branch, so each `when` repeats the conditions around it.
     unsettled = needed & _excludes_zero(bounds)
-
-    if guide is not None:
-
-        def by_guide(move: Move) -> Move:
-            plan, optimal = guide[0].tried(guide[1], rows, bounds)
-            u = question.first_input(plan, free_input)
-            return Move(u, jnp.int32(CONSTRAINED) * optimal, None)
-
-        move = when(unsettled & guide[0].has_set(guide[1]), by_guide, move)
-        unsettled &= move.kind == FREE
 
     def finished(iterate: Iterate, kind: ArrayLike, free_input: Array) -> Move:
         solved = iterate.status == Status.SOLVED
@@ -221,10 +206,7 @@ def control(
 
     def solve(carry: tuple[_Step, Any]) -> tuple[_Step, Any]:
         (working, move), soft = carry
-        guided = jnp.asarray(guide is not None and guide[0].has_set(guide[1]))
-        start = working.kept_if((warm.mode == mode) & ~guided)
-        if guide is not None:
-            start = guide[0].recalled(guide[1], start)
+        start = working.kept_if(warm.mode == mode)
         if not shape.slacks:
             return retreat(rows, bounds, _Step(start, move), unsettled, CONSTRAINED), None
         hard = least_distance(rows, bounds, start, cap, unsettled)

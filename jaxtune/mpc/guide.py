@@ -1,99 +1,174 @@
-"""The working sets of a controller's nominal run, from which its other runs start.
+"""A guess at each step's working set, which is proved optimal before it is used.
 
-At the same step, another plant nearly always has the same working set. A few small products give
-the plan that holds those rows, and show whether it is optimal. If not, the solver goes on from that
-set. A guide therefore changes speed alone.
+At the same step, another plant nearly always has the working set of the controller's nominal run.
+And in a regulator's run, a step nearly always has the last step's, moved up by a stage. A few small
+products give the plan that holds those rows, and show whether it is optimal. If not, the solver
+goes on from that set. A guess therefore changes speed alone.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtune.linalg.small import LANES, any_of, extent, pick, put, put_block, vecmat
-from jaxtune.qp.active_set import Bounds, Rows, is_tight, levels, noise, violations
+from jaxtune.linalg.small import any_of, extent, pad_to, pick, pick_each, put, put_each, vecmat
+from jaxtune.mpc.control import CONSTRAINED, FREE, Move, Question, WarmStart
+from jaxtune.mpc.law import Structure
+from jaxtune.qp.active_set import feasibility_tolerance, noise
 from jaxtune.qp.working_set import WorkingSet
 
 _MOST_NUMBERS = 2**17
 
 
-class Guide(NamedTuple):
-    """Sets lie end to end, in blocks of slots. Once room runs out, later steps go without."""
+class Held(NamedTuple):
+    """Constraints, as in a `WorkingSet`. Their normals are read afresh from the law."""
 
-    slots: WorkingSet
-    place: Int[Array, "steps 2"]  # each step's first block, and how many it has
-    used: Int[Array, ""]  # blocks
+    row: Int[Array, "*slots"]
+    scale: Float[Array, "*slots"]
+    multiplier: Float[Array, "*slots"]
+    inverse: Float[Array, "*slots n"]
+
+    @staticmethod
+    def of(working: WorkingSet) -> "Held":
+        return Held(working.row, working.scale, working.multiplier, working.inverse)
+
+
+class Guide(NamedTuple):
+    """The sets of a run, end to end. Once room runs out, later steps go without."""
+
+    held: Held
+    spans: Int[Array, "steps+1 2"]
 
     @staticmethod
     def empty(like: WorkingSet, steps: int) -> "Guide":
         size, width = like.normals.shape
-        blocks = max(1, min(steps * size // LANES, _MOST_NUMBERS // (2 * LANES * width)))
-        slots = jax.tree.map(lambda a: jnp.zeros((blocks * LANES, *a.shape[1:]), a.dtype), like)
-        return Guide(slots, jnp.zeros((steps, 2), jnp.int32), jnp.int32(0))
+        room = max(2 * size, min(steps * size, _MOST_NUMBERS // width))
+        held = Held(*(jnp.zeros((room, *a.shape[1:]), a.dtype) for a in Held.of(like)))
+        return Guide(held, jnp.zeros((steps + 1, 2), jnp.int32))
 
-    def kept_if(self, keep: Array) -> "Guide":
-        return self._replace(place=self.place * keep, used=self.used * keep)
 
-    def has_set(self, step: Array) -> Array:
-        return pick(self.place, step)[1] > 0
+class Guess(NamedTuple):
+    """One step's set, which lies in `held` from `first` to `stop`."""
 
-    def recorded(self, step: Array, working: WorkingSet, wanted: Array) -> "Guide":
-        count = extent(working.scale, LANES)
-        count *= wanted & ((self.used + count) * LANES <= len(self.slots.row))
-        slots = _copied(working, jnp.int32(0), self.slots, self.used, count)
-        place = jnp.where(wanted, jnp.stack([self.used, count]), pick(self.place, step))
-        return Guide(slots, put(self.place, step, place), self.used + count)
+    held: Held
+    first: Int[Array, ""]
+    stop: Int[Array, ""]
 
-    def recalled(self, step: Array, empty: WorkingSet) -> WorkingSet:
-        """`empty`, with the step's set in it if there is one."""
-        first, count = pick(self.place, step)
-        return _copied(self.slots, first, empty, jnp.int32(0), count)
+    @property
+    def can_move_up(self) -> Bool[Array, ""]:
+        return (self.first < self.stop) & (2 * self.stop - self.first <= len(self.held.row))
 
-    def tried(
-        self, step: Array, rows: Rows, bounds: Bounds
-    ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
-        """The plan that holds the step's set, and whether it meets the conditions of optimality.
+    def replaced(self, working: WorkingSet, wanted: Array) -> "Guess":
+        """By the solver's set if that is `wanted`, or else by none."""
 
-        It is built from its multipliers, so it is stationary however worn the inverse is.
+        def append(slot: Array, carry: tuple[Held, Array]) -> tuple[Held, Array]:
+            each = pick_each(Held.of(working), slot)
+            return put_each(*carry, each), carry[1] + (each.scale != 0)
+
+        fits = self.stop + len(working.row) <= len(self.held.row)
+        count = extent(working.scale) * (wanted & fits)
+        held, stop = lax.fori_loop(jnp.int32(0), count, append, (self.held, self.stop))
+        return Guess(held, self.stop, stop)
+
+    def as_start(self, question: Question, warm: WarmStart) -> WarmStart:
+        """For the solver, which has `warm` if this set is empty."""
+        rows = question.design.shape.hard_rows(question.law, question.mode)
+
+        def restore(each: Held, carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
+            whole = WorkingSet(*each[:3], each.scale * rows.row(each.row), each.inverse)
+            return put_each(*carry, whole), carry[1] + 1
+
+        current = warm.mode == question.mode
+        start = warm.working.kept_if(current & (self.first == self.stop)), jnp.int32(0)
+        working = self._folded(restore, start)[0]
+        return WarmStart(working, question.mode, warm.soft and warm.soft.kept_if(current))
+
+    def tried(self, question: Question) -> tuple[Move, Bool[Array, ""]]:
+        """The move that holds this set, and whether it meets the conditions of optimality.
+
+        The plan is built from its multipliers, so it is stationary however worn the inverse is.
         """
-        first, count = pick(self.place, step)
+        design, law, z, _, mode = question
+        rows, free = design.shape.hard_rows(law, mode), vecmat(z, pick(law.free, mode))
 
-        def over_blocks(body: Callable[[WorkingSet, Any], Any], start: Any) -> Any:
-            return lax.fori_loop(
-                first, first + count, lambda i, carry: body(_block(self.slots, i), carry), start
-            )
+        def level(each: Held) -> Float[Array, ""]:
+            lower, upper = (_entry(side, mode, each.row) for side in design.limits[:2])
+            return each.scale * (jnp.where(each.scale > 0, lower, upper) - pick(free, each.row))
 
-        def towards_bounds(block: WorkingSet, point: Array) -> Array:
-            return point + vecmat(levels(bounds, block), block.inverse)
+        def from_multiplier(each: Held, carry: tuple) -> tuple:
+            multiplier = jnp.sum(each.inverse * point)
+            plan = carry[0] + multiplier * each.scale * rows.row(each.row)
+            return plan, carry[1] & (multiplier >= 0)
 
-        def from_multipliers(block: WorkingSet, carry: tuple) -> tuple:
-            multiplier = jnp.where(block.used, jnp.sum(block.inverse * point, axis=1), 0)
-            return carry[0] + vecmat(multiplier, block.normals), carry[1] & ~any_of(multiplier < 0)
+        def is_tight(each: Held, tight: Array) -> Array:
+            margin = feasibility_tolerance(z.dtype) * _entry(design.limits.size, mode, each.row)
+            gap = jnp.abs(level(each) - each.scale * pick(values, each.row))
+            return tight & (gap <= jnp.abs(each.scale) * margin + error)
 
-        origin = jnp.zeros_like(self.slots.normals[0])
-        point = over_blocks(towards_bounds, origin)
-        plan, held = over_blocks(from_multipliers, (origin, jnp.ones((), bool)))
-        values, error = rows.times(plan), noise(plan)
-        held = over_blocks(lambda block, held: held & is_tight(bounds, block, values, plan), held)
-        broken = any_of(~(violations(bounds, values) <= error))
-        return plan, held & ~broken & (error <= bounds.accuracy)
+        origin = jnp.zeros_like(self.held.inverse[0])
+        point = self._folded(lambda each, total: total + level(each) * each.inverse, origin)
+        plan, optimal = self._folded(from_multiplier, (origin, jnp.ones((), bool)))
+        values, error, bounded = rows.times(plan), noise(plan), self.first < self.stop
+        optimal = self._folded(is_tight, optimal)
+        bounds, limits = question.bounds(), pick_each(design.limits, mode)
+        total = free + values
+        below, above = limits.lower - total, total - limits.upper
+        excess = jnp.where(below > above, below, above) - bounds.margin * bounded
+        optimal &= ~any_of(~(excess * bounds.reciprocal_norm <= error)) & (error <= bounds.accuracy)
+        u = question.free_input()
+        u = jnp.where(bounded, question.first_input(plan, u), u)
+        return Move(u, jnp.where(bounded, CONSTRAINED, FREE).astype(jnp.int32), None), optimal
+
+    def moved_up(self, question: Question) -> "Guess":
+        """For the next step, with each row a stage earlier. It is written after this set.
+
+        The first move leaves the plan. Holding it fixed takes one rank-one update of the inverse
+        for each input that the set leaves free, and the rest of the inverse is then the new one.
+        If the rows that stay are no longer independent, the guess is this set as it is.
+        """
+        shape, law, mode = question.design.shape, question.law, question.mode
+        rows, inputs, width = shape.hard_rows(law, mode), shape.inputs, self.held.inverse.shape[1]
+        small = float(jnp.finfo(question.z.dtype).eps) ** 0.5
+
+        def project(each: Held, ways: Float[Array, "m n"]) -> Float[Array, "m n"]:
+            return ways - (each.scale * each.inverse[:inputs, None]) * rows.row(each.row)
+
+        def eliminate(index: Array, ways: Float[Array, "m n"]) -> Float[Array, "m n"]:
+            way, column = pick(ways, index), lax.dynamic_index_in_dim(ways, index, 1)
+            way *= jnp.where(pick(way, index) > small, 1 / pick(way, index), 0)
+            return put(ways - column * way, index, way)
+
+        def append(index: Array, carry: tuple) -> tuple:
+            held, stop, independent, each = carry  # with `each` here, the update is made in place
+            inverse = each.inverse - vecmat(each.inverse[:inputs], ways)
+            row = each.row - shape.stage_rows
+            independent &= (row < 0) | (jnp.sum(jnp.abs(inverse[:inputs])) < small)
+            shrunk = jnp.abs(each.scale) / _entry(law.reciprocal_norm, mode, row)
+            inverse = pad_to(shrunk * inverse[inputs:], width)
+            new = Held(row, each.scale / shrunk, each.multiplier * shrunk, inverse)
+            held = put_each(held, stop, new)
+            return held, stop + (row >= 0), independent, pick_each(held, index + 1)
+
+        ways = self._folded(project, jnp.eye(inputs, width, dtype=question.z.dtype))
+        ways = lax.fori_loop(jnp.int32(0), jnp.int32(inputs), eliminate, ways)
+        carry = self.held, self.stop, jnp.ones((), bool), pick_each(self.held, self.first)
+        held, stop, independent, _ = lax.fori_loop(self.first, self.stop, append, carry)
+        first = jnp.where(independent, self.stop, self.first)
+        return Guess(held, first, jnp.where(independent, stop, self.stop))
+
+    def _folded(self, body: Callable[[Held, Any], Any], start: Any) -> Any:
+        return lax.fori_loop(
+            self.first, self.stop, lambda i, carry: body(pick_each(self.held, i), carry), start
+        )
 
 
-def _block(working: WorkingSet, index: Array) -> WorkingSet:
-    return jax.tree.map(
-        lambda a: lax.dynamic_slice_in_dim(a, index * LANES, LANES, allow_negative_indices=False),
-        working,
-    )
+def is_worth_moving_up(working: WorkingSet, shape: Structure) -> Bool[Array, ""]:
+    """Not if it reaches the horizon's last stage, as it then mostly gains a row there."""
+    furthest = jnp.max(jnp.where(working.used, working.row, 0))
+    return furthest < (shape.horizon - 1) * shape.stage_rows
 
 
-def _copied(
-    source: WorkingSet, start: Array, target: WorkingSet, at: Array, count: Array
-) -> WorkingSet:
-    def copy(index: Array, target: WorkingSet) -> WorkingSet:
-        place, block = (at + index) * LANES, _block(source, start + index)
-        return jax.tree.map(lambda old, new: put_block(old, place, new), target, block)
-
-    return lax.fori_loop(jnp.int32(0), count, copy, target)
+def _entry(table: Any, mode: Array, row: Array) -> Float[Array, ""]:
+    return lax.dynamic_slice(table, (mode, row), (1, 1), allow_negative_indices=False)[0, 0]

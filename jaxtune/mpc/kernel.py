@@ -103,7 +103,8 @@ class MPCKernel(Kernel):
             if guide is None:
                 found = run_loop(loop)
             else:
-                found, guide = sequential.run(loop, guide.kept_if(index > 0), index == 0)
+                follows = (index > 0) & (wanted[0] | wanted[2])
+                found, guide = sequential.guided_run(loop, guide, follows, index == 0)
             run = self.trajectory(loop, *found)
             return put_each(outcomes, index, self._outcome(run)), Memory(guide, run)
 

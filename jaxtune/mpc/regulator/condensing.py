@@ -45,6 +45,10 @@ class Shape(NamedTuple):
     def rows(self) -> int:
         return padded_size(self.horizon * self.signals)
 
+    @property
+    def stage_rows(self) -> int:
+        return self.signals
+
     def hard_rows(self, law: Law, mode: Int[Array, ""]) -> "HardRows":
         return HardRows(self, law, mode)
 
@@ -120,7 +124,7 @@ def condense(
         reciprocal_norm=jnp.sqrt(norm_squared) / norm_squared,  # `rsqrt` does not vectorise
         give=_by_row(shape, give),
         reach=jnp.where(jnp.all(room > 0), reach, jnp.inf),
-        widest_move=widest_move(limits, norm_squared),
+        widest_move=widest_move(Limits(*(a[:signals] for a in limits)), norm_squared[:signals]),
     )
 
 

@@ -47,7 +47,7 @@ class RegulatorLoop(Loop):
             return jnp.asarray(self.plant_step(unpacked(self.plant), state, u, mode), state.dtype)
         A, B = (a[0] if len(a) == 1 else pick(a, mode) for a in self.plant[:2])
         push = matvec(B, u - pick(self.design.u_trim, mode))
-        return pick(self.x_trim, mode) + (matvec(A, state - pick(self.x_trim, mode)) + push)
+        return pick(self.x_trim, mode) + (matvec(A, z[: len(state)]) + push)
 
 
 class RegulatorKernel(MPCKernel):

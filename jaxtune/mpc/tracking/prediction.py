@@ -39,6 +39,7 @@ class Shape(NamedTuple):
     variables: int
     rows: int
     slacks: int = 0  # the QP always has a solution, so nothing is softened further
+    stage_rows: int = 0
 
     def hard_rows(self, law: Law, mode: Int[Array, ""]) -> "DenseRows":
         return DenseRows(law.columns[0], law.rows[0])
