@@ -93,9 +93,9 @@ class Guess(NamedTuple):
         design, law, z, _, mode = question
         rows, free = design.shape.hard_rows(law, mode), vecmat(z, pick(law.free, mode))
 
-        def level(each: Held) -> Float[Array, ""]:
+        def gap(each: Held, values: Float[Array, " rows"]) -> Float[Array, ""]:
             lower, upper = (_entry(side, mode, each.row) for side in design.limits[:2])
-            return each.scale * (jnp.where(each.scale > 0, lower, upper) - pick(free, each.row))
+            return each.scale * (jnp.where(each.scale > 0, lower, upper) - pick(values, each.row))
 
         def from_multiplier(each: Held, carry: tuple) -> tuple:
             multiplier = jnp.sum(each.inverse * point)
@@ -104,17 +104,15 @@ class Guess(NamedTuple):
 
         def is_tight(each: Held, tight: Array) -> Array:
             margin = feasibility_tolerance(z.dtype) * _entry(design.limits.size, mode, each.row)
-            gap = jnp.abs(level(each) - each.scale * pick(values, each.row))
-            return tight & (gap <= jnp.abs(each.scale) * margin + error)
+            return tight & (jnp.abs(gap(each, values)) <= jnp.abs(each.scale) * margin + error)
 
         origin = jnp.zeros_like(self.held.inverse[0])
-        point = self._folded(lambda each, total: total + level(each) * each.inverse, origin)
+        point = self._folded(lambda each, so_far: so_far + gap(each, free) * each.inverse, origin)
         plan, optimal = self._folded(from_multiplier, (origin, jnp.ones((), bool)))
-        values, error, bounded = rows.times(plan), noise(plan), self.first < self.stop
+        values, error, bounded = rows.added_to(free, plan), noise(plan), self.first < self.stop
         optimal = self._folded(is_tight, optimal)
         bounds, limits = question.bounds(), pick_each(design.limits, mode)
-        total = free + values
-        below, above = limits.lower - total, total - limits.upper
+        below, above = limits.lower - values, values - limits.upper
         excess = jnp.where(below > above, below, above) - bounds.margin * bounded
         optimal &= ~any_of(~(excess * bounds.reciprocal_norm <= error)) & (error <= bounds.accuracy)
         u = question.free_input()

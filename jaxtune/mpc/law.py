@@ -38,6 +38,11 @@ class Law(NamedTuple):
     widest_move: Float[Array, "*modes"]  # the largest first move, in `w`, that the bounds allow
 
 
+class HardRows(Rows, Protocol):
+    def added_to(self, values: Array, point: Float[Array, " n"]) -> Float[Array, " rows"]:
+        """`values + G point`, in a loop, so that XLA does not compute `values` again."""
+
+
 class Structure(Protocol):
     """The static sizes of a form's QP, and how it lays out `G`."""
 
@@ -54,7 +59,7 @@ class Structure(Protocol):
     @property
     def stage_rows(self) -> int: ...  # where each stage's rows are the last one's, delayed; or 0
 
-    def hard_rows(self, law: Law, mode: Int[Array, ""]) -> Rows: ...
+    def hard_rows(self, law: Law, mode: Int[Array, ""]) -> HardRows: ...
     def soft_rows(self, law: Law, mode: Int[Array, ""]) -> Rows: ...
     def dense_rows(
         self, law: Law, mode: Int[Array, ""], soft: Bool[Array, ""]

@@ -143,6 +143,9 @@ class HardRows(NamedTuple):
     mode: Int[Array, ""]
 
     def times(self, point: Float[Array, " variables"]) -> Float[Array, " rows"]:
+        return self.added_to(jnp.zeros(self.shape.rows, point.dtype), point)
+
+    def added_to(self, values: Array, point: Float[Array, " variables"]) -> Float[Array, " rows"]:
         horizon, inputs, signals, _ = self.shape
         most = max(1, _TERMS_PER_PASS // inputs)
         stages = max(count for count in range(1, most + 1) if horizon % count == 0)
@@ -162,9 +165,7 @@ class HardRows(NamedTuple):
 
         # Moves after the last stage with an active bound are zero.
         passes = extent(point[: self.shape.variables], stages * inputs)
-        return lax.fori_loop(
-            jnp.int32(0), passes, add_stages, jnp.zeros(self.shape.rows, point.dtype)
-        )
+        return lax.fori_loop(jnp.int32(0), passes, add_stages, values)
 
     def row(self, index: Int[Array, ""]) -> Float[Array, " variables"]:
         stage, signal = _stage_and_signal(self.shape, index)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import matvec, pad_to, padded_size, pick, put, vecmat
+from jaxtune.linalg.small import matvec, pad_to, padded_size, pick, put, vecmat, when
 from jaxtune.mpc.law import Law, Limits, widest_move
 from jaxtune.mpc.tracking.definition import Definition
 from jaxtune.mpc.types import TrackingWeights
@@ -60,6 +60,9 @@ class DenseRows(NamedTuple):
 
     def times(self, point: Float[Array, " padded"]) -> Float[Array, " rows"]:
         return vecmat(point[: len(self.columns)], self.columns)
+
+    def added_to(self, values: Array, point: Float[Array, " padded"]) -> Float[Array, " rows"]:
+        return when(jnp.any(point != 0), lambda values: values + self.times(point), values)
 
     def row(self, index: Int[Array, ""]) -> Float[Array, " padded"]:
         return pick(self.rows, index)
