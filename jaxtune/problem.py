@@ -83,7 +83,7 @@ class Kernel(eqx.Module):
         """The work that all simulations of one controller share."""
         return controller
 
-    def blank_memory(self, guided: bool) -> PyTree:
+    def blank_memory(self, prepared: PyTree, guided: bool) -> PyTree:
         """What one simulation hands to the next: if `guided`, what speeds that up."""
         return None
 
@@ -93,6 +93,7 @@ class Kernel(eqx.Module):
         """The nominal outcome and the plant's, or zeros for one that is not `wanted`.
 
         The third flag asks for guidance by a nominal run, wherever the controller has `changed`.
+        The fourth says that so many plants follow it that it is worth a closer study.
         """
         return (
             self.nominal_outcome(prepared) if wanted[0] else _bare(jnp.zeros(())),

@@ -108,7 +108,7 @@ def simulate(
         return kernel.both_outcomes(plant, prepared, wanted, memory, changed)
 
     shapes = jax.eval_shape(prepare, pick_each(controllers, _FIRST))
-    memory, size = kernel.blank_memory(guided=not lockstep), len(changes)
+    memory, size = kernel.blank_memory(shapes, guided=not lockstep), len(changes)
     if lockstep:
         lanes = jax.vmap(lambda plant, controller: both(plant, prepare(controller), memory, True))
         nominal, actual, memory = lanes(plants, controllers)

@@ -14,6 +14,7 @@ from jaxtune.engine.samples import Chunk, Stream
 from jaxtune.errors import InputError
 
 _PLANTS_WORTH_GUIDING = 16
+_PLANTS_WORTH_REGIONS = 64
 
 
 class Task(NamedTuple):
@@ -33,11 +34,12 @@ class Task(NamedTuple):
         return self.only_nominal or (not self.fixed and self.pairs is None)
 
     @property
-    def wanted(self) -> tuple[bool, bool, bool]:
-        """The nominal cost, the cost on the plant, and a nominal run to speed up the plants'."""
+    def wanted(self) -> tuple[bool, bool, bool, bool]:
+        """The flags of `Kernel.both_outcomes`."""
         plants = math.inf if self.picks is None else len(self.picks)
-        guided = bool(self.fixed) and plants >= _PLANTS_WORTH_GUIDING * len(self.fixed)
-        return self.with_nominal, not self.only_nominal, guided
+        each = plants / len(self.fixed) if self.fixed else 0
+        guidance = each >= _PLANTS_WORTH_GUIDING, each >= _PLANTS_WORTH_REGIONS
+        return self.with_nominal, not self.only_nominal, *guidance
 
     def picked(self, samples: Any) -> tuple[Any, Any]:
         if self.picks is None:

@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.linalg.small import pick_each, put_each
-from jaxtune.mpc import sequential
 from jaxtune.mpc.closed_loop import run as run_loop
-from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED, Design, WarmStart
-from jaxtune.mpc.guide import Guide
+from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED, Design
+from jaxtune.mpc.guided import Guide, Role, guided_run
+from jaxtune.mpc.law import Law
 from jaxtune.mpc.loop import Loop, Schedule
 from jaxtune.mpc.specifications import Requirements, Trace
 from jaxtune.mpc.types import Trajectory
@@ -40,6 +40,9 @@ class MPCKernel(Kernel):
 
     def full_plant(self, plant: Any) -> PyTree:
         raise NotImplementedError
+
+    def law(self, prepared: PyTree) -> Law:
+        return prepared
 
     def loop(self, plant: PyTree, prepared: PyTree) -> Loop:
         raise NotImplementedError
@@ -78,10 +81,12 @@ class MPCKernel(Kernel):
             lax.map(lambda plant: self._outcome(self._run(plant, prepared)), self.nominal_plants)
         )
 
-    def blank_memory(self, guided: bool) -> Memory:
+    def blank_memory(self, prepared: PyTree, guided: bool) -> Memory:
         steps = len(self.schedule.modes)
         guided = guided and self.design.shape.rows > 0 and self.design.solver == "active-set"
-        guide = Guide.empty(WarmStart.cold(self.design).working, steps) if guided else None
+        guide = (
+            Guide.empty(self.design, steps, self.law(prepared).free.shape[1]) if guided else None
+        )
         states, inputs, outputs = self.widths
         signals = [jnp.zeros((steps, width)) for width in (states, inputs, outputs, outputs)]
         return Memory(guide, Trajectory._make(signals + [jnp.zeros(steps, bool)] * 3))
@@ -103,8 +108,8 @@ class MPCKernel(Kernel):
             if guide is None:
                 found = run_loop(loop)
             else:
-                follows = (index > 0) & (wanted[0] | wanted[2])
-                found, guide = sequential.guided_run(loop, guide, follows, index == 0)
+                role = Role(index == 0, (index > 0) & (wanted[0] | wanted[2]), wanted[3])
+                found, guide = guided_run(loop, guide, role)
             run = self.trajectory(loop, *found)
             return put_each(outcomes, index, self._outcome(run)), Memory(guide, run)
 
@@ -118,7 +123,7 @@ class MPCKernel(Kernel):
         return _mean(nominal), Outcome(*(a[-1] for a in outcomes)), memory
 
     @staticmethod
-    def switch(wanted: tuple[bool, ...]) -> Bool[np.ndarray, " 3"]:
+    def switch(wanted: tuple[bool, ...]) -> Bool[np.ndarray, " 4"]:
         return np.array(wanted)
 
     def cost_of_fake_run(self, x: Array, u: Array, y: Array) -> Any:

@@ -9,23 +9,25 @@ import jaxtune as jt
 from experiments.cases import chain
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
-from jaxtune.mpc import sequential
-from jaxtune.mpc.control import CONSTRAINED
+from jaxtune.mpc.control import CONSTRAINED, Question, WarmStart, control
+from jaxtune.mpc.guided import Role, guided_run
 from jaxtune.problem import kernel_of
 from tests.mpc.cases import cart, draws, one, random_spec
 
+NO, YES = np.array(False), np.array(True)
+
 
 @eqx.filter_jit
-def guided(kernel, plant, weights, guide, follows):
+def guided(kernel, plant, weights, guide, follows, regions):
     loop = kernel.loop(kernel.full_plant(plant), kernel.prepared(weights))
-    (_, u, kinds), guide = sequential.guided_run(loop, guide, follows, ~follows)
+    (_, u, kinds), guide = guided_run(loop, guide, Role(~follows, follows, regions))
     return u, kinds, guide, loop.law
 
 
 def nominal_run(problem, weights):
     kernel = kernel_of(problem)
-    blank = kernel.blank_memory(guided=True).guide
-    return jax.device_get(guided(kernel, problem.nominal_plant, weights, blank, np.array(False)))
+    blank = kernel.blank_memory(eqx.filter_eval_shape(kernel.prepared, weights), guided=True).guide
+    return jax.device_get(guided(kernel, problem.nominal_plant, weights, blank, NO, YES))
 
 
 def random_cases(seeds, sizes=(3, 2, 5)):
@@ -52,7 +54,7 @@ def test_each_recorded_set_has_the_pseudo_inverse_of_its_normals():
     checked = 0
     for problem, _, weights in random_cases(range(12)):
         kernel = kernel_of(problem)
-        _, kinds, (held, spans), law = nominal_run(problem, weights)
+        _, kinds, (held, spans, *_), law = nominal_run(problem, weights)
         for step in np.flatnonzero(kinds == CONSTRAINED):
             rows = kernel.design.shape.dense_rows(law, kernel.schedule.modes[step], jnp.bool(False))
             row, scale, _, inverse = (field[slice(*spans[step])] for field in held)
@@ -70,11 +72,12 @@ def test_no_guide_can_change_a_run(wear):
     rng = np.random.default_rng(0)
     for problem, plant, weights in random_cases(range(12)):
         expected = problem.simulate(plant, weights)
-        held, spans = nominal_run(problem, weights)[2]
+        guide = nominal_run(problem, weights)[2]
+        held, spans, *_ = guide
         worn = held._replace(inverse=held.inverse + wear * rng.normal(size=held.inverse.shape))
         for order in (spans, np.roll(spans, 1, axis=0), rng.permutation(spans)):
-            guide = sequential.Guide(worn, order)
-            u, kinds, *_ = guided(kernel_of(problem), plant, weights, guide, np.array(True))
+            guide = guide._replace(held=worn, spans=order)
+            u, kinds, *_ = guided(kernel_of(problem), plant, weights, guide, YES, NO)
             assert_allclose(u, expected.u, atol=1e-9)
             assert_array_equal(kinds > CONSTRAINED, expected.softened)
 
@@ -84,7 +87,33 @@ def test_no_guide_can_change_a_run(wear):
 def test_sets_that_lose_rank_as_they_move_up_change_no_cost():
     # Whole slews land on the bounds here, so that a bound and a slew then hold the same input.
     problem = chain(12)
-    plants, weights = draws(problem, 200)
+    weights = draws(problem, 200)[1]
     plants = jax.tree.map(lambda a: np.stack([a] * 200), problem.nominal_plant)
     expected = [problem.nominal_cost(one(weights, index)) for index in range(200)]
     assert_allclose(jt.evaluate(problem, plants, weights), expected, rtol=1e-10)
+
+
+@eqx.filter_jit
+def guessed_and_solved(design, law, mode, region, z):
+    question = Question(design, law, z, z[-design.shape.inputs :] + design.u_trim[mode], mode)
+    unlimited = question.free_input() + region.plan_at(z)[:-1] @ law.root[mode]
+    return region.holds(z), unlimited, control(question, WarmStart.cold(design))[1]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_regions_law_is_the_solvers_at_each_of_its_corners():
+    checked = 0
+    for problem, _, weights in random_cases(range(12)):
+        kernel = kernel_of(problem)
+        _, kinds, guide, law = nominal_run(problem, weights)
+        for step in np.flatnonzero(np.isfinite(guide.regions.reach).all(axis=1)):
+            region, mode = one(guide.regions, step), np.asarray(kernel.schedule.modes[step])
+            corners = np.diag(0.999 / np.maximum(region.reach, 1e-2))
+            for z in region.centre + np.vstack([corners, -corners]):
+                holds, u, move = guessed_and_solved(kernel.design, law, mode, region, z)
+                assert holds
+                assert move.kind == kinds[step]
+                assert_allclose(u, move.u, atol=1e-8)
+                checked += np.abs(z - region.centre).max() > 1e-3
+    assert checked > 1000

@@ -125,6 +125,9 @@ class TrackingKernel(MPCKernel):
         gain = self.observer.gain(jnp.where(variances >= 0, variances, jnp.nan))
         return Prepared(condense(shape, self.prediction, self.design.limits, weights), gain)
 
+    def law(self, prepared: Prepared) -> Law:
+        return prepared.law
+
     def loop(self, plant: Unit, prepared: Prepared) -> TrackingLoop:
         values, trim = self.parameters.completed(plant.parameters), self.trim
         reference, d = self.reference(values), self.disturbance(values)

@@ -14,12 +14,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtune.linalg.small import any_of, extent, pad_to, pick, pick_each, put, put_each, vecmat
-from jaxtune.mpc.control import CONSTRAINED, FREE, Move, Question, WarmStart
+from jaxtune.mpc.control import Question, WarmStart
 from jaxtune.mpc.law import Structure
 from jaxtune.qp.active_set import feasibility_tolerance, noise
 from jaxtune.qp.working_set import WorkingSet
-
-_MOST_NUMBERS = 2**17
 
 
 class Held(NamedTuple):
@@ -34,19 +32,9 @@ class Held(NamedTuple):
     def of(working: WorkingSet) -> "Held":
         return Held(working.row, working.scale, working.multiplier, working.inverse)
 
-
-class Guide(NamedTuple):
-    """The sets of a run, end to end. Once room runs out, later steps go without."""
-
-    held: Held
-    spans: Int[Array, "steps+1 2"]
-
-    @staticmethod
-    def empty(like: WorkingSet, steps: int) -> "Guide":
-        size, width = like.normals.shape
-        room = max(2 * size, min(steps * size, _MOST_NUMBERS // width))
-        held = Held(*(jnp.zeros((room, *a.shape[1:]), a.dtype) for a in Held.of(like)))
-        return Guide(held, jnp.zeros((steps + 1, 2), jnp.int32))
+    def bound(self, question: Question) -> Float[Array, ""]:
+        lower, upper = (_entry(a, question.mode, self.row) for a in question.design.limits[:2])
+        return jnp.where(self.scale > 0, lower, upper)
 
 
 class Guess(NamedTuple):
@@ -57,8 +45,12 @@ class Guess(NamedTuple):
     stop: Int[Array, ""]
 
     @property
+    def has_rows(self) -> Bool[Array, ""]:
+        return self.first < self.stop
+
+    @property
     def can_move_up(self) -> Bool[Array, ""]:
-        return (self.first < self.stop) & (2 * self.stop - self.first <= len(self.held.row))
+        return self.has_rows & (2 * self.stop - self.first <= len(self.held.row))
 
     def replaced(self, working: WorkingSet, wanted: Array) -> "Guess":
         """By the solver's set if that is `wanted`, or else by none."""
@@ -81,12 +73,12 @@ class Guess(NamedTuple):
             return put_each(*carry, whole), carry[1] + 1
 
         current = warm.mode == question.mode
-        start = warm.working.kept_if(current & (self.first == self.stop)), jnp.int32(0)
-        working = self._folded(restore, start)[0]
+        start = warm.working.kept_if(current & ~self.has_rows), jnp.int32(0)
+        working = self.folded(restore, start)[0]
         return WarmStart(working, question.mode, warm.soft and warm.soft.kept_if(current))
 
-    def tried(self, question: Question) -> tuple[Move, Bool[Array, ""]]:
-        """The move that holds this set, and whether it meets the conditions of optimality.
+    def tried(self, question: Question) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
+        """The input that holds this set, and whether it meets the conditions of optimality.
 
         The plan is built from its multipliers, so it is stationary however worn the inverse is.
         """
@@ -94,8 +86,7 @@ class Guess(NamedTuple):
         rows, free = design.shape.hard_rows(law, mode), vecmat(z, pick(law.free, mode))
 
         def gap(each: Held, values: Float[Array, " rows"]) -> Float[Array, ""]:
-            lower, upper = (_entry(side, mode, each.row) for side in design.limits[:2])
-            return each.scale * (jnp.where(each.scale > 0, lower, upper) - pick(values, each.row))
+            return each.scale * (each.bound(question) - pick(values, each.row))
 
         def from_multiplier(each: Held, carry: tuple) -> tuple:
             multiplier = jnp.sum(each.inverse * point)
@@ -107,17 +98,19 @@ class Guess(NamedTuple):
             return tight & (jnp.abs(gap(each, values)) <= jnp.abs(each.scale) * margin + error)
 
         origin = jnp.zeros_like(self.held.inverse[0])
-        point = self._folded(lambda each, so_far: so_far + gap(each, free) * each.inverse, origin)
-        plan, optimal = self._folded(from_multiplier, (origin, jnp.ones((), bool)))
-        values, error, bounded = rows.added_to(free, plan), noise(plan), self.first < self.stop
-        optimal = self._folded(is_tight, optimal)
+        point = self.folded(lambda each, so_far: so_far + gap(each, free) * each.inverse, origin)
+        plan, optimal = self.folded(from_multiplier, (origin, jnp.ones((), bool)))
+        values, error = rows.added_to(free, plan), noise(plan)
+        optimal = self.folded(is_tight, optimal)
         bounds, limits = question.bounds(), pick_each(design.limits, mode)
         below, above = limits.lower - values, values - limits.upper
-        excess = jnp.where(below > above, below, above) - bounds.margin * bounded
+        excess = jnp.where(below > above, below, above) - bounds.margin * self.has_rows
         optimal &= ~any_of(~(excess * bounds.reciprocal_norm <= error)) & (error <= bounds.accuracy)
+        return self.input_of(plan, question), optimal
+
+    def input_of(self, plan: Float[Array, " n"], question: Question) -> Float[Array, " m"]:
         u = question.free_input()
-        u = jnp.where(bounded, question.first_input(plan, u), u)
-        return Move(u, jnp.where(bounded, CONSTRAINED, FREE).astype(jnp.int32), None), optimal
+        return jnp.where(self.has_rows, question.first_input(plan, u), u)
 
     def moved_up(self, question: Question) -> "Guess":
         """For the next step, with each row a stage earlier. It is written after this set.
@@ -149,14 +142,14 @@ class Guess(NamedTuple):
             held = put_each(held, stop, new)
             return held, stop + (row >= 0), independent, pick_each(held, index + 1)
 
-        ways = self._folded(project, jnp.eye(inputs, width, dtype=question.z.dtype))
+        ways = self.folded(project, jnp.eye(inputs, width, dtype=question.z.dtype))
         ways = lax.fori_loop(jnp.int32(0), jnp.int32(inputs), eliminate, ways)
         carry = self.held, self.stop, jnp.ones((), bool), pick_each(self.held, self.first)
         held, stop, independent, _ = lax.fori_loop(self.first, self.stop, append, carry)
         first = jnp.where(independent, self.stop, self.first)
         return Guess(held, first, jnp.where(independent, stop, self.stop))
 
-    def _folded(self, body: Callable[[Held, Any], Any], start: Any) -> Any:
+    def folded(self, body: Callable[[Held, Any], Any], start: Any) -> Any:
         return lax.fori_loop(
             self.first, self.stop, lambda i, carry: body(pick_each(self.held, i), carry), start
         )
