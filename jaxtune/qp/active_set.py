@@ -58,6 +58,14 @@ class _Scan(NamedTuple):
     precise: Bool[Array, ""]  # the point only grows, so once this is lost there is no going on
 
 
+class _Aim(NamedTuple):
+    direction: Direction
+    gap: Float[Array, ""]
+    row: Int[Array, ""]
+    scale: Float[Array, ""]  # zero if no row is to be added
+    normal: Float[Array, " n"]
+
+
 def feasibility_tolerance(dtype: DTypeLike) -> float:
     """The accepted violation, relative to the size of a bound."""
     return 1e-11 if jnp.finfo(dtype).bits == 64 else 2e-6
@@ -78,10 +86,6 @@ def least_distance(
     """Solve from `working`: an empty set, or the final one of any problem with the same rows."""
     patience = 2 * (working.normals.shape[1] + len(bounds.lower))  # iterations, with a warm start
 
-    def improve(state: tuple[Iterate, _Scan]) -> tuple[Iterate, _Scan]:
-        iterate = _enforce(rows, bounds, *state)
-        return iterate, _scan(rows, bounds, iterate)
-
     def one_round(state: tuple[Iterate, Int[Array, ""]]) -> tuple[Iterate, Int[Array, ""]]:
         iterate, rounds = state
         keep = rounds != _ROUNDS_BEFORE_RESTART
@@ -91,22 +95,28 @@ def least_distance(
         warm = jnp.any(working.used) & (rounds < _ROUNDS_BEFORE_RESTART)
         most = jnp.where(warm, jnp.minimum(patience, max_iterations), max_iterations)
 
-        def improving(state: tuple[Iterate, _Scan]) -> Bool[Array, ""]:
-            iterate, scan = state
+        def improve(state: tuple) -> tuple:
+            iterate = _followed(*state[:2])
+            scan = _scan(rows, bounds, iterate)
             running = (iterate.status == _RUNNING) & (iterate.iterations < most)
-            return scan.violated & scan.precise & running
+            going = scan.violated & scan.precise & running
+            return iterate, _enforcing(rows, bounds, iterate.working, scan, going), scan, going
 
-        iterate = _tighten(bounds, iterate)
-        iterate, scan = lax.while_loop(improving, improve, (iterate, _scan(rows, bounds, iterate)))
+        # One copy of the walk serves both aims, which saves a fifth of the time to compile.
+        yes = jnp.ones((), bool)
+        unseen = _Scan(jnp.zeros_like(bounds.lower), jnp.int32(0), yes, yes)
+        first = *_tightening(bounds, iterate), unseen, yes
+        iterate, _, scan, _ = lax.while_loop(lambda state: state[3], improve, first)
         tight = is_tight(bounds, iterate.working, scan.values, iterate.point)
+        tight &= ~warm | _is_stationary(iterate)
         status = jnp.where(iterate.iterations < max_iterations, _RUNNING, Status.ITERATION_CAP)
         status = jnp.where(tight & (iterate.status == Status.INFEASIBLE), Status.INFEASIBLE, status)
         status = jnp.where(
             tight & (iterate.status == _RUNNING) & ~scan.violated, Status.SOLVED, status
         )
         # A warm start may be to blame for any of these, so it gets the restart at once.
-        sound = scan.precise & _is_stationary(iterate) & (status != Status.INFEASIBLE)
-        restart = warm & ~(sound & (iterate.iterations < patience))
+        misled = ~scan.precise | (status == Status.INFEASIBLE) | (iterate.iterations >= patience)
+        restart = warm & misled
         lost = ~scan.precise | ((status == _RUNNING) & (rounds >= _MOST_ROUNDS))
         status = jnp.where(restart, _RUNNING, jnp.where(lost, Status.BAD_DATA, status))
         rounds = jnp.where(restart, _ROUNDS_BEFORE_RESTART, rounds + 1)
@@ -159,42 +169,45 @@ def _is_stationary(iterate: Iterate) -> Bool[Array, ""]:
     return jnp.sum(drift**2) <= (_MOST_DRIFT * noise(point)) ** 2
 
 
-def _tighten(bounds: Bounds, iterate: Iterate) -> Iterate:
-    """Move to where the working constraints are tight: both warm start and iterative refinement."""
+def _tightening(bounds: Bounds, iterate: Iterate) -> tuple[Iterate, _Aim]:
+    """For where the working constraints are tight: both warm start and iterative refinement."""
     working = iterate.working
     point = working.combine(working.multiplier, working.normals)
     error = levels(bounds, working) - working.products(working.normals, point)
     change = working.combine(error, working.inverse)
-    iterate = iterate._replace(point=point, iterations=iterate.iterations + 1)
-    direction = Direction(change, working.coordinates(change))
-    one = jnp.ones((), point.dtype)
-    return _advance(iterate, direction, one, lambda *_: one).iterate
+    direction, one = Direction(change, working.coordinates(change)), jnp.ones((), point.dtype)
+    return iterate._replace(point=point), _Aim(direction, one, jnp.int32(0), 0 * one, point)
 
 
-def _enforce(rows: Rows, bounds: Bounds, iterate: Iterate, scan: _Scan) -> Iterate:
-    """Bring the most violated constraint into the working set, or prove that it cannot be met."""
+def _enforcing(rows: Rows, bounds: Bounds, working: WorkingSet, scan: _Scan, needed: Array) -> _Aim:
+    """For the most violated constraint."""
     value = pick(scan.values, scan.worst)
     lower, upper = pick(bounds.lower, scan.worst), pick(bounds.upper, scan.worst)
     scale = jnp.where(value < lower, 1, -1) * pick(bounds.reciprocal_norm, scan.worst)
     gap = scale * (jnp.where(value < lower, lower, upper) - value)
     normal = scale * rows.row(scan.worst)
-    least_length = float(jnp.finfo(normal.dtype).eps) ** 1.4
+    return _Aim(split(working, normal, needed), gap, scan.worst, scale, normal)
+
+
+def _followed(iterate: Iterate, aim: _Aim) -> Iterate:
+    """Close the gap and add the aim's row to the working set, or prove that it cannot be met."""
+    least_length = float(jnp.finfo(aim.gap.dtype).eps) ** 1.4
 
     def gain(working: WorkingSet, direction: Direction) -> Float[Array, ""]:
         length = jnp.sum(direction.point**2)
         independent = length > least_length * (1 + jnp.sum(direction.multiplier**2))
-        return jnp.where(independent & working.has_room, length, 0)
+        return jnp.where(aim.scale == 0, 1, jnp.where(independent & working.has_room, length, 0))
 
-    iterate, direction, gap, travelled, rate, *_ = _advance(
-        iterate, split(iterate.working, normal), gap, gain
-    )
+    iterate, direction, gap, travelled, rate, *_ = _advance(iterate, aim.direction, aim.gap, gain)
     # A row that depends on the working rows inherits their rounding errors, times its coordinates.
     arrived = rate > 0
     excused = ~arrived & (gap < noise(iterate.point) * (1 + jnp.sum(jnp.abs(direction.multiplier))))
     stuck = jnp.where(excused, _ROUND_OVER, Status.INFEASIBLE)
     return Iterate(
         point=iterate.point,
-        working=add(iterate.working, scan.worst, arrived * scale, travelled, normal, direction),
+        working=add(
+            iterate.working, aim.row, arrived * aim.scale, travelled, aim.normal, direction
+        ),
         status=jnp.where(arrived, iterate.status, stuck).astype(jnp.int32),
         iterations=iterate.iterations + 1,
         allowance=jnp.where(excused, 2 * (gap + iterate.allowance), iterate.allowance),

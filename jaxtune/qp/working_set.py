@@ -1,7 +1,7 @@
 """The constraints held at equality, with the pseudo-inverse of their normals."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -69,13 +69,13 @@ class WorkingSet(NamedTuple):
         return self._over_blocks(accumulate, jnp.zeros_like(matrix[0]))
 
     def inverse_plus(
-        self, column: Float[Array, " slots"], row: Float[Array, " n"]
+        self, column: Float[Array, " slots"], row: Float[Array, " n"], needed: Any = True
     ) -> Float[Array, "slots n"]:
         def update(start: Array, inverse: Array) -> Array:
             block = _block(inverse, start) + _block(column, start)[:, None] * row
             return put_block(inverse, start, block)
 
-        return self._over_blocks(update, self.inverse)
+        return self._over_blocks(update, self.inverse, needed)
 
     def gather(self, values: Float[Array, " rows"]) -> Float[Array, " slots"]:
         return values.at[self.row].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -91,8 +91,10 @@ class WorkingSet(NamedTuple):
         blank = jnp.zeros((rows, *values.shape[1:]), values.dtype)
         return lax.fori_loop(jnp.int32(0), extent(self.scale), place, blank)
 
-    def _over_blocks(self, body: Callable[[Array, Array], Array], start: Array) -> Array:
-        blocks = extent(self.scale, LANES)
+    def _over_blocks(
+        self, body: Callable[[Array, Array], Array], start: Array, needed: Any = True
+    ) -> Array:
+        blocks = extent(self.scale * needed, LANES)
         return lax.fori_loop(jnp.int32(0), blocks, lambda i, carry: body(i * LANES, carry), start)
 
 
@@ -119,13 +121,16 @@ def add(
     slots = jnp.arange(len(working.row), dtype=jnp.int32)
     slot = jnp.min(jnp.where(working.used, len(slots) - 1, slots))
     new_inverse = direction.point * jnp.where(scale != 0, 1 / jnp.sum(direction.point**2), 0)
-    here = slots == slot
+    here, inverse = (
+        slots == slot,
+        working.inverse_plus(direction.multiplier, new_inverse, scale != 0),
+    )
     return WorkingSet(
         row=jnp.where(here, row, working.row),
         scale=jnp.where(here, scale, working.scale),
         multiplier=jnp.where(here & (scale != 0), multiplier, working.multiplier),
         normals=put(working.normals, slot, normal),
-        inverse=put(working.inverse_plus(direction.multiplier, new_inverse), slot, new_inverse),
+        inverse=put(inverse, slot, new_inverse),
     )
 
 
@@ -149,7 +154,7 @@ def drop(
     )
 
 
-def split(working: WorkingSet, normal: Float[Array, " n"]) -> Direction:
+def split(working: WorkingSet, normal: Float[Array, " n"], needed: Bool[Array, ""]) -> Direction:
     """The direction along which `normal @ w` grows while the working constraints stay tight."""
 
     def project(state: tuple) -> tuple:
@@ -165,4 +170,6 @@ def split(working: WorkingSet, normal: Float[Array, " n"]) -> Direction:
 
     start = Direction(normal, jnp.zeros_like(working.multiplier))
     one = jnp.ones((), normal.dtype)
-    return lax.while_loop(cancelled, project, (start, jnp.inf * one, one, jnp.int32(0)))[0]
+    return lax.while_loop(
+        cancelled, project, (start, jnp.where(needed, jnp.inf, one), one, jnp.int32(0))
+    )[0]
