@@ -60,6 +60,7 @@ class _Guessing(NamedTuple):
     notes: Int[Array, "steps+1 3"]  # how each input was found, and the span of its set
     visited: Float[Array, "steps+1 z"] | None
     moves_up: Bool[Array, ""]  # whether the next step should try this one's set
+    solved: Bool[Array, ""]  # whether this step took the solver
     optimal: Bool[Array, ""]
 
 
@@ -68,26 +69,27 @@ def guided_run(loop: Loop, guide: Guide, role: Role) -> tuple[Run, Guide]:
     shape, steps = loop.design.shape, len(loop.schedule.modes)
 
     def to_guessed_step(carry: _Guessing) -> _Guessing:
-        before, guess, notes, visited, moves_up, _ = carry
+        before, guess, notes, visited, moves_up, solved, _ = carry
         now = after_free_steps(loop, before)
         step, question = now.step, asked(loop, now)
-        moves_up &= (step == before.step + 1) & (asked(loop, before).mode == question.mode)
-        moves_up &= guess.can_move_up
+        is_next = (step == before.step + 1) & (asked(loop, before).mode == question.mode)
+        moves_up &= is_next & guess.can_move_up
         first, stop = jnp.where(role.follows, pick(guide.spans, step), guess.stop)
         guess = Guess(guess.held, jnp.where(moves_up, guess.first, first), stop)
         if shape.stage_rows:
             guess = when(moves_up, lambda guess: guess.moved_up(question), guess)
-        if visited is None:
-            u, optimal = guess.tried(question)
-        else:
+        u, optimal = now.u, no
+        if visited is not None:
             region, visited = pick_each(guide.regions, step), put(visited, step, now.z)
-            inside = role.follows & role.with_regions & region.holds(now.z)
-            known = guess.input_of(region.plan_at(now.z), question), inside
-            u, optimal = when(~inside, lambda _: guess.tried(question), known)
+            optimal = role.follows & role.with_regions & region.holds(now.z)
+            u = guess.input_of(region.plan_at(now.z), question)
+        # An empty guess has no hope if the doubt is exact, and little just after a solved step.
+        hopeful = guess.has_rows | (loop.law.reach is not None and ~(solved & is_next))
+        u, optimal = when(hopeful & ~optimal, lambda _: guess.tried(question), (u, optimal))
         optimal &= step < steps
         notes = _noted(notes, step, jnp.where(guess.has_rows, CONSTRAINED, FREE), guess)
         now = now._replace(u=u, doubtful=~optimal)
-        return _Guessing(now, guess, notes, visited, moves_up, optimal)
+        return _Guessing(now, guess, notes, visited, moves_up, no, optimal)
 
     def to_solved_step(carry: tuple[_Guessing, WarmStart]) -> tuple[_Guessing, WarmStart]:
         start, warm = carry
@@ -98,12 +100,13 @@ def guided_run(loop: Loop, guide: Guide, role: Role) -> tuple[Run, Guide]:
         moves_up = ~role.follows & is_worth_moving_up(warm.working, shape)
         guess = guess.replaced(warm.working, (move.kind == CONSTRAINED) & (role.leads | moves_up))
         notes = _noted(notes, now.step, move.kind, guess)
-        return _Guessing(settled(now, move.u), guess, notes, visited, moves_up, yes), warm
+        now, solved = settled(now, move.u), move.kind != FREE
+        return _Guessing(now, guess, notes, visited, moves_up, solved, yes), warm
 
-    zero, yes = jnp.int32(0), jnp.ones((), bool)
+    zero, no, yes = jnp.int32(0), jnp.zeros((), bool), jnp.ones((), bool)
     notes = jnp.full((steps + 1, 3), _UNDOUBTED, jnp.int32)
     guess = Guess(guide.held, zero, zero)
-    first = _Guessing(first_step(loop), guess, notes, guide.visited, ~yes, yes)
+    first = _Guessing(first_step(loop), guess, notes, guide.visited, no, no, yes)
     start = first, WarmStart.cold(loop.design)
     end, _ = lax.while_loop(lambda carry: carry[0].now.step < steps, to_solved_step, start)
     spans = jnp.where(role.follows, guide.spans, end.notes[:, 1:])

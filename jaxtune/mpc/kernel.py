@@ -84,9 +84,8 @@ class MPCKernel(Kernel):
     def blank_memory(self, prepared: PyTree, guided: bool) -> Memory:
         steps = len(self.schedule.modes)
         guided = guided and self.design.shape.rows > 0 and self.design.solver == "active-set"
-        guide = (
-            Guide.empty(self.design, steps, self.law(prepared).free.shape[1]) if guided else None
-        )
+        entries = self.law(prepared).free.shape[1]
+        guide = Guide.empty(self.design, steps, entries) if guided else None
         states, inputs, outputs = self.widths
         signals = [jnp.zeros((steps, width)) for width in (states, inputs, outputs, outputs)]
         return Memory(guide, Trajectory._make(signals + [jnp.zeros(steps, bool)] * 3))
