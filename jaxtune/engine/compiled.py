@@ -1,6 +1,7 @@
 """The compiled functions: draw a chunk, and simulate a chunk. Each has one shape in a run."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxtune.engine.frozen import Frozen, thawed
 from jaxtune.engine.samples import CONTROLLER, Stream
+from jaxtune.engine.tracing import version_of_code
 from jaxtune.leaves import Fixed
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import FUSED_UPDATES_COPY, pick, pick_each, put_each, when, zeros_for
@@ -19,29 +21,43 @@ from jaxtune.problem import Outcome
 
 _STEPS_WORTH_A_CALL = 200  # in a simulation, for the overhead of calling kernels not to show
 _FIRST: Any = np.int32(0)
+# These passes take a quarter of the time to compile. Only a user's loops could gain from them.
+_TIDYING_OF_LOOPS = "while-loop-invariant-code-motion", "simplify-while-loops"
 
 
 class _Compiled:
     """`function` under `jit`, with its device's options. It takes `lockstep` by name."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.plain = self.on_cpu = jax.jit(function, static_argnames="lockstep")
-        if FUSED_UPDATES_COPY:
+        self.function, self.refused = function, set[Any]()
+        self.without = cache(self._without)
+
+    def _without(self, *passes: str) -> Any:
+        options = {"xla_disable_hlo_passes": ",".join(passes)} if passes else None
+        return jax.jit(self.function, static_argnames="lockstep", compiler_options=options)
+
+    def jitted(self, arguments: tuple, lockstep: bool) -> Any:
+        if lockstep or getattr(jax.default_device.value, "platform", None) != "cpu":
+            return self.without()
+        passes = _TIDYING_OF_LOOPS if version_of_code.value is None else ()
+        if FUSED_UPDATES_COPY and jax.tree.structure(arguments) not in self.refused:
             # This pass would fuse each update that `put` keeps apart. GPUs and scatters need it.
-            options = {"xla_disable_hlo_passes": "fusion-wrapper"}
-            self.on_cpu = jax.jit(function, static_argnames="lockstep", compiler_options=options)
-        self.refused: set[Any] = set()
+            return self.without(*passes, "fusion-wrapper")
+        return self.without(*passes)
 
     def __call__(self, *arguments: Any, lockstep: bool) -> Any:
-        on_cpu = not lockstep and getattr(jax.default_device.value, "platform", None) == "cpu"
-        if FUSED_UPDATES_COPY and on_cpu and jax.tree.structure(arguments) not in self.refused:
-            try:
-                return self.on_cpu(*arguments, lockstep=lockstep)
-            except jax.errors.JaxRuntimeError as error:
-                if not str(error).startswith("UNIMPLEMENTED"):
-                    raise
-                self.refused.add(jax.tree.structure(arguments))
-        return self.plain(*arguments, lockstep=lockstep)
+        try:
+            return self.jitted(arguments, lockstep)(*arguments, lockstep=lockstep)
+        except jax.errors.JaxRuntimeError as error:
+            if not (FUSED_UPDATES_COPY and str(error).startswith("UNIMPLEMENTED")):
+                raise
+            self.refused.add(jax.tree.structure(arguments))
+        return self.jitted(arguments, lockstep)(*arguments, lockstep=lockstep)
+
+    def zeros(self, *arguments: Any, lockstep: bool) -> Any:
+        """Of the result's form, with nothing compiled."""
+        shapes = self.jitted(arguments, lockstep).eval_shape(*arguments, lockstep=lockstep)
+        return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
 
 
 def stream_words(seed: int, stream: Stream) -> UInt32[np.ndarray, " 3"]:
@@ -50,9 +66,8 @@ def stream_words(seed: int, stream: Stream) -> UInt32[np.ndarray, " 3"]:
 
 def sample_key(words: UInt32[Data, " 3"], index: Int[Array, ""], part: int) -> PRNGKeyArray:
     key = jax.random.wrap_key_data(jnp.asarray(words)[:2], impl="threefry2x32")
-    for number in (words[2], index, part):
-        key = jax.random.fold_in(key, number)
-    return key
+    numbers = jnp.array([words[2], index, part], jnp.uint32)
+    return lax.scan(lambda key, number: (jax.random.fold_in(key, number), None), key, numbers)[0]
 
 
 def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep: bool) -> PyTree:

@@ -9,7 +9,8 @@ from typing import Any
 from jax import monitoring
 from tqdm import tqdm
 
-_COMPILING = "/jax/core/compile/backend_compile_duration"
+from jaxtune.engine.overlap import COMPILING
+
 _SECONDS_UNREMARKED = 1.0  # code that was kept loads in less
 
 
@@ -44,12 +45,12 @@ def compiling_notice(shown: bool) -> Iterator[None]:
             )
 
     def began(event: str, *_: Any, **__: Any) -> None:
-        if event == _COMPILING:
+        if event == COMPILING:
             timer = timers[threading.get_ident()] = threading.Timer(_SECONDS_UNREMARKED, say)
             timer.start()
 
     def ended(event: str, *_: Any, **__: Any) -> None:
-        if event == _COMPILING and (timer := timers.pop(threading.get_ident(), None)):
+        if event == COMPILING and (timer := timers.pop(threading.get_ident(), None)):
             timer.cancel()
 
     monitoring.register_scalar_listener(began)

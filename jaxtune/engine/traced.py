@@ -1,7 +1,7 @@
 """Simulating a problem that JAX can trace: its devices and its precision."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from jaxtyping import Bool, PyTree
 from jaxtune.engine import compiled, placement
 from jaxtune.engine.constants import keep_constants_in_their_precision
 from jaxtune.engine.frozen import Frozen, for_each_kernel, frozen
+from jaxtune.engine.overlap import while_compiling
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.engine.tracing import Code, explained, version_of_code
@@ -53,18 +54,30 @@ class TracedSimulator(Simulator):
         if not ready.is_set() and not self.lockstep:
             with _compiling[task.slopes]:
                 if not ready.is_set():
-                    self._run(task, turn, start, 0)
+                    self._compile(task, start)
                     ready.set()
         return self._run(task, turn, start, count)
 
     def trajectory(self, task: Task) -> Any:
         return jax.device_get(self._computed(task, 0, 0, 1)[2])
 
-    def _computed(self, task: Task, turn: int, start: int, count: int) -> tuple:
+    def _compile(self, task: Task, start: int) -> None:
+        """The simulation at once, from the shapes of the draws, and the draws beside it."""
+
+        def draw() -> None:
+            with self.on_device():
+                self._pairs(task, start, 0)
+
+        with self.on_device():
+            pairs = self._pairs(task, start, 0, compiled.draw.zeros)
+        with while_compiling(draw):
+            self._computed(task, 0, start, 0, pairs)
+
+    def _computed(self, task: Task, turn: int, start: int, count: int, pairs: Any = None) -> tuple:
         size = np.array(count, np.int32)
         with self.on_device(turn):
             # Draws are float64 in either precision, so that both simulate the same samples.
-            pairs = in_precision(self._pairs(task, start, count), self.precision)
+            pairs = in_precision(pairs or self._pairs(task, start, count), self.precision)
             plants, controllers = jax.tree.map(self._padded, pairs)
             with jax.enable_x64(self.precision == "float64"):
                 given = self.kernel(), plants, controllers, size
@@ -91,14 +104,16 @@ class TracedSimulator(Simulator):
         )
         return Chunk(samples)
 
-    def drawn(self, task: Task, part: int, indices: np.ndarray, count: int) -> PyTree:
+    def drawn(
+        self, task: Task, part: int, indices: np.ndarray, count: int, draw: Callable = compiled.draw
+    ) -> PyTree:
         """The draws at the first `count` indices, and padding."""
         words = compiled.stream_words(task.seed, task.stream)
         arguments = Fixed([part]), words, indices.astype(np.uint32), np.array(count)
         if placement.this_device().platform != "tpu":
-            return compiled.draw(self.kernel(), *arguments, lockstep=self.lockstep)
+            return draw(self.kernel(), *arguments, lockstep=self.lockstep)
         with jax.default_device(placement.host_device()):  # TPUs have no 64-bit random numbers
-            return compiled.draw(self.kernel(), *arguments, lockstep=False)
+            return draw(self.kernel(), *arguments, lockstep=False)
 
     @contextmanager
     def on_device(self, turn: int = 0) -> Iterator[None]:
@@ -118,15 +133,17 @@ class TracedSimulator(Simulator):
                     raise
                 raise plainer from error
 
-    def _pairs(self, task: Task, start: int, count: int) -> tuple[PyTree, PyTree]:
+    def _pairs(
+        self, task: Task, start: int, count: int, draw: Callable = compiled.draw
+    ) -> tuple[PyTree, PyTree]:
         """Given arrays have `count` rows, or one for none. Drawn ones fill the chunk."""
         if task.pairs is not None:
             return jax.tree.map(lambda a: a[start : start + max(count, 1)], task.pairs)
         # The padding repeats a real pair, which lock step simulates too.
         chosen, rows = task.picked(start + np.minimum(np.arange(self.chunk), count - 1).clip(0))
-        plants = self.drawn(task, PLANT, rows, count)
+        plants = self.drawn(task, PLANT, rows, count, draw)
         if not task.fixed:
-            return plants, self.drawn(task, CONTROLLER, rows, count)
+            return plants, self.drawn(task, CONTROLLER, rows, count, draw)
         needed, places = np.unique(chosen[: max(count, 1)], return_inverse=True)
         controllers = (packed(task.fixed[index]) for index in needed)
         return plants, jax.tree.map(lambda *a: np.stack(a)[places], *controllers)

@@ -1,13 +1,13 @@
 """The whole job of a command: search, improve, certify, and save."""
 
-import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtune.engine.overlap import while_compiling
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.leaves import digest
@@ -51,9 +51,9 @@ def tune_and_certify(
         whole_number("--top", top)
     if objective is not None:
         checked_traceable(runner.problem)
-    if isinstance(runner.problem, Problem):
-        threading.Thread(target=_compile_statistics, args=(settings.goal,)).start()
-    result = run_search(runner, settings, max_samples, folder)
+    traced, goal = isinstance(runner.problem, Problem), settings.goal
+    with while_compiling(lambda: _compile_statistics(goal)) if traced else nullcontext():
+        result = run_search(runner, settings, max_samples, folder)
     if result.index is None:
         return Tuned(result)
     new, trial, refinement = Candidate(result.controller, "tuned", result.index), None, None
@@ -70,7 +70,6 @@ def tune_and_certify(
 
 
 def _compile_statistics(goal: Goal) -> None:
-    """Ahead of need, on a core that compiling the simulation leaves idle."""
     half = np.array([0.5])
     bounds_at(goal, np.ones(1), half, half)
     clopper_pearson_lower(1, 1, 0.5)

@@ -151,8 +151,10 @@ def test_boxosqp_agrees_with_the_default():
 def test_the_step_loop_compiles_as_one_kernel():
     problem = jt.examples.afti16()
     plants, weights = draws(problem, 1)
-    arguments = (Plant(*plants), weights, np.int32(1), np.ones(3, bool), np.ones(1, bool))
-    lowered = compiled.simulate.on_cpu.lower(frozen(problem._kernel), *arguments, lockstep=False)
+    arguments = (Plant(*plants), weights, np.int32(1), np.ones(4, bool), np.ones(1, bool))
+    with jax.default_device(jax.devices("cpu")[0]):
+        simulate = compiled.simulate.jitted(arguments, lockstep=False)
+        lowered = simulate.lower(frozen(problem._kernel), *arguments, lockstep=False)
     text = lowered.compile().as_text()
     entry = text[text.index("\nENTRY") :]
     assert "xla_cpu_small_call" in entry
