@@ -9,17 +9,21 @@ from pathlib import Path
 
 MOST_BYTES = 2**29
 
+folder: Path | None = None  # once it is known to be private
+
 
 def keep_compiled_code() -> None:
     """Before JAX is imported. Where no such folder can be had, nothing is kept."""
+    global folder
     if os.environ.get("JAXTUNE_CACHE") == "0" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with suppress(OSError, RuntimeError):
-        folder = _home_of_caches() / "jaxtune" / _processor()
-        for each in (folder.parent, folder):
+        wanted = _home_of_caches() / "jaxtune" / _processor()
+        for each in (wanted.parent, wanted):
             each.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not _is_private(each):
                 return
+        folder = wanted
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         # With a limit, JAX also locks the folder against other processes.
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(MOST_BYTES))

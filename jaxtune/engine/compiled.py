@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxtune.engine.frozen import Frozen, thawed
 from jaxtune.engine.samples import CONTROLLER, Stream
+from jaxtune.engine.traces import kept
 from jaxtune.engine.tracing import version_of_code
 from jaxtune.leaves import Fixed
 from jaxtune.linalg import Data
@@ -29,7 +30,7 @@ class _Compiled:
     """`function` under `jit`, with its device's options. It takes `lockstep` by name."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.refused = function, set[Any]()
+        self.function, self.refused = kept(function), set[Any]()
         self.without = cache(self._without)
 
     def _without(self, *passes: str) -> Any:

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 from scipy.integrate import solve_ivp
 from scipy.optimize import root
 
+from jaxtune.engine.traces import kept
+
 SPEEDS = np.array([1000.0, 1500.0, 2000.0, 2500.0])
 FUELS = np.array([8.0, 16.0, 24.0])
 
@@ -73,6 +75,10 @@ def air_path(
     return jnp.stack(rates) / jnp.array(_STATES_TO_SI)
 
 
+def _slopes(x: Array, u: Array, operating_point: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(air_path, (0, 1))(x, u, operating_point)
+
+
 class LocalModels(NamedTuple):
     """Continuous-time models. Mode `3 i + j` is at `SPEEDS[i]` and `FUELS[j]`."""
 
@@ -86,7 +92,7 @@ class LocalModels(NamedTuple):
 @cache
 def local_models() -> LocalModels:
     """Trim the engine at each operating point, and linearise it there."""
-    rates, slopes = jax.jit(air_path), jax.jit(jax.jacfwd(air_path, (0, 1)))
+    rates, slopes = jax.jit(kept(air_path)), jax.jit(kept(_slopes))
     models, x = [], np.array([108.0, 110.0, 11.0, 35.0])
     with jax.enable_x64():
         for i, j in np.ndindex(len(SPEEDS), len(FUELS)):

@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxtune.engine.traces import kept
+
 _OPEN_UNIT = ("strictly between 0 and 1", lambda a: (a > 0) & (a < 1))
 # A lower confidence bound may be negative.
 _AT_MOST_ONE = ("at most 1", lambda a: a <= 1)
@@ -46,6 +48,10 @@ def statistic(function: Callable[..., Any]) -> Callable[..., Any]:
     signature = inspect.signature(function)
     compiled = jax.jit(function)
 
+    @jax.jit
+    def plain(arrays: dict[str, Array]) -> Any:
+        return kept(functools.wraps(function)(lambda arrays: function(**arrays)))(arrays)
+
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         given = {
@@ -62,7 +68,7 @@ def statistic(function: Callable[..., Any]) -> Callable[..., Any]:
             if np.any(arrays[part] > arrays["n"]):
                 raise ValueError(f"{part} must be at most n, not {given[part]}.")
         with jax.core.eval_context(), jax.enable_x64():
-            result = compiled(**arrays)
+            result = plain(arrays)
         return jax.tree.map(lambda a: np.asarray(a)[()], result)
 
     return call

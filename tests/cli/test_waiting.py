@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -67,13 +68,17 @@ def test_a_new_bound_parameter_or_threshold_compiles_nothing(example, changes, j
 
 
 @pytest.mark.slow
-def test_a_second_command_finds_the_code_of_the_first(tmp_path):
+@pytest.mark.parametrize("example", ["fragile", "servo"])
+def test_a_second_command_finds_the_code_of_the_first(example, tmp_path):
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    command = [sys.executable, "-m", "jaxtune", "tune", "fragile", "--plants", "100"]
-    kept = []
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    command = [sys.executable, "-m", "jaxtune", "tune", example, "--plants", "100", "--json"]
+    kept, results, traced = [], [], []
     for _ in range(2):
-        subprocess.run(
-            command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True
-        )
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
         kept.append({path.name for path in tmp_path.rglob("jit_simulate*-cache")})
+        results.append(json.loads(done.stdout) | {"seconds": 0})
+        traced.append("jit(flat)" in done.stderr)  # the lowering of a trace that is to be kept
     assert kept[0] == kept[1] != set()
+    assert results[0] == results[1]
+    assert traced == [True, False]

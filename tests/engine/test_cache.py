@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from jaxtune.engine.cache import keep_compiled_code
+from jaxtune.engine import cache
 
 
 @pytest.mark.parametrize("case", ["plain", "off", "shared", "unwritable"])
@@ -14,6 +14,8 @@ def test_compiled_code_is_kept_only_in_a_private_folder(case, tmp_path, monkeypa
         (tmp_path / "jaxtune").chmod(0o777)
     if case == "unwritable":
         (tmp_path / "jaxtune").touch()
-    keep_compiled_code()
+    monkeypatch.setattr(cache, "folder", None)
+    cache.keep_compiled_code()
+    assert (cache.folder is not None) == (case == "plain")
     kept = environment.get("JAX_COMPILATION_CACHE_DIR", "").startswith(str(tmp_path))
     assert kept == ("JAX_COMPILATION_CACHE_MAX_SIZE" in environment) == (case == "plain")
