@@ -80,8 +80,9 @@ def guided_run(loop: Loop, guide: Guide, role: Role) -> tuple[Run, Guide]:
             guess = when(moves_up, lambda guess: guess.moved_up(question), guess)
         u, optimal = now.u, no
         if visited is not None:
-            region, visited = pick_each(guide.regions, step), put(visited, step, now.z)
-            optimal = role.follows & role.with_regions & region.holds(now.z)
+            usable, visited = role.follows & role.with_regions, put(visited, step, now.z)
+            region = pick_each(guide.regions, step * usable)  # or one that stays in the cache
+            optimal = usable & region.holds(now.z)
             u = guess.input_of(region.plan_at(now.z), question)
         # An empty guess has no hope if the doubt is exact, and little just after a solved step.
         hopeful = guess.has_rows | (loop.law.reach is not None and ~(solved & is_next))
