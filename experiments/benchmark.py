@@ -13,6 +13,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.stats import quantile_test
 
 import jaxtune as jt
 from experiments import cases, peers, write_docs
@@ -157,13 +158,18 @@ def other_solvers(case: Case, simulations: int, qps: int) -> list[Data]:
     return rows
 
 
-def cores(case: Case, turns: int) -> dict[int, float]:
+def cores(case: Case, turns: int) -> Data:
+    """The gain is the median of each turn's own ratio, with its 95% confidence interval."""
     times: dict[int, list[float]] = {1: [], min(2, usable_cores()): [], usable_cores(): []}
     for _ in range(turns):
         for count, found in times.items():
             with on_cores(count):
                 found.append(case.microseconds(4 * case.count, 1))
-    return {count: float(np.median(found)) for count, found in times.items()}
+    gains = np.divide(times[1], times[usable_cores()])
+    return {
+        "cores": {count: float(np.median(found)) for count, found in times.items()},
+        "core_gain": [np.median(gains), *quantile_test(gains).confidence_interval()],
+    }
 
 
 def gradient(case: Case, count: int) -> Data:
@@ -228,7 +234,7 @@ def measure(quick: bool, headline: bool, beside: Path | None) -> Data:
         name: fleet_against_daqp(each, *(1, 16) if quick else (3 if "states" in name else 8, 1024))
         for name, each in fleets.items()
     }
-    data["cores"] = cores(case, 3 if quick else 25)
+    data |= cores(case, 6 if quick else 150)
     data["gradient"] = gradient(case, min(count, 16))
     data["a100"] = None if quick else for_an_a100()
     if headline:

@@ -87,8 +87,9 @@ def _scaling() -> str:
     for data in _benchmarks():
         jax, grad = f"jax {data['machine']['jax']}", data["gradient"]
         times = ", ".join(f"{us:.2f} µs on {count}" for count, us in data["cores"].items())
+        gain = "{:.2f} times ({:.2f} to {:.2f})".format(*data["core_gain"])
         rows += [
-            f"Cores, {jax} | {times}: {data['cores']['1'] / min(data['cores'].values()):.2f} times",
+            f"Cores, {jax} | {times}: {gain}",
             f"Value and gradient against value, {jax} | {grad['gradient_ms']:.1f} ms against "
             f"{grad['value_ms']:.2f} ms: {grad['gradient_ms'] / grad['value_ms']:.1f} times",
         ]
