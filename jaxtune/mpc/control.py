@@ -100,6 +100,12 @@ class Question(NamedTuple):
     z: Float[Array, " z"]
     last_u: Float[Array, " m"]
     mode: Int[Array, ""]
+    known_rows: Float[Array, " rows"] | None = None
+
+    def free_rows(self) -> Float[Array, " rows"]:
+        """The bounded signals under the free plan."""
+        known = self.known_rows
+        return vecmat(self.z, pick(self.law.free, self.mode)) if known is None else known
 
     def free_input(self) -> Float[Array, " m"]:
         """The optimum where no bound is active."""
@@ -108,7 +114,7 @@ class Question(NamedTuple):
 
     def bounds(self) -> Bounds:
         limits, info = pick_each(self.design.limits, self.mode), jnp.finfo(self.z.dtype)
-        free = vecmat(self.z, pick(self.law.free, self.mode))
+        free = self.free_rows()
         accuracy = _ACCURACY[info.bits] * pick(self.law.widest_move, self.mode)
         return Bounds(
             lower=limits.lower - free,
@@ -140,12 +146,12 @@ class Question(NamedTuple):
         With no stages, only the first input is bounded, from a nearer state if need be.
         """
         z, stage = self.z, pick(self.design.limits.stage, self.mode)
-        free = vecmat(z, pick(self.law.free, self.mode))
+        free = self.free_rows()
         distance = jnp.max(jnp.where(stage < 0, jnp.abs(free * bounds.reciprocal_norm), 0))
         share = _NEARER * bounds.accuracy / rounding_tolerance(z.dtype) / distance
         share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
         is_state = jnp.arange(len(z)) < len(z) - len(self.last_u)
-        nearer = self._replace(z=z * jnp.where(is_state, share, 1))
+        nearer = self._replace(z=z * jnp.where(is_state, share, 1), known_rows=None)
         lower, upper, *_ = nearer.bounds()
         kept = stage < stages
         return (
@@ -167,7 +173,7 @@ def control(
     needed: Any = True,
 ) -> tuple[WarmStart, Move]:
     """`keep_optimum` also returns what the derivative needs. If not `needed`, the move is free."""
-    design, law, z, _, mode = question
+    design, law, z, _, mode, _ = question
     shape, free_input = design.shape, question.free_input()
     move = Move(free_input, jnp.int32(FREE), no_optimum(shape, z.dtype) if keep_optimum else None)
     if shape.rows == 0:

@@ -82,8 +82,8 @@ class Guess(NamedTuple):
 
         The plan is built from its multipliers, so it is stationary however worn the inverse is.
         """
-        design, law, z, _, mode = question
-        rows, free = design.shape.hard_rows(law, mode), vecmat(z, pick(law.free, mode))
+        design, law, z, _, mode, _ = question
+        rows, free = design.shape.hard_rows(law, mode), question.free_rows()
 
         def gap(each: Held, values: Float[Array, " rows"]) -> Float[Array, ""]:
             return each.scale * (each.bound(question) - pick(values, each.row))

@@ -89,7 +89,7 @@ def guided_run(loop: Loop, guide: Guide, role: Role) -> tuple[Run, Guide]:
         u, optimal = when(hopeful & ~optimal, lambda _: guess.tried(question), (u, optimal))
         optimal &= step < steps
         notes = _noted(notes, step, jnp.where(guess.has_rows, CONSTRAINED, FREE), guess)
-        now = now._replace(u=u, doubtful=~optimal)
+        now = settled(now, u)
         return _Guessing(now, guess, notes, visited, moves_up, no, optimal)
 
     def to_solved_step(carry: tuple[_Guessing, WarmStart]) -> tuple[_Guessing, WarmStart]:

@@ -43,10 +43,10 @@ def region_of(guess: Guess, question: Question) -> Region:
 
     In each table, the first line is the value at the centre, and the others are its slopes.
     """
-    design, law, z, _, mode = question
+    design, law, z, _, mode, _ = question
     rows, inputs = design.shape.hard_rows(law, mode), design.shape.inputs
     bounds, limits = question.bounds(), pick_each(design.limits, mode)
-    free = jnp.vstack([vecmat(z, pick(law.free, mode)), pick(law.free, mode)])
+    free = jnp.vstack([question.free_rows(), pick(law.free, mode)])
 
     def gaps(each: Held, values: Float[Array, "1+z rows"]) -> Float[Array, " 1+z"]:
         bound = jnp.where(jnp.arange(len(values)) == 0, each.bound(question), 0)

@@ -22,7 +22,8 @@ class Now(NamedTuple):
     z: Float[Array, " z"]
     last_u: Float[Array, " m"]
     u: Float[Array, " m"]  # the free input, until a doubt has been settled
-    doubtful: Bool[Array, ""]
+    rows: Float[Array, " rows"] | None  # the free ones, if each step's test needs them
+    settled: Bool[Array, ""]
     signals: PyTree  # of every step, with a spare row
     inputs: Float[Array, "steps m"]
 
@@ -47,26 +48,36 @@ def first_step(loop: Loop) -> Now:
     state, u = loop.start(), jnp.asarray(loop.u0)
     question, signals = loop.asked(state, u, step)
     records = put_each(zeros_for(signals, steps + 1), step, signals), zeros_for(u, steps)
-    return Now(step, state, question.z, u, u, jnp.ones((), bool), *records)
+    return _arrived(step, state, question, *records)
 
 
 def after_free_steps(loop: Loop, now: Now) -> Now:
     """At the next step on which a bound may be active, or at the end."""
     steps, bounded = len(loop.schedule.modes), loop.design.shape.rows > 0
 
+    def has_input(now: Now) -> Bool[Array, ""]:
+        doubtful = bounded and ~now.settled & asked(loop, now).is_doubtful()
+        return (now.step < steps) & jnp.logical_not(doubtful)
+
     def advanced(now: Now) -> Now:
         mode, step = pick(loop.schedule.modes, now.step), now.step + 1
         state = loop.advanced(now.state, now.z, now.u, now.step, mode)
         question, signals = loop.asked(state, now.u, jnp.minimum(step, steps - 1))
-        doubtful = (step == steps) | (bounded and question.is_doubtful())
         records = put_each(now.signals, step, signals), put(now.inputs, now.step, now.u)
-        return Now(step, state, question.z, now.u, question.free_input(), doubtful, *records)
+        return _arrived(step, state, question, *records)
 
-    return lax.while_loop(lambda now: ~now.doubtful, advanced, now)
+    return lax.while_loop(has_input, advanced, now)
+
+
+def _arrived(step: Array, state: PyTree, question: Question, *records: PyTree) -> Now:
+    rows = question.free_rows() if question.law.reach is None else None
+    inputs = question.last_u, question.free_input()
+    return Now(step, state, question.z, *inputs, rows, jnp.zeros((), bool), *records)
 
 
 def asked(loop: Loop, now: Now) -> Question:
-    return Question(loop.design, loop.law, now.z, now.last_u, pick(loop.schedule.modes, now.step))
+    mode = pick(loop.schedule.modes, now.step)
+    return Question(loop.design, loop.law, now.z, now.last_u, mode, now.rows)
 
 
 def still_warm(warm: WarmStart, then: Now, now: Now) -> WarmStart:
@@ -74,7 +85,7 @@ def still_warm(warm: WarmStart, then: Now, now: Now) -> WarmStart:
 
 
 def settled(now: Now, u: Float[Array, " m"]) -> Now:
-    return now._replace(u=u, doubtful=jnp.zeros((), bool))
+    return now._replace(u=u, settled=jnp.ones((), bool))
 
 
 def finished(now: Now, kinds: Int[Array, " steps+1"]) -> Run:
