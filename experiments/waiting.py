@@ -1,5 +1,6 @@
 """How long commands take, each in a fresh process from its start to its exit."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -34,6 +35,8 @@ def waits(job: list[str], turns: int, beside: Path | None) -> Data:
     """Medians for this checkout and, by turns with it, for another."""
     checkouts = {"this": ROOT} | ({"beside": beside} if beside else {})
     found: dict[str, list] = {name: [] for name in checkouts}
+    for checkout in checkouts.values():
+        compileall.compile_dir(checkout / "jaxtune", quiet=1)  # as pip does
     for _ in range(turns):
         for name, checkout in checkouts.items():
             with TemporaryDirectory() as folder:
