@@ -22,6 +22,7 @@ from jaxtune.mpc.sequential import (
 )
 
 _MOST_NUMBERS = 2**17
+_MOST_STEPS_WITH_REGIONS = 20_000  # they would double the memory of a long run
 _UNDOUBTED = FREE - 1
 
 
@@ -47,7 +48,7 @@ class Guide(NamedTuple):
         size, width = like.normals.shape
         room = max(2 * size, min(steps * size, _MOST_NUMBERS // width))
         held = Held(*(jnp.zeros((room, *a.shape[1:]), a.dtype) for a in Held.of(like)))
-        few = entries <= MOST_ENTRIES
+        few = entries <= MOST_ENTRIES and steps <= _MOST_STEPS_WITH_REGIONS
         regions = Region.nowhere(steps + 1, entries, design.shape.inputs) if few else None
         return Guide(
             held, jnp.zeros((steps + 1, 2), jnp.int32), regions and regions.centre, regions

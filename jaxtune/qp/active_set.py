@@ -102,7 +102,7 @@ def least_distance(
             going = scan.violated & scan.precise & running
             return iterate, _enforcing(rows, bounds, iterate.working, scan, going), scan, going
 
-        # One copy of the walk serves both aims, which saves a fifth of the time to compile.
+        # One copy of the walk serves both aims, as a second would be slow to compile.
         yes = jnp.ones((), bool)
         unseen = _Scan(jnp.zeros_like(bounds.lower), jnp.int32(0), yes, yes)
         first = *_tightening(bounds, iterate), unseen, yes
