@@ -190,3 +190,5 @@ def test_a_lost_result_whose_rerun_kills_its_dask_worker_does_not_hang(tmp_path)
         for name, executor in {"client": client, "executor": client.get_executor()}.items():
             with pytest.raises(KilledWorker):
                 checked_executor(executor).submit(task, tmp_path / name).result(timeout=60)
+        # Dask cannot close a worker that is half restarted.
+        client.submit(int).result(timeout=60)
