@@ -10,8 +10,8 @@ import hashlib
 import json
 import os
 import pickle
-import tempfile
 import types
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
@@ -21,6 +21,7 @@ from typing import Any
 import jax
 
 from jaxtune.engine import cache
+from jaxtune.output import replace_file
 from jaxtune.runs.codec import decode, encode
 
 MOST_TRACES = 200
@@ -119,9 +120,7 @@ def _write(path: Path, exported: Any, places: Any) -> None:
     parts = json.dumps(encoded).encode(), bytes(exported.serialize())
     with suppress(OSError):
         path.parent.mkdir(exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(b"\n".join([_check(*parts), *parts]))
-        os.replace(file.name, path)
+        replace_file(path, b"\n".join([_check(*parts), *parts]), f".{uuid.uuid4().hex}.tmp")
         for old in sorted(path.parent.iterdir(), key=os.path.getmtime)[:-MOST_TRACES]:
             old.unlink()
 
