@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtune.linalg.small import any_of, extent, pad_to, pick, pick_each, put, put_each, vecmat
 from jaxtune.mpc.control import Question, WarmStart
 from jaxtune.mpc.law import Structure
-from jaxtune.qp.active_set import feasibility_tolerance, noise
+from jaxtune.qp.active_set import Bounds, feasibility_tolerance, noise, violations
 from jaxtune.qp.working_set import WorkingSet
 
 
@@ -103,9 +103,8 @@ class Guess(NamedTuple):
         values, error = rows.added_to(free, plan), noise(plan)
         optimal = self.folded(is_tight, optimal)
         bounds, limits = question.bounds(), pick_each(design.limits, mode)
-        below, above = limits.lower - values, values - limits.upper
-        excess = jnp.where(below > above, below, above) - bounds.margin * self.has_rows
-        optimal &= ~any_of(~(excess * bounds.reciprocal_norm <= error)) & (error <= bounds.accuracy)
+        whole = Bounds(limits.lower, limits.upper, bounds.margin * self.has_rows, *bounds[3:])
+        optimal &= ~any_of(~(violations(whole, values) <= error)) & (error <= bounds.accuracy)
         return self.input_of(plan, question), optimal
 
     def input_of(self, plan: Float[Array, " n"], question: Question) -> Float[Array, " m"]:
