@@ -10,23 +10,28 @@ from jax import monitoring
 COMPILING = "/jax/core/compile/backend_compile_duration"
 
 
+def quiet_thread(prepare: Callable[[], Any]) -> threading.Thread:
+    """Not yet started. It raises nothing, as whoever needs the work will meet the same error."""
+
+    def quietly() -> None:
+        with suppress(Exception):
+            prepare()
+
+    return threading.Thread(target=quietly)
+
+
 @contextmanager
 def while_compiling(prepare: Callable[[], Any]) -> Iterator[None]:
     """Call `prepare` in a thread once XLA starts to compile, if it does.
 
     Any sooner, it would slow the tracing, which holds Python's lock.
     """
-    unstarted = threading.Lock()
-
-    def quietly() -> None:
-        with suppress(Exception):  # whoever needs it will meet the same error
-            prepare()
+    thread, unstarted = quiet_thread(prepare), threading.Lock()
 
     def began(event: str, *_: Any, **__: Any) -> None:
         if event == COMPILING and unstarted.acquire(blocking=False):
             thread.start()
 
-    thread = threading.Thread(target=quietly)
     monitoring.register_scalar_listener(began)
     try:
         yield

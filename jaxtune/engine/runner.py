@@ -1,9 +1,8 @@
 """The Runner: what an algorithm asks for costs, and which alone knows where they are computed."""
 
-import threading
 import time
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from jaxtune.choices import BATCHINGS, PRECISIONS
 from jaxtune.engine import choice, compiled, placement
 from jaxtune.engine.dispatch import Dispatcher, is_in_this_process
 from jaxtune.engine.frozen import for_each_kernel
+from jaxtune.engine.overlap import quiet_thread
 from jaxtune.engine.plain import PlainSimulator
 from jaxtune.engine.progress import progress_bar
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, Stream, joined
@@ -241,13 +241,9 @@ class Runner:
 
     def prepare_slopes(self, controller: Any) -> None:
         """Start to compile gradients, on a core that compiling costs leaves idle."""
-
-        def compile_them() -> None:
-            with suppress(Exception):  # whoever needs them will meet the same error
-                self._simulator.run(Task(fixed=(controller,), slopes=True), 0, 0, 0)
-
+        task = Task(fixed=(controller,), slopes=True)
         if is_in_this_process(self._executor) and not self._traced.lockstep:
-            threading.Thread(target=compile_them).start()
+            quiet_thread(lambda: self._simulator.run(task, 0, 0, 0)).start()
 
     def _collect(
         self,
