@@ -87,17 +87,18 @@ class RegulatorKernel(MPCKernel):
             return Plant(A, B)
         return jax.tree.map(lambda a: jnp.asarray(a[0]), self.nominal_plants)._replace(A=A, B=B)
 
-    def terminal_costs(self, weights: Weights) -> Float[Array, "models n n"]:
-        return lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
-
     def prepared(self, controller: Weights) -> Law:
-        """Factor once for each mode."""
+        return self.factored(controller)[0]
+
+    def factored(self, controller: Weights) -> tuple[Law, Float[Array, "models n n"]]:
+        """The law of each mode, and the terminal cost of each model."""
         weights, shape = self.full_weights(controller), self.design.shape
         assert isinstance(shape, Shape)
-        local = (*self.model, symmetric(jnp.asarray(weights.R)), self.terminal_costs(weights))
+        terminal = lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
+        local = (*self.model, symmetric(jnp.asarray(weights.R)), terminal)
         by_mode = [jnp.broadcast_to(a, (len(self.x_trim), *a.shape[1:])) for a in local]
         tables = (*by_mode, self.bounded, self.design.limits)
-        return lax.map(lambda each: condense(shape, *each), tables)
+        return lax.map(lambda each: condense(shape, *each), tables), terminal
 
     def loop(self, plant: PyTree, prepared: Law) -> RegulatorLoop:
         shared = self.design, prepared, self.schedule, self.u0

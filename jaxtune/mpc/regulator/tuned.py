@@ -17,9 +17,7 @@ from jaxtune.mpc.law import Law
 from jaxtune.mpc.regulator.kernel import RegulatorKernel
 from jaxtune.mpc.types import Weights
 
-_factor = eqx.filter_jit(
-    lambda kernel, weights: (kernel.prepared(weights), kernel.terminal_costs(weights))
-)
+_factor = eqx.filter_jit(RegulatorKernel.factored)
 
 
 @eqx.filter_jit
