@@ -39,7 +39,11 @@ def kept(function: Callable[..., Any]) -> Callable[..., Any]:
         if (path := _path(name, structure, leaves, options)) is None:
             return function(*arguments, **options)
         if (found := _read(path)) is None:
-            found = _exported(functools.partial(function, **options), structure, leaves)
+            try:
+                found = _exported(functools.partial(function, **options), structure, leaves)
+            except (NotImplementedError, ValueError):
+                # JAX exports only operations that it promises to keep. A real error recurs here.
+                return function(*arguments, **options)
             _write(path, *found)
         exported, places = found
         results = exported.call(*leaves)

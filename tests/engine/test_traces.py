@@ -84,3 +84,13 @@ def test_only_a_few_are_kept_and_none_need_be(fresh_run, tmp_path, monkeypatch):
     assert len(list((tmp_path / "traces").iterdir())) == 2
     monkeypatch.setattr(cache, "folder", tmp_path / "gone")
     assert_array_equal(fresh_run(np.ones(1))[0].A, [2])
+
+
+def test_what_jax_will_not_export_still_runs(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folder", tmp_path)
+
+    def on_host(x):
+        return jax.pure_callback(np.negative, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    assert_array_equal(jax.jit(traces.kept(on_host))(np.ones(2)), -1)
+    assert not list(tmp_path.iterdir())
