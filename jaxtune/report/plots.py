@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy.stats import rankdata
 
 from jaxtune.arguments import documented
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, styled
@@ -96,14 +95,18 @@ def plot_driver(values: np.ndarray, certificate: Certificate) -> Axes:
     return ax
 
 
+def _ranks(costs: np.ndarray) -> np.ndarray:
+    """As shares, with ties at their mean. `scipy.stats` would take a second to import."""
+    _, places, counts = np.unique(costs, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[places] / len(costs)
+
+
 @documented
 def plot_ranks(result: Result, ax: Axes | None = None) -> Axes:
     """Each sample's two ranks: a picture of the copula."""
     ax = styled(ax, "rank of the nominal cost", "rank of the cost on a random plant")
     shown = _thinned(result.samples)
-    nominal, actual = (
-        rankdata(a)[shown] / result.samples for a in (result.nominal_costs, result.costs)
-    )
+    nominal, actual = (_ranks(a)[shown] for a in (result.nominal_costs, result.costs))
     passed = result.costs[shown] <= result.threshold
     for chosen, label, colour in ((~passed, "over the threshold", GREY), (passed, "passes", BLUE)):
         ax.scatter(nominal[chosen], actual[chosen], 5, colour, alpha=0.5, lw=0, label=label)

@@ -1,30 +1,33 @@
 """Compiled gradient steps on a controller, in the coordinates of its problem's chart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxtune.problem import Kernel
 
-# The short memory suits gradients that shrink by orders of magnitude as the cost falls.
-_ADAM = optax.scale_by_adam(b1=0.8, b2=0.9, eps=1e-30)
+
+def _adam() -> Any:
+    import optax  # late, so that commands which take no step need not wait for it
+
+    # The short memory suits gradients that shrink by orders of magnitude as the cost falls.
+    return optax.scale_by_adam(b1=0.8, b2=0.9, eps=1e-30)
 
 
 class Descent(NamedTuple):
     point: PyTree
-    moments: optax.OptState
+    moments: PyTree
 
 
 @eqx.filter_jit
 def begin(kernel: Kernel, start: PyTree) -> Descent:
     origin = kernel.chart(start)[0]
-    return Descent(origin, _ADAM.init(origin))
+    return Descent(origin, _adam().init(origin))
 
 
 def step_size(learning_rate: Array, done: Array) -> Array:
@@ -60,7 +63,7 @@ def descend(
     mean = jax.tree.map(lambda leaf: jnp.where(usable, leaf.T, 0).T.mean(axis=0), slopes)
     move = kernel.chart(start)[1]
     _, pull_back = jax.vjp(lambda point: eqx.filter(move(point), eqx.is_inexact_array), state.point)
-    direction, moments = _ADAM.update(pull_back(mean)[0], state.moments)
+    direction, moments = _adam().update(pull_back(mean)[0], state.moments)
     point = jax.tree.map(lambda a, d: a - step_size(rate, done) * d, state.point, direction)
     return Descent(point, moments), jnp.sum(~usable)
 

@@ -24,6 +24,16 @@ sys.exit("jax" in sys.modules)
     assert (done.returncode, done.stdout.count("Usage:")) == (0, 9)
 
 
+def test_commands_load_slow_libraries_only_when_they_use_them():
+    script = """
+import sys
+import jaxtune.cli.saved, jaxtune.cli.tuning, jaxtune.report.page
+print(*{"optax", "scipy.optimize", "scipy.signal", "scipy.stats"} & set(sys.modules), end="")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "")
+
+
 @pytest.mark.parametrize("shown", [True, False])
 def test_compiling_is_announced_once(shown, capsys, monkeypatch):
     class AtOnce(threading.Timer):

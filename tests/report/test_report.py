@@ -1,10 +1,12 @@
 import re
+from dataclasses import replace
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import rankdata
 
 import jaxtune as jt
 from tests.mpc.cases import cart
@@ -41,6 +43,14 @@ def test_the_page_is_self_contained_and_keeps_text_as_text(tmp_path):
         -25,
         25,
     ]
+
+
+def test_tied_and_failed_samples_share_their_mean_rank():
+    result = jt.tune(plain(), max_samples=200)
+    costs = np.where(result.costs > 1, np.inf, result.costs.round(1))
+    result = replace(result, outcomes=result.outcomes._replace(costs=costs))
+    shown = np.vstack([each.get_offsets() for each in jt.report.plot_ranks(result).collections])
+    assert_allclose(np.sort(shown[:, 1]), np.sort(rankdata(costs)) / len(costs))
 
 
 def test_the_plots_show_the_runs_numbers():

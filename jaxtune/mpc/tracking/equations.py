@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy  # which loads `optimize` when it is first used
 from jaxtyping import Array, Float
 
 from jaxtune.engine.tracing import explained
