@@ -27,7 +27,7 @@ def keep_compiled_code() -> None:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         # With a limit, JAX also locks the folder against other processes.
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(MOST_BYTES))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.03")
 
 
 def _home_of_caches() -> Path:
