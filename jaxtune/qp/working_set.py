@@ -121,10 +121,8 @@ def add(
     slots = jnp.arange(len(working.row), dtype=jnp.int32)
     slot = jnp.min(jnp.where(working.used, len(slots) - 1, slots))
     new_inverse = direction.point * jnp.where(scale != 0, 1 / jnp.sum(direction.point**2), 0)
-    here, inverse = (
-        slots == slot,
-        working.inverse_plus(direction.multiplier, new_inverse, scale != 0),
-    )
+    here = slots == slot
+    inverse = working.inverse_plus(direction.multiplier, new_inverse, scale != 0)
     return WorkingSet(
         row=jnp.where(here, row, working.row),
         scale=jnp.where(here, scale, working.scale),
