@@ -211,7 +211,8 @@ def softened(horizon: int) -> float:
 
 def measure(quick: bool, headline: bool, beside: Path | None) -> Data:
     # First, as a child's peak memory starts from its parent's.
-    data: Data = {} if quick or headline else {"waits": waits(["diesel"], 3, beside)}
+    waited = not quick and (beside or not headline)
+    data: Data = {"waits": waits(["diesel"], 3, beside)} if waited else {}
     data["machine"] = machine()
     count = 8 if quick else 256 if data["machine"]["platform"] == "cpu" else 4096
     airpath = jt.examples.airpath()

@@ -116,13 +116,14 @@ def _scaling() -> str:
 def _waits() -> str:
     names = {"this": "This version", "beside": "Release 9f20c93"}
     return _table(
-        "Seconds | First `tune diesel` | Again | `report` | `export` | `--help` | Peak memory, MB",
+        "Seconds | jax | First `tune diesel` | Again | `report` | `export` | `--help` | Peak memory, MB",
         (
-            names[name]
+            f"{names[name]} | {data['machine']['jax']}"
             + " | {first:.1f} | {later:.1f} | {report:.1f} | {export:.1f} | {help:.1f} | {peak_mb:,.0f}".format(
                 **row
             )
-            for name, row in _full_benchmark()["waits"].items()
+            for data in _benchmarks()
+            for name, row in data.get("waits", {}).items()
         ),
     )
 
