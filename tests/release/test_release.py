@@ -1,16 +1,21 @@
-"""What release 9f20c93 offered, which every later release must still offer."""
+"""What each release offered, which every later release must still offer."""
 
 import json
 from pathlib import Path
 
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from jaxtune.cli import main
-from tests.release import surface
+from tests.release import cases, record, surface
 
-RELEASE = json.loads((Path(__file__).parent / "9f20c93.json").read_text())
-NAMES = [name for name in RELEASE if "." in name]
+HERE = Path(__file__).parent
+RELEASES = {
+    commit: json.loads((HERE / f"{commit}.json").read_text()) for commit in ("9f20c93", "da66223")
+}
+RECORDED = [(commit, name) for commit, release in RELEASES.items() for name in release]
+RESULTS = json.loads((HERE / "da66223_results.json").read_text())
 
 
 def assert_old_calls_work(then, now):
@@ -26,9 +31,9 @@ def assert_old_calls_work(then, now):
     assert [name for name, kind, default in added if default is None and "VAR" not in kind] == []
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_each_public_name_keeps_its_arguments_and_members(name):
-    then, now = RELEASE[name], surface.described(surface.names()[name])
+@pytest.mark.parametrize(("commit", "name"), [pair for pair in RECORDED if "." in pair[1]])
+def test_each_public_name_keeps_its_arguments_and_members(commit, name):
+    then, now = RELEASES[commit][name], surface.described(surface.names()[name])
     assert_old_calls_work(then.get("arguments", []), now.get("arguments", []))
     assert then.get("values", {}).items() <= now.get("values", {}).items()
     assert set(then.get("bases", ())) <= set(now.get("bases", ()))
@@ -37,13 +42,13 @@ def test_each_public_name_keeps_its_arguments_and_members(name):
         assert_old_calls_work(arguments or [], now["members"][member] or [])
 
 
-@pytest.mark.parametrize("command", sorted(RELEASE.keys() - NAMES))
-def test_each_command_keeps_its_flags(command):
-    now = surface.commands()[command]
-    for flag, then in RELEASE[command].items():
+@pytest.mark.parametrize(("commit", "command"), [pair for pair in RECORDED if "." not in pair[1]])
+def test_each_command_keeps_its_flags(commit, command):
+    released, now = RELEASES[commit][command], surface.commands()[command]
+    for flag, then in released.items():
         assert set(then["choices"]) <= set(now[flag]["choices"]), flag
         assert now[flag] | {"choices": []} == then | {"choices": []}, flag
-    assert not any(now[flag]["required"] for flag in now.keys() - RELEASE[command].keys())
+    assert not any(now[flag]["required"] for flag in now.keys() - released.keys())
 
 
 def test_the_json_keeps_its_fields(capsys):
@@ -55,7 +60,8 @@ def test_the_json_keeps_its_fields(capsys):
         "seed precision copula certificate controller seconds",
         "copula": "top passed expected p_value gaussian_success bootstrap_success warns loss",
         "certificate": "passed plants lower_bound confidence threshold seed origin failures "
-        "softened min_cost mean_cost max_cost",
+        "softened min_cost mean_cost max_cost identical checks broke_bounds sequential attempt "
+        "earlier",
     }
     for part, names in fields.items():
         assert set(names.split()) <= record.get(part, record).keys()
@@ -85,3 +91,43 @@ def test_a_seed_keeps_its_stop_winner_and_plants(
     assert (result.nominal_cost, costs.mean()) == pytest.approx(
         (nominal_cost, fleet_mean), rel=tolerance
     )
+
+
+def test_the_json_of_optimise_keeps_its_fields(capsys):
+    assert main(["optimise", "stability", "--json", "--plants", "100", "--budget", "200"]) == 0
+    fields = (
+        "goal_met problem level simulations controller threshold risk seed budget stop_early "
+        "precision certificate baseline seconds"
+    )
+    assert set(fields.split()) <= json.loads(capsys.readouterr().out).keys()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.SEEDED)
+def test_a_seed_keeps_its_draws_and_costs(name):
+    now = record.seeded_costs(cases.SEEDED[name]())
+    for key, then in RESULTS[f"costs of {name}"].items():
+        # Random weights can make the input chatter, which amplifies rounding.
+        tolerance = 1e-6 if key.endswith("costs") else 1e-9
+        assert_allclose(now[key], then, rtol=tolerance, atol=1e-12, err_msg=key)
+
+
+def assert_holds(now, then, name):
+    """More variables may have been added."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert_holds(now[key], value, key)
+    elif isinstance(then, str):
+        assert isinstance(now, str), name
+    else:
+        assert_allclose(now, then, rtol=1e-7, atol=1e-10, err_msg=name, strict=True)
+
+
+@pytest.mark.parametrize("name", cases.EXPORTED)
+def test_an_export_keeps_its_variables_with_their_shapes_and_values(name):
+    then = RESULTS[f"export of {name}"]
+    now = json.loads(json.dumps(record.export_variables(cases.EXPORTED[name]())))
+    for kind in ("npz", "mat"):
+        assert {key: now[kind].get(key) for key in then[kind]} == then[kind]
+    assert now["m"] == then["m"]
+    assert_holds(now["json"], then["json"], name)

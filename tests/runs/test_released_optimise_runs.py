@@ -1,0 +1,42 @@
+"""Runs of `optimise` that release da66223 saved, in format 2. tests/release/record.py made them."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxtune as jt
+from jaxtune.cli import main
+from jaxtune.cli.sources import open_run
+from tests.release import cases
+
+pytestmark = pytest.mark.slow
+
+
+def copied(name, tmp_path):
+    return shutil.copytree(Path(__file__).parent / "saved" / f"format2_{name}", tmp_path / "run")
+
+
+@pytest.mark.parametrize("name", ["finished", "tracking_fleet", "regulator_fleet"])
+def test_a_finished_run_opens_whole_and_is_reported_and_exported(name, tmp_path):
+    folder, (make, options, _) = copied(name, tmp_path), cases.SAVED[name]
+    saved = open_run(folder, None)
+    assert type(saved.controller) is type(make().baseline)
+    for certificate in (saved.certificate, saved.baseline):
+        again = jt.certify(saved.problem, certificate.controller, 1, certificate.plants)
+        assert_allclose(again.costs, certificate.costs, rtol=1e-8)
+    resumed = jt.optimise(make(), out=folder, **options)
+    assert (resumed.level, resumed.goal_met, len(resumed.attempts)) == (saved.level, True, 1)
+    assert main(["report", str(folder)]) == 0
+    assert main(["export", str(folder), str(tmp_path / "controller.json")]) == 0
+
+
+@pytest.mark.parametrize("stage", ["search", "certificate", "test"])
+def test_an_interrupted_run_opens_and_is_finished(stage, tmp_path):
+    folder = copied(f"interrupted_{stage}", tmp_path)
+    make, options, _ = cases.SAVED[f"interrupted_{stage}"]
+    assert "UNFINISHED" in repr(jt.load_run(folder))
+    resumed, whole = jt.optimise(make(), out=folder, **options), jt.optimise(make(), **options)
+    assert resumed.goal_met
+    assert resumed.level == pytest.approx(whole.level, rel=1e-8)
