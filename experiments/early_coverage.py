@@ -18,6 +18,7 @@ from jaxtune.problem import Space
 from jaxtune.tuning.certificate import Candidate
 from jaxtune.tuning.optimiser.bench import Bench
 from jaxtune.tuning.optimiser.early import Goal, first_certified
+from jaxtune.tuning.optimiser.journal import SequentialTest
 
 BUDGET = 5000
 JUST_UNDER = "All pass on 94.9%"
@@ -28,6 +29,7 @@ class ModelBench:
 
     def __init__(self, draw: Callable[[int], Any], rng: np.random.Generator) -> None:
         self.budget, self.used, self._draw, self._rng = BUDGET, 0, draw, rng
+        self._tests = 0
 
     @property
     def left(self) -> int:
@@ -39,6 +41,10 @@ class ModelBench:
     def nominal_costs(self, controllers: list) -> list[float]:
         self.used += len(controllers)
         return [nominal for nominal, _ in controllers]
+
+    def begin_test(self, controller: tuple) -> SequentialTest:
+        self._tests += 1
+        return SequentialTest(self._tests, first_plant=0)  # every plant here is a new draw
 
     def test(self, controller: tuple, plants: Any, _: Any) -> Samples:
         self.used += len(plants)

@@ -1,6 +1,5 @@
 """Users' pytrees as trees of plain arrays, which can be stacked, sliced and sent."""
 
-import hashlib
 from typing import Any
 
 import equinox as eqx
@@ -66,17 +65,6 @@ def numbers_of(tree: PyTree) -> list[np.ndarray] | None:
 
 def with_numbers(like: PyTree, numbers: list[np.ndarray]) -> PyTree:
     return unpacked(jax.tree.unflatten(jax.tree.structure(packed(like)), numbers))
-
-
-def digest(tree: PyTree) -> str | None:
-    """The same for trees with the same numbers and text; None where those cannot be read."""
-    if (numbers := numbers_of(tree)) is None:
-        return None
-    texts = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, str)]
-    found = hashlib.sha256(repr(texts).encode())
-    for array in numbers:
-        found.update(array.tobytes())
-    return found.hexdigest()
 
 
 def item(stacked: PyTree, index: int) -> PyTree:

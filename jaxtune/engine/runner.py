@@ -13,6 +13,7 @@ from jaxtyping import Int, PyTree
 from tqdm import tqdm
 
 from jaxtune.choices import BATCHINGS, PRECISIONS
+from jaxtune.digests import digest
 from jaxtune.engine import choice, compiled, placement
 from jaxtune.engine.dispatch import Dispatcher, is_in_this_process
 from jaxtune.engine.frozen import for_each_kernel
@@ -25,7 +26,7 @@ from jaxtune.engine.traced import TracedSimulator
 from jaxtune.engine.tracing import current_code
 from jaxtune.engine.xla_flags import warn_if_too_late
 from jaxtune.errors import InputError, one_of, whole_number
-from jaxtune.leaves import digest, packed
+from jaxtune.leaves import packed
 from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of
 
 _PLANTS_COMPARED = 200

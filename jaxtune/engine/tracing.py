@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtune.digests import is_library_code, names_in
 from jaxtune.engine.constants import keep_constants_in_their_precision
 from jaxtune.engine.frozen import for_each_kernel
 from jaxtune.errors import InputError
@@ -90,26 +91,18 @@ def _widened(value: Any, seen: dict[int, Any]) -> Any:
             function, arguments, keywords = _widened((leaf.func, leaf.args, leaf.keywords), seen)
             return functools.partial(function, *arguments, **keywords)
         function = leaf.__wrapped__ if isinstance(leaf, jax.stages.Wrapped) else leaf  # type: ignore[attr-defined]
-        if not isinstance(function, types.FunctionType) or _is_library_code(function):
+        if not isinstance(function, types.FunctionType) or is_library_code(function):
             return leaf
         return seen.get(id(function)) or _widened_function(function, seen)
 
     return jax.tree.map(widen, value)
 
 
-def _is_library_code(function: types.FunctionType) -> bool:
-    return "-packages" in function.__code__.co_filename or function.__module__.startswith("jax")
-
-
 def _widened_function(function: types.FunctionType, seen: dict[int, Any]) -> types.FunctionType:
-    def names(code: types.CodeType) -> set[str]:
-        inner = (names(each) for each in code.co_consts if isinstance(each, types.CodeType))
-        return set(code.co_names).union(*inner)
-
     scope, closure = dict(function.__globals__), function.__closure__ or ()
     cells = tuple(types.CellType() for _ in closure)
     copy = seen[id(function)] = types.FunctionType(function.__code__, scope, closure=cells)
-    for name in names(function.__code__) & scope.keys():
+    for name in names_in(function.__code__) & scope.keys():
         scope[name] = _widened(scope[name], seen)
     for new, old in zip(cells, closure, strict=True):
         new.cell_contents = _widened(old.cell_contents, seen)

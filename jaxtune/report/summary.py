@@ -9,6 +9,7 @@ from jaxtune.report import findings, verdict
 from jaxtune.report.display import Line, Table
 from jaxtune.tuning import causes
 from jaxtune.tuning.certificate import Certificate, quantile
+from jaxtune.tuning.optimiser.journal import discard_note
 from jaxtune.tuning.optimum import Optimum
 from jaxtune.tuning.planning import Option, Plan
 from jaxtune.tuning.refinement import Refinement
@@ -139,7 +140,8 @@ def _of_optimum(found: Optimum) -> list[Line]:
         text += f" The controller is draw {certificate.sample} of the sampler."
     if found.failures:
         text += f" In the search, {found.failures:,} diverged or failed."
-    return [*lines, ("Search", text)]
+    resumed = [("Resumed", discard_note(found.discarded))] if found.discarded else []
+    return [*lines, ("Search", text), *resumed]
 
 
 @lines_of.register

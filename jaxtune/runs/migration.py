@@ -18,7 +18,33 @@ def _from_1(content: dict[str, Any]) -> dict[str, Any]:
     return content | absent | {"certificate": certificate, "attempts": attempts}
 
 
-_STEPS = (_from_1,)
+def _from_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 2's journal does not say what was simulated, so the search must start again."""
+    if "optimum" not in content:
+        return content
+    costs = _costs_in_journal(content["optimum"]["journal"])
+    journal = {"without_digests": len(costs)} if len(costs) else {}
+    if len(costs) and content["settings"]["stop_early"]:
+        # What its sequential tests spent is not recorded either, so these are upper bounds. Each
+        # test follows six passes in a row, and each but the last ends in a failure.
+        failures = np.flatnonzero(~(costs <= content["settings"]["threshold"]))
+        passes_in_a_row = np.diff(failures, prepend=-1, append=len(costs)) - 1
+        journal["tests"] = int(np.sum(passes_in_a_row >= 6))
+        journal["tested_plants"] = 2 * len(costs) + 8  # with the batch that was interrupted
+    return content | {"optimum": content["optimum"] | {"journal": journal, "discarded": 0}}
+
+
+def _costs_in_journal(journal: np.ndarray) -> np.ndarray:
+    """Each entry is a table's shape and then the table, whose second column has the costs."""
+    costs = [np.empty(0)]
+    while len(journal):
+        rows, columns = journal[:2].astype(int)
+        table, journal = np.split(journal[2:], [rows * columns])
+        costs.append(table.reshape(rows, columns)[:, 1])
+    return np.concatenate(costs)
+
+
+_STEPS = (_from_1, _from_2)
 
 
 def upgraded(content: dict[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.digests import digest
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples
 from jaxtune.errors import SavedRunError
@@ -28,7 +29,7 @@ _LIBRARIES = ("jaxtune", "jax", "jaxlib", "numpy", "scipy")
 _TOLERANCES = {"float64": 1e-7, "float32": 1e-3}
 _DRAWN = ("tuned", "selected", "drawn")
 _CERTIFICATES = ("certificate", "baseline", "compared")
-_OF_OPTIMUM = ("level", "simulations", "samples", "failures", "history", "journal")
+_OF_OPTIMUM = ("level", "simulations", "samples", "failures", "discarded", "history", "journal")
 
 
 def origin_with_versions(problem: Problem | PythonProblem) -> dict[str, Any]:
@@ -89,7 +90,7 @@ def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = N
         return run
     runner = Runner(problem, precision=run.settings.precision)
     check_same_problem(Path(folder), run, runner)
-    return replace(with_controllers(Path(folder), run, runner), problem=problem)
+    return replace(with_controllers(Path(folder), run, runner, problem.baseline), problem=problem)
 
 
 def _built(content: dict[str, Any]) -> Result | Optimum:
@@ -108,8 +109,13 @@ def _built(content: dict[str, Any]) -> Result | Optimum:
     )
 
 
-def with_controllers(folder: Path, run: Any, runner: Runner) -> Any:
-    """With its controllers drawn again, or rebuilt in the form of a draw."""
+def _had_baseline(run: Result | Optimum, baseline: Any) -> bool:
+    """As far as is known: format 2 kept no digest of it."""
+    return "baseline" not in run.provenance or run.provenance["baseline"] == digest(baseline)
+
+
+def with_controllers(folder: Path, run: Any, runner: Runner, baseline: Any = None) -> Any:
+    """With its controllers drawn again, or rebuilt in the form of a draw, or from `baseline`."""
     seed, content, changes = run.settings.seed, upgraded(storage.read(folder)), {}
     if isinstance(run, Result) and run.index is not None:
         changes["controller"] = runner.controller(seed, run.index)
@@ -120,14 +126,26 @@ def with_controllers(folder: Path, run: Any, runner: Runner) -> Any:
             controller = changes["controller"]
         elif certificate.origin in _DRAWN and sample is not None:
             controller = runner.controller(seed, sample)
+            _check_same_draw(folder, sample, certificate.controller, controller)
+        elif certificate.origin == "baseline":
+            if baseline is not None and not is_whole(controller) and _had_baseline(run, baseline):
+                controller = baseline
         elif numbers := content[name]["numbers"]:
             controller = with_numbers(runner.controller(seed, 0), numbers)
-        elif certificate.origin == "baseline" and not is_whole(controller):
-            controller = runner.problem.baseline
         changes[name] = replace(certificate, controller=controller)
     if isinstance(run, Optimum) and run.certificate is not None:
         changes["controller"] = changes["certificate"].controller
     return replace(run, **changes)
+
+
+def _check_same_draw(folder: Path, sample: int, then: Any, now: Any) -> None:
+    """A certificate must not pass to whatever an edited sampler draws in its controller's place."""
+    old, new = numbers_of(then), numbers_of(now)
+    if old is not None and new is not None and _difference({"draw": old}, {"draw": new}):
+        raise SavedRunError(
+            f"The run in {folder} is of a different problem: the controller of sample {sample} "
+            "differs. Use the same problem, or choose another folder."
+        )
 
 
 def check_same_settings(folder: Path, saved: Settings | Aim, settings: Settings | Aim) -> None:

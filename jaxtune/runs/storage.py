@@ -24,7 +24,7 @@ from jaxtune.errors import SavedRunError
 from jaxtune.output import replace_file
 from jaxtune.runs.codec import decode, encode
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "run.json"
 _LOCK = "run.lock"
 _DATA = re.compile(r"data-(\d+)-[0-9a-f]{12}\.npz")

@@ -4,10 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from jaxtune.digests import digest
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, joined
 from jaxtune.errors import SavedRunError
-from jaxtune.leaves import digest
 from jaxtune.problem import origin_of
 from jaxtune.runs import storage
 from jaxtune.runs.codec import is_whole
@@ -39,6 +39,7 @@ class Ledger(Generic[Run]):
             each for each in self.run.unfinished or () if each["of"] != identity
         ]
         mine = [each for each in self.run.unfinished or () if each["of"] == identity]
+        mine = mine if identity[-1] is not None else []  # it cannot be told from another
         parts = [Samples(**each["samples"]).first(exam.plants) for each in mine]
 
         def keep() -> None:

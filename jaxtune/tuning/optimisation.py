@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxtune.arguments import documented
+from jaxtune.digests import digest, digest_of_numbers
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, SavedRunError, finite_number, probability, whole_number
-from jaxtune.leaves import digest
 from jaxtune.problem import Problem, PythonProblem, full_controller, space_of
 from jaxtune.runs import saved as saved_runs, storage
 from jaxtune.stats.sequential import certified_level, fewest_plants
@@ -21,6 +21,7 @@ from jaxtune.tuning.certificate import Candidate, Certificate, Exam, candidate_o
 from jaxtune.tuning.ledger import Ledger
 from jaxtune.tuning.optimiser import early, strategy
 from jaxtune.tuning.optimiser.bench import Bench
+from jaxtune.tuning.optimiser.journal import Journal
 from jaxtune.tuning.optimum import Aim, Optimum
 
 DEFAULT_BUDGET = 20_000
@@ -69,7 +70,7 @@ def optimise(
         seed=exam.seed,
         budget=whole_number("budget", DEFAULT_BUDGET if budget is None else budget, LEAST_BUDGET),
         stop_early=bool(stop_early),
-        start=None if start is None else digest(start),
+        start=None if start is None else digest_of_numbers(start),
         precision=precision,
     )
     if stop_early and threshold is None:
@@ -80,7 +81,7 @@ def optimise(
     folder = None if out is None else Path(out)
     baseline = None if start is None else Candidate(start, "baseline")
     with nullcontext() if folder is None else storage.locked(folder):
-        return _completed(runner, _opened(runner, aim, exam, folder), baseline, exam, folder)
+        return _completed(runner, _opened(runner, aim, exam, start, folder), baseline, exam, folder)
 
 
 def check_enough(name: str, count: int, risk: float, exam: Exam) -> None:
@@ -91,10 +92,11 @@ def check_enough(name: str, count: int, risk: float, exam: Exam) -> None:
         )
 
 
-def _opened(runner: Runner, aim: Aim, exam: Exam, folder: Path | None) -> Optimum:
+def _opened(runner: Runner, aim: Aim, exam: Exam, start: Any, folder: Path | None) -> Optimum:
     origin = saved_runs.origin_with_versions(runner.problem)
     # A sequential test's decisions depend on its confidence, so that is part of the search.
     origin["confidence"] = exam.confidence if aim.stop_early else None
+    origin |= {"baseline": digest(start), "bounds": digest(space_of(runner.problem).bounds)}
     if folder is None or not (folder / storage.MANIFEST).exists():
         run = Optimum(
             name=runner.problem.name, settings=aim, problem=runner.problem, provenance=origin
@@ -109,7 +111,17 @@ def _opened(runner: Runner, aim: Aim, exam: Exam, folder: Path | None) -> Optimu
     if saved.provenance["confidence"] != origin["confidence"]:
         raise SavedRunError(f"The run in {folder} has another confidence. Choose another folder.")
     saved_runs.check_same_problem(folder, saved, runner)
-    return replace(saved_runs.with_controllers(folder, saved, runner), problem=runner.problem)
+    if saved.certificate is None:
+        # Its journal vouches for each simulation by itself, so the search may go on from here.
+        saved = replace(saved, provenance=saved.provenance | origin)
+    else:
+        for key, name in (("baseline", "baseline or start differs"), ("bounds", "bounds differ")):
+            if saved.provenance.get(key, origin[key]) != origin[key]:
+                raise SavedRunError(
+                    f"The run in {folder} is finished, and the {name}. Choose another folder."
+                )
+    restored = saved_runs.with_controllers(folder, saved, runner, start)
+    return replace(restored, problem=runner.problem)
 
 
 def _completed(
@@ -129,8 +141,9 @@ def _completed(
             "samples": bench.used,
             "simulations": bench.used,
             "failures": bench.failures,
+            "discarded": run.discarded + bench.journal.discarded,
         }
-        return replace(run, journal=bench.journal(), **counts)
+        return replace(run, journal=bench.journal.saved(), **counts)
 
     def save() -> None:
         if folder is not None:
@@ -140,7 +153,7 @@ def _completed(
         bar.update(bench.used - bar.n)
         pace.if_due(save)
 
-    bench = Bench(runner, aim.seed, aim.budget, run.journal, after_each)
+    bench = Bench(runner, aim.seed, aim.budget, Journal(run.journal), after_each)
     with runner.bar("Optimising", aim.budget) as bar:
         try:
             if aim.stop_early and aim.threshold is not None:
@@ -181,7 +194,7 @@ def concluded(
         certificate=found,
         baseline=old,
         simulations=run.simulations + simulations,
-        journal=np.empty(0),
+        journal={},
     )
 
 
@@ -200,5 +213,5 @@ def _stopped_early(ledger: Ledger[Optimum], tested: early.Tested, exam: Exam) ->
         controller=found.controller,
         level=found.threshold if tested.certified else math.inf,
         certificate=ledger.counted(found),
-        journal=np.empty(0),
+        journal={},
     )

@@ -32,8 +32,9 @@ class Optimum(Displayable):
     That is of `controller`. `baseline` is the certificate of the start, or of the problem's
     baseline, on the same plants. `simulations` counts them all, and `samples` those of the search,
     in which `failures` diverged. Its `history` has the simulations so far and the best quantile
-    seen. `name` and `settings` are the run's, and `attempts` its certificates. An interrupted run
-    has no controller, and `problem` is None after `load_run(folder)`. `provenance`, `journal`,
+    seen. A resumed search `discarded` the saved simulations that were of other controllers.
+    `name` and `settings` are the run's, and `attempts` its certificates. An interrupted run has no
+    controller, and `problem` is None after `load_run(folder)`. `provenance`, `journal`,
     `unfinished` and `responses` are for the library's own use.
     """
 
@@ -46,11 +47,12 @@ class Optimum(Displayable):
     simulations: int = 0
     samples: int = 0
     failures: int = 0
+    discarded: int = 0
     history: Float[np.ndarray, "checks 2"] = field(default_factory=lambda: np.empty((0, 2)))
     attempts: tuple[Attempt, ...] = ()
     problem: Problem | PythonProblem | None = None
     provenance: dict[str, Any] = field(default_factory=dict)
-    journal: Float[np.ndarray, " numbers"] = field(default_factory=lambda: np.empty(0))
+    journal: dict[str, Any] = field(default_factory=dict)
     unfinished: list[dict[str, Any]] | None = None
     responses: dict[str, Any] | None = None
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtune.digests import digest_of_numbers
 from jaxtune.engine.overlap import while_compiling
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import SavedRunError, whole_number
-from jaxtune.leaves import digest
 from jaxtune.problem import Problem
 from jaxtune.runs import storage
 from jaxtune.runs.codec import is_whole
@@ -79,7 +79,8 @@ def _compile_statistics(goal: Goal) -> None:
 def _same(one: Candidate, other: Candidate) -> bool:
     if one.origin == other.origin == "tuned":
         return True  # a run drops the certificate of a winner that has been beaten
-    return one[1:] == other[1:] and digest(one.controller) == digest(other.controller)
+    numbers = [digest_of_numbers(each.controller) for each in (one, other)]
+    return one[1:] == other[1:] and numbers[0] == numbers[1]
 
 
 def _better(runner: Runner, result: Result, new: Candidate) -> Candidate:

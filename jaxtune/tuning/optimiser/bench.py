@@ -1,8 +1,4 @@
-"""What the optimiser simulates on: a budget, and a journal that lets it resume.
-
-The search depends only on its seed and on what its simulations gave. So to resume, it runs again
-from the start and reads those results from the journal.
-"""
+"""What the optimiser simulates on: a budget, and a journal that lets it resume."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, Stream, joined
 from jaxtune.tuning.certificate import Candidate
+from jaxtune.tuning.optimiser.journal import Journal, SequentialTest, request_digest
 
 # What a gradient counts as in the budget, as it takes about as long as this many simulations.
 GRADIENT_PRICE = 10
@@ -24,22 +21,16 @@ class Bench:
         runner: Runner,
         seed: int,
         budget: int,
-        journal: Float[np.ndarray, " numbers"],
+        journal: Journal,
         after_each: Callable[[], None],
     ) -> None:
         self.runner, self.seed, self.budget = runner, seed, budget
         self.used = self.failures = self._drawn = 0
-        self._after_each, self._unread = after_each, journal
-        self._written: list[np.ndarray] = [journal]
-        self._parts: list[Samples] = []
-        self._keep = False
+        self.journal, self._after_each = journal, after_each
 
     @property
     def left(self) -> int:
         return self.budget - self.used
-
-    def journal(self) -> Float[np.ndarray, " numbers"]:
-        return np.concatenate([*self._written, *map(_entry, self._new())])
 
     def draws(self, count: int) -> list[Candidate]:
         """The next controllers from the problem's sampler."""
@@ -59,7 +50,12 @@ class Bench:
         found = self._simulated(controllers, _every_pair(len(controllers), plants), stream)
         return found.costs.reshape(len(controllers), len(plants))
 
+    def begin_test(self, controller: Any) -> SequentialTest:
+        return self.journal.begin_test(controller)
+
     def test(self, controller: Any, plants: Any, stream: Stream) -> Samples:
+        if stream == Stream.SEQUENTIAL:  # they are spent even if the test is interrupted
+            self.journal.tested_plants = max(self.journal.tested_plants, int(max(plants)) + 1)
         return self._simulated([controller], _every_pair(1, plants), stream, keep=True)
 
     def slopes(self, controllers: Sequence[Any], plants: Any) -> Samples:
@@ -76,35 +72,30 @@ class Bench:
         **what: Any,
     ) -> Samples:
         """The journal has the measures only where the search must `keep` them."""
-        old: list[Samples] = []
-        while len(self._unread) and sum(part.size for part in old) < len(picks):
-            old.append(self._read())
-        self._keep = keep
-        if len(rest := picks[sum(part.size for part in old) :]):
-            progress: dict[str, Any] = {"parts": self._parts, "after_each": self._after_each}
-            self.runner.trials(controllers, rest, self.seed, stream, **what, **progress)
-        new, self._parts = self._new(), []
-        self._written += map(_entry, new)
-        found = joined(old + new)
+        request = request_digest(list(controllers), picks, int(stream), what)
+        parts = self.journal.replay(request, len(picks))
+        new: list[Samples] = []
+
+        def record_new() -> None:
+            while new:
+                part = new.pop(0)
+                parts.append(part._replace(measures=part.measures[:, : None if keep else 0]))
+                self.journal.record(request, parts[-1])
+
+        def after_each() -> None:
+            record_new()
+            self._after_each()
+
+        if len(rest := picks[sum(part.size for part in parts) :]):
+            try:
+                self.runner.trials(
+                    controllers, rest, self.seed, stream, parts=new, after_each=after_each, **what
+                )
+            finally:
+                record_new()  # the samples before a crash
+        found = joined(parts)
         self.used, self.failures = self.used + found.size, self.failures + found.failures
         return found
-
-    def _new(self) -> list[Samples]:
-        width = None if self._keep else 0
-        return [
-            part._replace(measures=part.measures[:, :width]) for part in self._parts if part.size
-        ]
-
-    def _read(self) -> Samples:
-        rows, columns = self._unread[:2].astype(int)
-        table, self._unread = np.split(self._unread[2:], [rows * columns])
-        table = table.reshape(rows, columns)
-        return Samples(table[:, 0], table[:, 1], table[:, 2] > 0, table[:, 3] > 0, table[:, 4:])
-
-
-def _entry(samples: Samples) -> Float[np.ndarray, " numbers"]:
-    table = np.column_stack(samples)
-    return np.concatenate([table.shape, table.ravel()])
 
 
 def _every_pair(controllers: int, plants: Any) -> Int[np.ndarray, "samples 2"]:

@@ -34,14 +34,12 @@ class Goal(NamedTuple):
 
 def first_certified(bench: Bench, space: Space, baseline: Candidate | None, goal: Goal) -> Tested:
     """Or, when the budget ends, the candidate that came nearest."""
-    nearest, closeness, attempts, used = None, (-1, -math.inf), 0, 0
+    nearest, closeness = None, (-1, -math.inf)
     for candidate in _candidates(bench, space, baseline, goal):
         screen = _screened(bench, candidate, goal.threshold)
         found = Tested(candidate, screen, False)
         if np.all(screen.costs <= goal.threshold) and bench.left > 0:
-            attempts += 1
-            found = _tested(bench, candidate, goal, attempts, used)
-            used += found.samples.size
+            found = _tested(bench, candidate, goal)
         if found.certified:
             return found
         costs = found.samples.costs
@@ -86,8 +84,9 @@ def _screened(bench: Bench, candidate: Candidate, threshold: float) -> Samples:
     return samples
 
 
-def _tested(bench: Bench, candidate: Candidate, goal: Goal, attempt: int, first: int) -> Tested:
-    """On the unseen plants from `first` on, until the evidence is in or is lost."""
+def _tested(bench: Bench, candidate: Candidate, goal: Goal) -> Tested:
+    """On plants that no test has seen, until the evidence is in or is lost."""
+    attempt, first = bench.begin_test(candidate.controller)
     needed, samples, evidence = log_evidence_needed(attempt, goal.confidence), NO_SAMPLES, 0.0
     while 0 <= evidence < needed and bench.left > 0:
         enough = math.ceil((needed - evidence) / -math.log1p(-goal.risk))
