@@ -67,5 +67,23 @@ def with_numbers(like: PyTree, numbers: list[np.ndarray]) -> PyTree:
     return unpacked(jax.tree.unflatten(jax.tree.structure(packed(like)), numbers))
 
 
+def with_reals_of(tree: PyTree, like: PyTree) -> PyTree:
+    """`tree` with a float for each whole number that stands where `like` has a float."""
+    own, others = numbers_of(tree), numbers_of(like)
+    if not own or not others or all(leaf.dtype.kind not in "iu" for leaf in own):
+        return tree
+    is_real = np.concatenate([np.full(leaf.size, leaf.dtype.kind == "f") for leaf in others])
+    ends = np.cumsum([leaf.size for leaf in own])
+    if ends[-1] != len(is_real):
+        return tree
+    numbers = [
+        leaf.astype(float)[()] if leaf.dtype.kind in "iu" and real.any() else given
+        for leaf, real, given in zip(
+            own, np.split(is_real, ends[:-1]), jax.tree.leaves(packed(tree)), strict=True
+        )
+    ]
+    return with_numbers(tree, numbers)
+
+
 def item(stacked: PyTree, index: int) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index].copy(), stacked)

@@ -16,7 +16,7 @@ from jaxtune.choices import OBJECTIVES
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, failures_as_infinite, logger
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.leaves import in_precision, unpacked
+from jaxtune.leaves import in_precision, unpacked, with_reals_of
 from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_sampler
 from jaxtune.report.display import Displayable, Line
 from jaxtune.tuning import descent
@@ -113,7 +113,7 @@ def refine(
 
 
 def descend_from(runner: Runner, controller: PyTree, schedule: Schedule, seed: int) -> Refinement:
-    start = in_precision(controller, "float64")
+    start = in_precision(with_reals_of(controller, runner.controller(seed, 0)), "float64")
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(start))):
         raise InputError("controller has no floating-point entries to refine. Write 1.0, not 1.")
     goal = _Objective(runner.local(), schedule.objective, schedule.batch, seed)

@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 
 from jaxtune.engine.samples import Stream
-from jaxtune.leaves import numbers_of
+from jaxtune.leaves import numbers_of, with_reals_of
 from jaxtune.problem import Space
 from jaxtune.tuning.certificate import Candidate
 from jaxtune.tuning.optimiser import multistart
@@ -36,6 +36,10 @@ def search(
     if descends:
         bench.runner.prepare_slopes(first.controller)
 
+    if baseline is not None and free:  # or a gain that was typed as 2 could never move
+        baseline = baseline._replace(
+            controller=with_reals_of(baseline.controller, first.controller)
+        )
     incumbent = [] if baseline is None else pool.ranked([Entry(baseline)], size)
     given = [*(Candidate(each, "guessed") for each in space.guesses), first]
     spare = (bench.left - reserve) * (_START_SHARE if free else 1)
