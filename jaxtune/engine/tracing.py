@@ -9,17 +9,22 @@ import functools
 import hashlib
 import types
 import uuid
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
+from jax.interpreters import partial_eval
+from jaxtyping import PyTree
 
 from jaxtune.digests import is_library_code, names_in
 from jaxtune.engine.constants import keep_constants_in_their_precision
 from jaxtune.engine.frozen import for_each_kernel
 from jaxtune.errors import InputError
+from jaxtune.leaves import packed
 from jaxtune.problem import Kernel
 
 # JAX's caches are separate for each value of this context.
@@ -56,9 +61,36 @@ def _traced(kernel: Kernel) -> Code:
         return eqx.combine(jax.tree.unflatten(form, leaves), rest).exercise(key)
 
     with jax.core.eval_context(), jax.enable_x64(), version_of_code(uuid.uuid4().hex):
-        lowered = jax.jit(exercise).lower(leaves, jax.eval_shape(jax.random.key, 0))
+        traced = jax.jit(exercise).trace(leaves, jax.eval_shape(jax.random.key, 0))
+        lowered = traced.lower()
+    version = hashlib.sha256(lowered.as_text().encode())
+    # With JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS, the text has an argument in place of each array.
+    for constant in jax.tree.leaves(packed(list(_constants(traced.jaxpr)))):
+        version.update(np.asarray(constant).tobytes())
     numbers = sum(leaf.size for leaf in jax.tree.leaves(lowered.out_info))
-    return Code(kernel, hashlib.sha256(lowered.as_text().encode()).hexdigest(), numbers)
+    return Code(kernel, version.hexdigest(), numbers)
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a jaxpr holds, at any depth."""
+    yield from getattr(jaxpr, "consts", ())
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    operands = [*jaxpr.outvars, *(each for equation in jaxpr.eqns for each in equation.invars)]
+    yield from (each.val for each in operands if isinstance(each, Literal))
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
+
+
+def used_leaves(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
+    """For each array of `tree`, whether any result of `function(tree)` depends on it."""
+    keep_constants_in_their_precision()
+    with jax.core.eval_context(), jax.enable_x64():
+        jaxpr = jax.make_jaxpr(lambda tree: function(tree))(tree).jaxpr
+    used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, used[len(used) - len(leaves) :])
 
 
 def explained(error: TypeError) -> Exception:

@@ -1,5 +1,10 @@
 """JAX code as users write it, in scripts and notebooks."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import control
 import equinox as eqx
 import jax
@@ -141,3 +146,22 @@ def test_a_cost_may_scatter():
     )
     costs = jt.evaluate(problem, np.array([0.0, 1.0]), np.array([[1.0, 2, 3], [2, 1, 1]]))
     assert_allclose(costs, [26, 9])
+
+
+CHANGED_ARRAY = """
+import jax.numpy as jnp, numpy as np, jaxtune as jt
+from tests.problems import traceable
+problem = traceable(cost=lambda plant, controller: jnp.sum(controller * table))
+for value in (1.0, 2.0):
+    table = np.full(500, value)
+    print(jt.certify(problem, 1.0, plants=1).costs[0])
+"""
+
+
+def test_a_changed_array_is_seen_where_jax_passes_constants_as_arguments():
+    printed = subprocess.check_output(
+        [sys.executable, "-c", CHANGED_ARRAY],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1"},
+    )
+    assert printed.split() == [b"500.0", b"1000.0"]
