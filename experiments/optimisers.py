@@ -24,6 +24,7 @@ from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 from jaxtune.tuning.certificate import Candidate, quantile
 from jaxtune.tuning.optimiser import charts, strategy
 from jaxtune.tuning.optimiser.bench import Bench
+from jaxtune.tuning.optimiser.journal import Journal
 
 EXAMPLES = ("afti16", "diesel", "column", "servo", "tanks")
 RISK = 0.05
@@ -40,7 +41,7 @@ def _runner(example: str) -> Runner:
 
 
 def ours(runner: Runner, seed: int, budget: int) -> Any:
-    bench = Bench(runner, seed, budget, np.empty(0), lambda: None)
+    bench = Bench(runner, seed, budget, Journal({}), lambda: None)
     baseline = Candidate(runner.problem.baseline, "baseline")
     return strategy.search(bench, space_of(runner.problem), baseline, RISK)[0].candidate.controller
 

@@ -45,6 +45,13 @@ class Space(NamedTuple):
     parts: int = 1  # the local models along the first axis of each of a controller's arrays
 
 
+class Listing(NamedTuple):
+    """That plants are drawn from a list, such as a table of measured units."""
+
+    units: int
+    is_all_randomness: bool  # so that each draw of one unit is the same plant
+
+
 class Kernel(eqx.Module):
     """The traceable part of a problem: the argument of every compiled function.
 
@@ -69,6 +76,18 @@ class Kernel(eqx.Module):
         """Results that depend on all of the user's code, with one controller and one plant."""
         controller, plant = self.sample_controller(key), self.sample_plant(key)
         return controller, plant, self.outcome(plant, controller), self.nominal_outcome(controller)
+
+    @property
+    def listing(self) -> Listing | None:
+        return None
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        """The place in the list of the unit that `sample_plant(key)` draws."""
+        raise NotImplementedError
+
+    def effect_of_plant(self, plant: PyTree) -> PyTree:
+        """Results that depend on every part of a plant that reaches the simulation."""
+        return self.outcome(plant, self.sample_controller(jax.random.key(0)))
 
     def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
         raise NotImplementedError
@@ -153,6 +172,7 @@ class BaseProblem:
     _source: str | None = None
     _sizes: str | None = None
     _layout: dict[str, Any] | None = None
+    _warnings: tuple[str, ...] = ()
     _space = Space()
     _measures: tuple[Measure, ...] | None = None
 
@@ -278,6 +298,7 @@ def origin_of(problem: BaseProblem) -> dict[str, Any]:
         "source": problem._source,
         "sizes": problem._sizes,
         "layout": problem._layout,
+        "warnings": list(problem._warnings),
         "description": problem._description or {"complete": False},
     }
 
@@ -297,6 +318,10 @@ def space_of(problem: BaseProblem) -> Space:
 def measures_of(problem: BaseProblem) -> tuple[Measure, ...] | None:
     """None for a problem that knows nothing of bounds."""
     return problem._measures if problem._kernel is not None else None
+
+
+def listing_of(problem: BaseProblem) -> Listing | None:
+    return problem._kernel.listing if problem._kernel is not None else None
 
 
 def record_source(problem: BaseProblem, source: str) -> None:

@@ -52,10 +52,17 @@ def run_record(result: Result | Optimum) -> dict[str, Any]:
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
     names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "origin"]
     names += ["failures", "softened", "identical", "checks", "broke_bounds", "sequential"]
+    names += ["joint_confidence"]
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
     attempts = {"attempt": len(certificate.earlier) + 1, "earlier": certificate.earlier}
-    return {name: getattr(certificate, name) for name in names} | spread | attempts
+    units = certificate.units and {
+        "listed": certificate.units.listed,
+        "simulated": len(certificate.units.costs),
+        "passed": certificate.units.passed(certificate.threshold),
+    }
+    record = {name: getattr(certificate, name) for name in names}
+    return record | spread | attempts | {"units": units}
 
 
 def _plain(value: Any) -> Any:

@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxtune.engine.frozen import Frozen, thawed
-from jaxtune.engine.samples import CONTROLLER, Stream
+from jaxtune.engine.samples import CONTROLLER, PLANT, Stream
 from jaxtune.engine.traces import kept
 from jaxtune.engine.tracing import version_of_code
 from jaxtune.leaves import Fixed
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import FUSED_UPDATES_COPY, pick, pick_each, put_each, when, zeros_for
-from jaxtune.problem import Outcome
+from jaxtune.problem import Kernel, Outcome
 
 _STEPS_WORTH_A_CALL = 200  # in a simulation, for the overhead of calling kernels not to show
 _FIRST: Any = np.int32(0)
@@ -165,6 +165,12 @@ def gradients(
     kernel = thawed(given)
     value_and_grad = eqx.filter_value_and_grad(lambda c, plant: kernel.outcome(plant, c).cost)
     return batched(lambda pair: value_and_grad(*pair), (controllers, plants), count, lockstep)
+
+
+def listed_units(
+    kernel: Kernel, words: UInt32[Data, " 3"], indices: UInt32[Data, " n"]
+) -> Int[Array, " n"]:
+    return jax.vmap(lambda index: kernel.listed_unit(sample_key(words, index, PLANT)))(indices)
 
 
 @eqx.filter_jit

@@ -23,13 +23,14 @@ from jaxtune.engine.progress import progress_bar
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, Stream, joined
 from jaxtune.engine.simulator import Job, Simulator, Task
 from jaxtune.engine.traced import TracedSimulator
-from jaxtune.engine.tracing import current_code
+from jaxtune.engine.tracing import current_code, used_leaves
 from jaxtune.engine.xla_flags import warn_if_too_late
 from jaxtune.errors import InputError, one_of, whole_number
 from jaxtune.leaves import packed
 from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of
 
 _PLANTS_COMPARED = 200
+_UNITS_A_CALL = 2**14
 _pace = for_each_kernel(lambda *kind: choice.Pace())
 
 
@@ -134,11 +135,29 @@ class Runner:
         return self._simulator.draws(Task(seed), CONTROLLER, start, count)
 
     def plants_are_one(self, seed: int, stream: Stream, count: int) -> bool:
-        """Whether the first plants of a stream are all the same."""
+        """Whether the first plants of a stream are the same in all that reaches the simulation."""
         indices = range(min(max(count, 8), _PLANTS_COMPARED))
         plants = (self._simulator.draw(Task(seed, stream), PLANT, index) for index in indices)
-        first = digest(next(plants))
-        return first is not None and all(digest(plant) == first for plant in plants)
+        first = next(plants)
+        if isinstance(self.problem, Problem):
+            with self._traced.on_device():
+                used = used_leaves(self._traced.code.kernel.effect_of_plant, packed(first))
+            first = eqx.filter(packed(first), used)
+            plants = (eqx.filter(packed(plant), used) for plant in plants)
+        same = digest(first)
+        return same is not None and all(digest(plant) == same for plant in plants)
+
+    def listed_units(
+        self, seed: int, stream: Stream, start: int, count: int
+    ) -> Int[np.ndarray, " count"]:
+        """Which unit of the problem's list each of these plants is."""
+        words, block = (
+            compiled.stream_words(seed, stream),
+            np.arange(_UNITS_A_CALL, dtype=np.uint32),
+        )
+        firsts = range(start, start + max(count, 1), _UNITS_A_CALL)
+        found = [self.apply(compiled.listed_units, words, block + first) for first in firsts]
+        return np.concatenate(found)[:count]
 
     def sample(self, seed: int, index: int) -> Chunk:
         """One sample of the search, simulated in this process."""
@@ -182,7 +201,7 @@ class Runner:
                 "plants and controllers must be stacked along leading axes of one length, but "
                 f"those of plants are {lengths[0]} and those of controllers {lengths[1]}."
             )
-        return self._collect(Task(pairs=pairs), found.pop()[0])
+        return self._collect(Task(pairs=pairs), found.pop()[0], "Evaluating")
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(kernel, *arguments)`, compiled, in float64."""

@@ -28,7 +28,7 @@ def export(
     them. The ending of `path` chooses `.mat`, `.npz`, `.json`, or a `.m` function that runs it.
     A regulator's modes run along the first axis, or in `.mat` along cell arrays: `Q{1}` is mode 0.
     """
-    from jaxtune.report.findings import statement  # which imports this package
+    from jaxtune.report.claims import statement  # which imports this package
 
     path = Path(path)
     if (kind := path.suffix.lower()) not in FORMATS:

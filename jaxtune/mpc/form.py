@@ -25,6 +25,7 @@ class Form(NamedTuple):
     plant: Callable[..., PyTree]  # from values of the parameters
     controller: Callable[[Any], Any]
     data: dict[str, Any]  # arguments that build it again, without the user's functions
+    warnings: list[str]
 
 
 def check_hooks(given: dict[str, Any]) -> None:

@@ -16,9 +16,10 @@ from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED, Design
 from jaxtune.mpc.guided import Guide, Role, guided_run
 from jaxtune.mpc.law import Law
 from jaxtune.mpc.loop import Loop, Schedule
+from jaxtune.mpc.plants import PlantSampler
 from jaxtune.mpc.specifications import Requirements, Trace
 from jaxtune.mpc.types import Trajectory
-from jaxtune.problem import Kernel, Outcome, scalar_cost
+from jaxtune.problem import Kernel, Listing, Outcome, scalar_cost
 
 
 class Memory(NamedTuple):
@@ -68,6 +69,14 @@ class MPCKernel(Kernel):
         samplers = self.draw_plant, self.draw_controller
         ours = all(type(each).__module__.startswith("jaxtune.mpc") for each in samplers)
         return not ours or any(map(callable, parts))
+
+    @property
+    def listing(self) -> Listing | None:
+        return self.draw_plant.listing if isinstance(self.draw_plant, PlantSampler) else None
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        assert isinstance(self.draw_plant, PlantSampler)
+        return self.draw_plant.listed_unit(key)
 
     def simulate(self, plant: PyTree, weights: Any) -> Trajectory:
         return self._run(self.full_plant(plant), self.prepared(weights))

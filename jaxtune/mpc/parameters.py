@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxtune.errors import InputError, finite_number, nearest
 from jaxtune.files.expressions import NAME, Expression, arithmetic, parse, refusal
 from jaxtune.linalg import Data
 from jaxtune.mpc.fields import numbers
+from jaxtune.problem import Listing
 
 MOST_PARAMETERS = 500
 UNITS = "table"
@@ -56,11 +57,21 @@ class Parameters(eqx.Module):
         return dict(zip(self.names, self.value, strict=True)) | changes
 
     def draw(self, key: PRNGKeyArray) -> Values:
-        normal, uniform, row = jax.random.split(key, 3)
+        normal, uniform, _ = jax.random.split(key, 3)
         drawn = self.low + self.width * jax.random.uniform(uniform, self.value.shape)
         drawn += self.std * jax.random.normal(normal, self.value.shape)
-        unit = jnp.asarray(self.units)[jax.random.randint(row, (), 0, len(self.units))]
+        unit = jnp.asarray(self.units)[self.row_of_table(key)]
         return dict(zip(self.names, jnp.where(self.measured, unit, drawn), strict=True))
+
+    def row_of_table(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        """The one that `draw(key)` takes."""
+        return jax.random.randint(jax.random.split(key, 3)[2], (), 0, len(self.units))
+
+    def listing(self, other_randomness: bool) -> Listing | None:
+        """Of the table of units, if there is one."""
+        spread = bool(np.any(self.std > 0) or np.any(self.width > 0))
+        listing = Listing(len(self.units), not (spread or other_randomness))
+        return listing if self.measured.any() else None
 
     def completed(self, values: Values, library: Any = jnp) -> Values:
         """With the parameters that are expressions in the others."""

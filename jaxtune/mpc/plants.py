@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
@@ -15,6 +15,7 @@ from jaxtune.linalg.exponential import balanced_exponential, exponential
 from jaxtune.linalg.small import flat_normal
 from jaxtune.mpc.fields import label, matrices, numbers, vector
 from jaxtune.mpc.types import Plant
+from jaxtune.problem import Listing
 
 _exponential = jax.jit(exponential)
 
@@ -45,7 +46,22 @@ def discretised(
     return held[:, :states, :states], held[:, :states, states:]
 
 
-class GaussianPlants(eqx.Module):
+class PlantSampler(eqx.Module):
+    """One of jaxtune's own ways to draw a plant. One that draws from a list says so."""
+
+    def __call__(self, key: PRNGKeyArray) -> PyTree:
+        raise NotImplementedError
+
+    @property
+    def listing(self) -> Listing | None:
+        return None
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        """The place in the list of the unit that `key` draws."""
+        raise NotImplementedError
+
+
+class GaussianPlants(PlantSampler):
     """Independent noise on each entry as written. With `dt`, the result is then discretised."""
 
     mean: Plant
@@ -62,14 +78,21 @@ class GaussianPlants(eqx.Module):
         return Plant(A, B) if self.dt is None else zero_order_hold(A, B, self.dt)
 
 
-class FleetSampler(eqx.Module):
+class FleetSampler(PlantSampler):
     """Draws uniformly, with replacement, from a stacked pytree of measured plants."""
 
     plants: PyTree
 
     def __call__(self, key: PRNGKeyArray) -> PyTree:
-        index = jax.random.randint(key, (), 0, len(jax.tree.leaves(self.plants)[0]))
+        index = self.listed_unit(key)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.plants)
+
+    @property
+    def listing(self) -> Listing:
+        return Listing(len(jax.tree.leaves(self.plants)[0]), is_all_randomness=True)
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        return jax.random.randint(key, (), 0, self.listing.units)
 
 
 def entry_spreads(given: dict[str, Any], A: np.ndarray, B: np.ndarray) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The problem of tuning the weights of a constrained MPC, in either form."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtune.engine.tracing import current_code, version_of_code
-from jaxtune.errors import InputError, finite_number, nearest, one_of, probability
+from jaxtune.errors import (
+    InputError,
+    JaxtuneWarning,
+    finite_number,
+    nearest,
+    one_of,
+    printable,
+    probability,
+)
 from jaxtune.leaves import unpacked
 from jaxtune.mpc import kernel as compiled
 from jaxtune.mpc.fields import FORM_OF, FORMS, label, wrong_form
@@ -183,7 +192,9 @@ class MPCProblem(Problem):
             )
         self._kernel = self._mpc
         self._measures, self._sizes = self._form.measures, self._form.definition.sizes()
-        self._layout = layout_of(self._form)
+        self._layout, self._warnings = layout_of(self._form), tuple(self._form.warnings)
+        for text in self._warnings:
+            warnings.warn(printable(text), JaxtuneWarning, stacklevel=2)
         functions = sorted(key for key, value in given.items() if callable(value))
         self._description = {
             "complete": not functions,

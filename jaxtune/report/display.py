@@ -1,6 +1,5 @@
 """Labelled lines, shown alike in a terminal, a notebook and the report."""
 
-import math
 import textwrap
 from html import escape
 
@@ -23,11 +22,6 @@ class Table(str):
         table = super().__new__(cls, "\n".join(lines))
         table.rows = rows
         return table
-
-
-def rounded_down(probability: float) -> str:
-    """A lower bound is never rounded up."""
-    return f"{math.floor(probability * 1e4 + 1e-9) / 100:.2f}%"
 
 
 def _printable(text: str) -> str:

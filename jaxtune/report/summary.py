@@ -5,8 +5,9 @@ from functools import singledispatch
 import numpy as np
 
 from jaxtune.engine.samples import failure_note
-from jaxtune.report import findings, verdict
+from jaxtune.report import claims, findings, verdict
 from jaxtune.report.display import Line, Table
+from jaxtune.report.rounding import at_least, at_most, percent
 from jaxtune.tuning import causes
 from jaxtune.tuning.certificate import Certificate, quantile
 from jaxtune.tuning.optimiser.journal import discard_note
@@ -28,12 +29,17 @@ def problem_line(name: str, sizes: str | None) -> Line:
     return "Problem", f"{name}: {sizes}" if sizes else name
 
 
+def _problem_lines(run: Result | Optimum) -> list[Line]:
+    warnings = [("Warning", text) for text in run.provenance.get("warnings", ())]
+    return [problem_line(run.name, run.provenance.get("sizes")), *warnings]
+
+
 @lines_of.register
 def _of_run(result: Result) -> list[Line]:
     outcome, shown = verdict.of_run(result), result.certificate or result.compared
     lines = [
         (outcome.headline, outcome.detail),
-        problem_line(result.name, result.provenance.get("sizes")),
+        *_problem_lines(result),
     ]
     if result.index is not None:
         lines += findings.weights(final_controller(result))
@@ -45,7 +51,7 @@ def _of_run(result: Result) -> list[Line]:
             )
         lines += findings.bounds(shown, result.baseline)
     if result.certificate is not None:
-        lines += findings.certificate_lines(result.certificate)
+        lines += claims.certificate_lines(result.certificate)
     return lines + _statistics(result) + _cautions(result)
 
 
@@ -58,9 +64,9 @@ def _statistics(result: Result) -> list[Line]:
     ending = "stopped" if result.stopped else "did NOT stop"
     text = (
         f"The {result.settings.rule} rule {ending} after {result.samples:,} samples: success bound "
-        f"{result.success_bound:.4f}, target {1 - result.settings.delta:.4f}; alpha "
-        f"{result.alpha:.4f} (at least {max(result.alpha_lower, 0):.4f}), rho {result.rho:.4f} "
-        f"(at least {result.rho_lower:.4f})."
+        f"{at_least(result.success_bound)}, target {1 - result.settings.delta:.10g}; alpha "
+        f"{result.alpha:.4f} (at least {at_least(max(result.alpha_lower, 0), 4)}), "
+        f"rho {result.rho:.4f} (at least {at_least(result.rho_lower, 4)})."
     )
     if result.index is not None:
         text += f" Its winner is sample {result.index}, of nominal cost {result.nominal_cost:.6g}."
@@ -118,7 +124,7 @@ def _of_optimum(found: Optimum) -> list[Line]:
     outcome, certificate = verdict.of_run(found), found.certificate
     lines = [
         (outcome.headline, outcome.detail),
-        problem_line(found.name, found.provenance["sizes"]),
+        *_problem_lines(found),
     ]
     if certificate is None:
         return lines
@@ -127,10 +133,16 @@ def _of_optimum(found: Optimum) -> list[Line]:
     lines += findings.weights(found.controller)
     lines += findings.comparison(certificate, baseline, found.risk)
     lines += [] if found.goal_met or certificate.sequential else findings.conflict(certificate)
-    lines += findings.bounds(certificate, baseline) + findings.certificate_lines(certificate)
+    lines += findings.bounds(certificate, baseline) + claims.certificate_lines(certificate)
     if found.threshold is not None and not certificate.sequential:
-        share = f"{100 * (1 - found.risk):.10g}% of the fleet"
-        lines.append(("Level", f"On the same terms, {share} costs at most {found.level:.6g}."))
+        share = f"{percent(1 - found.risk)} of {'such draws' if certificate.units else 'the fleet'}"
+        lines.append(("Level", f"On the same terms, {share} costs at most {at_most(found.level)}."))
+    if baseline is not None and baseline.passed > certificate.passed:
+        text = (
+            "The baseline passed on more of these plants, though it lost on the search's. Raise "
+            "--budget, or keep the baseline and certify it on another seed."
+        )
+        lines.append(("Warning", text))
     text = f"{found.simulations:,} simulations in all."
     if unbeaten:
         text += " The controller is the baseline" + (
@@ -147,8 +159,8 @@ def _of_optimum(found: Optimum) -> list[Line]:
 @lines_of.register
 def _of_certificate(certificate: Certificate) -> list[Line]:
     costs = certificate.costs
-    spread = f"min {costs.min():.6g}, mean {costs.mean():.6g}, max {costs.max():.6g}"
-    lines = findings.certificate_lines(certificate)
+    spread = f"min {costs.min():.6g}, mean {costs.mean():.6g}, max {at_most(costs.max())}"
+    lines = claims.certificate_lines(certificate)
     table = findings.comparison(certificate, None, DEFAULT_RISK)
     return [*lines, ("Fleet cost", spread), *table, *findings.bounds(certificate)]
 

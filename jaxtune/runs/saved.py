@@ -21,6 +21,7 @@ from jaxtune.runs.codec import is_whole
 from jaxtune.runs.migration import upgraded
 from jaxtune.stats.rule import Readings
 from jaxtune.tuning.certificate import Attempt, Certificate, Check
+from jaxtune.tuning.listed_units import ListedUnits
 from jaxtune.tuning.optimum import Aim, Optimum
 from jaxtune.tuning.result import Result
 from jaxtune.tuning.settings import Settings
@@ -64,6 +65,7 @@ def _stored(certificate: Certificate | None) -> dict[str, Any] | None:
     return {field.name: getattr(certificate, field.name) for field in fields(certificate)} | {
         "earlier": [attempt._asdict() for attempt in certificate.earlier],
         "checks": [check._asdict() for check in certificate.checks],
+        "units": certificate.units and certificate.units._asdict(),
         "numbers": None if certificate.origin in _DRAWN else numbers_of(certificate.controller),
     }
 
@@ -72,6 +74,7 @@ def _restored(stored: dict[str, Any]) -> Certificate:
     kept = {name: value for name, value in stored.items() if name != "numbers"}
     kept["earlier"] = tuple(Attempt(**each) for each in stored["earlier"])
     kept["checks"] = tuple(Check(**each) for each in stored["checks"])
+    kept["units"] = ListedUnits(**stored["units"]) if stored.get("units") else None
     return Certificate(**kept)
 
 

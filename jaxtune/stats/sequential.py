@@ -1,5 +1,6 @@
 """A test that a failure rate is below `risk`, which may stop whenever it likes."""
 
+import bisect
 import math
 
 import numpy as np
@@ -28,7 +29,13 @@ def fewest_plants(risk: float, confidence: float) -> int:
     return math.ceil(math.log1p(-confidence) / math.log1p(-risk))
 
 
+def allowed_failures(plants: int, risk: float, confidence: float) -> int:
+    """The most with which the Clopper-Pearson bound reaches `1 - risk`; -1 if it never does."""
+    counts = range(plants)
+    return bisect.bisect_right(counts, 1 - confidence, key=lambda k: bdtr(k, plants, risk)) - 1
+
+
 def certified_level(costs: Float[np.ndarray, " n"], risk: float, confidence: float) -> float:
     """The least of the costs at which the Clopper-Pearson bound reaches `1 - risk`."""
-    allowed = np.sum(bdtr(np.arange(len(costs)), len(costs), risk) <= 1 - confidence) - 1
+    allowed = allowed_failures(len(costs), risk, confidence)
     return float(np.sort(costs)[-1 - allowed]) if allowed >= 0 else math.inf

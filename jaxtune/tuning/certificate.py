@@ -1,5 +1,6 @@
 """The certificate: one controller on fresh plants, with an exact confidence bound."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -7,13 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtune.arguments import documented
+from jaxtune.digests import digest_of_numbers
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, Stream, log_failures
 from jaxtune.errors import InputError, finite_number, probability, whole_number
 from jaxtune.problem import Measure, Problem, PythonProblem, measures_of
 from jaxtune.report.display import Displayable
 from jaxtune.stats import clopper_pearson_lower
-from jaxtune.stats.sequential import certified_level
+from jaxtune.stats.sequential import allowed_failures, certified_level
+from jaxtune.tuning.listed_units import ListedUnits, sample_fleet
 from jaxtune.tuning.settings import checked_seed, threshold_of
 
 MOST_PLANTS = 10**8
@@ -60,6 +63,15 @@ class Attempt(NamedTuple):
     confidence: float
     searched: int
     sequential: bool = False
+    controller: str | None = None  # a digest of its numbers
+
+    def repeats(self, other: "Attempt") -> bool:
+        """Whether it is the same test again, and so no new chance to be wrong."""
+        ignored: dict[str, Any] = {"searched": 0, "threshold": 0}
+        if self.controller is None or other.controller is None:
+            ignored["controller"] = None
+        same_threshold = math.isclose(self.threshold, other.threshold, rel_tol=1e-9)
+        return same_threshold and self._replace(**ignored) == other._replace(**ignored)
 
 
 class Check(NamedTuple):
@@ -85,7 +97,9 @@ class Certificate(Displayable):
     `earlier` lists the attempts that came before this one on a saved run. For an MPC, `checks` has
     each specification and bounded signal, and `broke_bounds` counts the plants whose true
     trajectory left a bound. A `sequential` certificate is from `stop_early`. Its bound is that
-    test's, not Clopper and Pearson's. `drawn_from` is for the library's own use.
+    test's, not Clopper and Pearson's. Where the plants are draws from a list, the bound is of that
+    list alone, and `units` has the number `listed` and the `costs` of those simulated.
+    `drawn_from` is for the library's own use.
     """
 
     passed: int
@@ -106,10 +120,17 @@ class Certificate(Displayable):
     broke_bounds: int | None = None
     sequential: bool = False
     drawn_from: tuple[int, int] = (Stream.CERTIFICATE.value, 0)
+    units: ListedUnits | None = None
 
     @property
     def failures(self) -> int:
         return int(np.isinf(self.costs).sum())
+
+    @property
+    def joint_confidence(self) -> float:
+        """The chance that this bound and those of all `earlier` attempts are right, at least."""
+        errors = (1 - attempt.confidence for attempt in distinct_attempts(self))
+        return max(0.0, round(1 - math.fsum(errors), 15))
 
 
 def candidate_of(certificate: Certificate) -> Candidate:
@@ -117,8 +138,54 @@ def candidate_of(certificate: Certificate) -> Candidate:
 
 
 def attempt_of(certificate: Certificate, searched: int) -> Attempt:
-    names = (name for name in Attempt._fields if name != "searched")
-    return Attempt(searched=searched, **{name: getattr(certificate, name) for name in names})
+    own: dict[str, Any] = {
+        "searched": searched,
+        "controller": digest_of_numbers(certificate.controller),
+    }
+    shared = {name: getattr(certificate, name) for name in Attempt._fields if name not in own}
+    return Attempt(**shared | own)
+
+
+def distinct_attempts(certificate: Certificate) -> list[Attempt]:
+    """The certificate's own, and then each earlier one that was another test."""
+    distinct = [attempt_of(certificate, 0)]
+    for attempt in certificate.earlier:
+        if not any(attempt.repeats(other) for other in distinct):
+            distinct.append(attempt)
+    return distinct
+
+
+def missed_attempts(certificate: Certificate, risk: float) -> int:
+    """How many other tests fell short of the goal before this one."""
+    others = distinct_attempts(certificate)[1:]
+    return sum(a.plants - a.passed > allowed_failures(a.plants, risk, a.confidence) for a in others)
+
+
+def meets_goal(certificate: Certificate, risk: float) -> bool:
+    """Whether it shows that at least `1 - risk` of the fleet passes.
+
+    Trying again until a test passes would certify anything. So after `k` attempts that fell short,
+    a test must pass with `1 / (k + 1)` of the chance of error, as in Bonferroni's correction.
+    """
+    if certificate.lower_bound < 1 - risk:
+        return False
+    units = certificate.units
+    if units and units.exact:  # then nothing is left to chance
+        return units.listed - units.passed(certificate.threshold) <= int(risk * units.listed)
+    missed = missed_attempts(certificate, risk)
+    if not missed or certificate.identical:
+        return True
+    confidence = 1 - (1 - certificate.confidence) / (missed + 1)
+    failures = certificate.plants - certificate.passed
+    return failures <= allowed_failures(certificate.plants, risk, confidence)
+
+
+def level_of(
+    costs: Float[np.ndarray, " plants"], units: ListedUnits | None, risk: float, confidence: float
+) -> float:
+    """The least cost that `1 - risk` of the fleet can be certified to stay under."""
+    level = certified_level(costs, risk, confidence)
+    return max(level, float(quantile(units.costs, risk))) if units and units.exact else level
 
 
 @documented
@@ -143,7 +210,8 @@ def certify(
     """
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     exam = Exam.checked(threshold_of(problem, threshold), plants, confidence, seed)
-    return examine(runner, Candidate(controller), exam)
+    found = examine(runner, Candidate(controller), exam)
+    return replace(found, units=found.units and found.units._replace(searched=False))
 
 
 def examine(
@@ -153,9 +221,10 @@ def examine(
         raise InputError("controller is None. A run in which every nominal cost failed has none.")
     stream = exam.seed, Stream.CERTIFICATE, exam.plants
     title = "Baseline" if candidate.origin == "baseline" else "Certifying"
-    samples = runner.test(candidate.controller, *stream, title, **resuming)
+    samples, units = sample_fleet(runner, candidate.controller, *stream, title=title, **resuming)
     log_failures(samples)
-    found = certificate_of(runner.problem, candidate, exam, samples, risk or runner.problem.risk)
+    risk = risk or runner.problem.risk
+    found = certificate_of(runner.problem, candidate, exam, samples, risk, units)
     same = np.all(samples.costs == samples.costs[0]) and runner.plants_are_one(*stream)
     return replace(found, identical=bool(same))
 
@@ -166,13 +235,21 @@ def certificate_of(
     exam: Exam,
     samples: Samples,
     risk: float,
+    units: ListedUnits | None = None,
 ) -> Certificate:
     if (threshold := exam.threshold) is None:
-        threshold = certified_level(samples.costs, risk, exam.confidence)
+        threshold = level_of(samples.costs, units, risk, exam.confidence)
     passed = int(np.sum((samples.costs <= threshold) & np.isfinite(samples.costs)))
+    lower_bound = float(clopper_pearson_lower(passed, exam.plants, exam.confidence))
+    needed = exam.plants - allowed_failures(exam.plants, risk, exam.confidence)
+    if exam.threshold is None and passed > needed:
+        # The data chose this threshold. Costs that tie with it pass for that reason, and so are
+        # no evidence for a larger share.
+        lower_bound = 1 - risk
     return Certificate(
         passed=passed,
-        lower_bound=float(clopper_pearson_lower(passed, exam.plants, exam.confidence)),
+        lower_bound=lower_bound,
+        units=units,
         costs=samples.costs,
         softened=int(samples.softened.sum()),
         unsolved=int(samples.unsolved.sum()),

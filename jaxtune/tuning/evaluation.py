@@ -19,11 +19,14 @@ def evaluate(
     batching: str = "auto",
     precision: str = "float64",
     workers: int | None = None,
+    progress: bool | None = False,
 ) -> Float[np.ndarray, " n"]:
     """The cost of each pair. A NaN or diverged cost is returned as `inf`, and logged.
 
     - `plants`, `controllers`: Pytrees, stacked along leading axes of one length.
+    - `progress`: Whether to show a bar. `None` shows one in terminals and notebooks.
     """
-    samples = Runner(problem, chunk, batching, precision, workers).evaluate(plants, controllers)
+    runner = Runner(problem, chunk, batching, precision, workers, progress=progress)
+    samples = runner.evaluate(plants, controllers)
     log_failures(samples)
     return samples.costs

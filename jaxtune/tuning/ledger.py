@@ -12,7 +12,7 @@ from jaxtune.problem import origin_of
 from jaxtune.runs import storage
 from jaxtune.runs.codec import is_whole
 from jaxtune.runs.saved import save
-from jaxtune.tuning.certificate import Candidate, Certificate, Exam, attempt_of, examine
+from jaxtune.tuning.certificate import Attempt, Candidate, Certificate, Exam, attempt_of, examine
 from jaxtune.tuning.optimum import Optimum
 from jaxtune.tuning.responses import responses_of
 from jaxtune.tuning.result import Result
@@ -55,10 +55,13 @@ class Ledger(Generic[Run]):
             keep()
 
     def counted(self, certificate: Certificate) -> Certificate:
-        certificate = replace(certificate, earlier=self.run.attempts)
-        attempts = (*self.run.attempts, attempt_of(certificate, self.run.samples))
-        self.run = replace(self.run, attempts=attempts)
-        return certificate
+        attempt = attempt_of(certificate, self.run.samples)
+        earlier: tuple[Attempt, ...] = self.run.attempts
+        if isinstance(self.run, Optimum) and self.run.certificate is None:
+            # Format 2 counted this attempt already, if the baseline's test was then interrupted.
+            earlier = tuple(each for each in earlier if not each.repeats(attempt))
+        self.run = replace(self.run, attempts=(*earlier, attempt))
+        return replace(certificate, earlier=earlier)
 
     def closed(self, **changes: Any) -> Run:
         run = replace(replace(self.run, unfinished=None), **changes)

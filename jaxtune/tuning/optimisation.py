@@ -16,9 +16,10 @@ from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, SavedRunError, finite_number, probability, whole_number
 from jaxtune.problem import Problem, PythonProblem, full_controller, space_of
 from jaxtune.runs import saved as saved_runs, storage
-from jaxtune.stats.sequential import certified_level, fewest_plants
-from jaxtune.tuning.certificate import Candidate, Certificate, Exam, candidate_of, certificate_of
+from jaxtune.stats.sequential import fewest_plants
+from jaxtune.tuning.certificate import Candidate, Exam, candidate_of, certificate_of, level_of
 from jaxtune.tuning.ledger import Ledger
+from jaxtune.tuning.listed_units import simulations_for, units_among
 from jaxtune.tuning.optimiser import early, strategy
 from jaxtune.tuning.optimiser.bench import Bench
 from jaxtune.tuning.optimiser.journal import Journal
@@ -173,24 +174,22 @@ def _completed(
 def concluded(
     ledger: Ledger[Optimum], best: Candidate, baseline: Candidate | None, exam: Exam
 ) -> Optimum:
-    """Certify the best and the baseline on the same plants."""
+    """Certify the best, and the baseline on the same plants.
+
+    The choice between them was made on the validation plants. To choose again here, by the lower
+    of two levels, would nearly double the chance that the level is wrong.
+    """
     run = ledger.run
-
-    def level(certificate: Certificate) -> float:
-        return certified_level(certificate.costs, run.risk, exam.confidence)
-
-    found, old, simulations = ledger.counted(ledger.examined(best, exam)), None, exam.plants
-    if baseline is not None and best.origin == "baseline":
-        old = found
-    elif baseline is not None:
+    found, old = ledger.examined(best, exam), None
+    simulations = simulations_for(ledger.runner, exam.plants, found.units)
+    if baseline is not None and best.origin != "baseline":
         old = ledger.examined(baseline, exam._replace(threshold=found.threshold))
-        simulations += exam.plants
-        if level(old) < level(found) and run.certificate is None:
-            # To fall back is a second choice on the same plants, so it counts as an attempt.
-            found = old = ledger.counted(ledger.examined(baseline, exam))
+        simulations *= 2
+    found = ledger.counted(found)  # only now, so that an interruption above is no attempt
+    old = found if baseline is not None and best.origin == "baseline" else old
     return ledger.closed(
         controller=found.controller,
-        level=level(found),
+        level=level_of(found.costs, found.units, run.risk, exam.confidence),
         certificate=found,
         baseline=old,
         simulations=run.simulations + simulations,
@@ -200,14 +199,19 @@ def concluded(
 
 def _stopped_early(ledger: Ledger[Optimum], tested: early.Tested, exam: Exam) -> Optimum:
     risk, exam = ledger.run.risk, exam._replace(plants=tested.samples.size)
-    found = certificate_of(ledger.runner.problem, tested.candidate, exam, tested.samples, risk)
+    stream, first = Stream(tested.drawn_from[0]), tested.drawn_from[1]
+    units = units_among(ledger.runner, tested.samples.costs, exam.seed, stream, first)
+    found = certificate_of(
+        ledger.runner.problem, tested.candidate, exam, tested.samples, risk, units
+    )
     found = replace(
         found,
         lower_bound=1 - risk if tested.certified else 0.0,
         sequential=True,
         drawn_from=tested.drawn_from,
         identical=tested.certified
-        and ledger.runner.plants_are_one(exam.seed, Stream.SEQUENTIAL, exam.plants),
+        and bool(np.all(found.costs == found.costs[0]))
+        and ledger.runner.plants_are_one(exam.seed, stream, exam.plants),
     )
     return ledger.closed(
         controller=found.controller,

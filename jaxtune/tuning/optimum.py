@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxtune.problem import Problem, PythonProblem
 from jaxtune.report.display import Displayable
-from jaxtune.tuning.certificate import Attempt, Certificate
+from jaxtune.tuning.certificate import Attempt, Certificate, meets_goal
 
 
 @dataclass(frozen=True)
@@ -67,4 +67,4 @@ class Optimum(Displayable):
     @property
     def goal_met(self) -> bool:
         """Whether the threshold is certified; with none, whether any level is."""
-        return self.certificate is not None and self.certificate.lower_bound >= 1 - self.risk
+        return self.certificate is not None and meets_goal(self.certificate, self.risk)

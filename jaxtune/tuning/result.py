@@ -11,6 +11,7 @@ from jaxtune.engine.samples import NO_SAMPLES, Samples
 from jaxtune.errors import InputError
 from jaxtune.problem import Problem, PythonProblem
 from jaxtune.report.display import Displayable
+from jaxtune.report.rounding import at_most
 from jaxtune.stats.catalogue import RULES
 from jaxtune.stats.copula_check import CopulaCheck, check_copula
 from jaxtune.stats.rule import Readings
@@ -123,8 +124,8 @@ def promise(result: Result) -> tuple[str, str]:
         result.settings.rule == "paper"
     )
     return (
-        f"On a random plant the cost is at most {result.threshold:g} with probability at least "
-        f"{1 - result.risk:.10g}, taken over the search and the plant.",
+        f"On a random plant the cost is at most {at_most(result.threshold)} with probability "
+        f"at least {1 - result.risk:.15g}, taken over the search and the plant.",
         f"that the copula of nominal and actual cost is {copula}, {looks or 'and '}that the "
         "stop tells nothing of the winner beyond its nominal rank.",
     )

@@ -38,5 +38,5 @@ def test_an_interrupted_run_opens_and_is_finished(stage, tmp_path):
     make, options, _ = cases.SAVED[f"interrupted_{stage}"]
     assert "UNFINISHED" in repr(jt.load_run(folder))
     resumed, whole = jt.optimise(make(), out=folder, **options), jt.optimise(make(), **options)
-    assert resumed.goal_met
+    assert (resumed.goal_met, len(resumed.attempts), resumed.discarded > 0) == (True, 1, True)
     assert resumed.level == pytest.approx(whole.level, rel=1e-8)

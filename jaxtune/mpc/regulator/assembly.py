@@ -28,6 +28,7 @@ from jaxtune.mpc.regulator.weights import WeightSampler, define_baseline, guesse
 from jaxtune.mpc.specifications import define_requirements
 from jaxtune.mpc.systems import is_system, plant_of
 from jaxtune.mpc.types import ParametricPlant, Plant
+from jaxtune.mpc.unused import unused_warnings
 from jaxtune.problem import Space
 
 MOST_QP_VARIABLES = 5000
@@ -108,8 +109,19 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     baseline = define_baseline(d, given["baseline"])
     space = Space(guesses(d), charted=True, parts=len(d.A))
     plant = partial(plants.given, model)
+    warnings = [] if own_plants else unused_warnings(parameters, plants.effect_of)
     return Form(
-        kernel, d, model, baseline, space, signals, measures, plant, partial(TunedMPC, kernel), data
+        kernel,
+        d,
+        model,
+        baseline,
+        space,
+        signals,
+        measures,
+        plant,
+        partial(TunedMPC, kernel),
+        data,
+        warnings,
     )
 
 

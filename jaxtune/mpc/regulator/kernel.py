@@ -71,6 +71,12 @@ class RegulatorKernel(MPCKernel):
         cost = self.cost_of_fake_run(x, u, jnp.sum(self.C[0] * x, axis=1))
         return self.sample_controller(key), plant, x, cost
 
+    def effect_of_plant(self, plant: PyTree) -> PyTree:
+        if self.plant_step is None:
+            return plant[:3]  # its matrices, without the parameters that they came from
+        x, u = jnp.asarray(self.x0), jnp.asarray(self.u0)
+        return self.plant_step(unpacked(plant), x, u, jnp.asarray(self.schedule.modes)[0])
+
     def full_weights(self, weights: Any) -> Weights:
         models, states, inputs = self.model.B.shape
         shapes = (models, states, states), (models, inputs, inputs)

@@ -6,16 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
 from jaxtune.mpc.fields import TABLES
 from jaxtune.mpc.parameters import Parameters, Values
-from jaxtune.mpc.plants import zero_order_hold
+from jaxtune.mpc.plants import PlantSampler, zero_order_hold
 from jaxtune.mpc.regulator.definition import Definition
 from jaxtune.mpc.templates import Template, certain, nominal, template
 from jaxtune.mpc.types import ParametricPlant, Plant
+from jaxtune.problem import Listing
 
 _WORDS = ("continuous", "form", "solver", "state_names", "input_names", "output_names")
 
@@ -33,7 +34,7 @@ def at_nominal(given: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
     return found
 
 
-class ParametricPlants(eqx.Module):
+class ParametricPlants(PlantSampler):
     parameters: Parameters
     A: Template
     B: Template
@@ -58,6 +59,13 @@ class ParametricPlants(eqx.Module):
         errors = [flat_normal(key, a.shape) for key, a in zip(keys, self.spread, strict=True)]
         return self._plant(self.parameters.draw(first), errors)
 
+    @property
+    def listing(self) -> Listing | None:
+        return self.parameters.listing(any(np.any(a) for a in (self.relative, *self.spread)))
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        return self.parameters.row_of_table(jax.random.split(key, 3)[0])
+
     def nominal(self, model: Plant) -> ParametricPlant:
         return ParametricPlant(model.A, model.B, self.C.nominal, self.parameters.nominal())
 
@@ -69,6 +77,11 @@ class ParametricPlants(eqx.Module):
             return self._plant(values, [0.0, 0.0])
         with jax.core.eval_context(), jax.enable_x64():
             return jax.device_get(_compiled_plant(self, values, [0.0, 0.0]))
+
+    def effect_of(self, values: Values) -> PyTree:
+        """Results that depend on each parameter that reaches the simulation."""
+        every = self.parameters.completed(values)
+        return self.A(every), self.B(every), self.C(every)
 
     def _plant(self, values: Values, errors: list[Any]) -> ParametricPlant:
         every = self.parameters.completed(values)

@@ -21,6 +21,7 @@ from jaxtune.mpc.tracking.scenario import timetable, unit_sampler
 from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.tracking.weights import define_weights, sizes_of
 from jaxtune.mpc.types import Plant, Unit
+from jaxtune.mpc.unused import unused_warnings
 from jaxtune.problem import Space
 
 _NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants")
@@ -84,6 +85,11 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     data = {k: as_data(given[k]) for k in sorted(set_keys - {*_NOT_DATA}) if not callable(given[k])}
     data |= {"fleet": fleet.plants} if fleet else {}
     data |= {"nominal_plants": nominal} if set_keys & {"nominal_plant", "nominal_plants"} else {}
+    warnings = list(model.warnings)
+    if kernel.draw_plant is units:
+        warnings += unused_warnings(
+            parameters, lambda values: kernel.effect_of_plant(Unit(values, None, None, None))
+        )
     return Form(
         kernel=kernel,
         definition=d,
@@ -95,6 +101,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         plant=units.quiet,
         controller=partial(TrackingMPC, kernel, d),
         data=data,
+        warnings=warnings,
     )
 
 

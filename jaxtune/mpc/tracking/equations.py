@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads `optimize` when it is first used
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxtune.engine.tracing import explained
 from jaxtune.errors import InputError, finite_number
@@ -75,6 +75,10 @@ class Equations(Dynamics):
     def plant(self, values: Values, errors: Plant | None) -> Simulated:
         values = {name: jnp.asarray(value, float) for name, value in values.items()}
         return _Plant(values, self.x0(values), self.dt, self.size, *self.written)
+
+    def effect_of(self, values: Values, trim: Trim) -> PyTree:
+        (dxdt, outputs), (x, u, d, _) = self.written, map(jnp.asarray, trim)
+        return self.x0(values), _vector(dxdt, x, u, d, values), _vector(outputs, x, d, values)
 
 
 def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:

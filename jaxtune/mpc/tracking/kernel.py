@@ -94,6 +94,12 @@ class TrackingKernel(MPCKernel):
         cost = self.cost_of_fake_run(x, u, y)
         return self.sample_controller(key), unit, x, y, self.reference(values), cost
 
+    def effect_of_plant(self, plant: Unit) -> PyTree:
+        values = self.parameters.completed(plant.parameters)
+        signals = self.reference.table(values), self.disturbance.table(values)
+        noise = plant.errors, plant.noise, plant.disturbance_noise
+        return self.dynamics.effect_of(values, self.trim), signals, noise
+
     def full_weights(self, weights: Any) -> TrackingWeights:
         if not isinstance(weights, tuple) or len(weights) != len(self.sizes):
             raise InputError(

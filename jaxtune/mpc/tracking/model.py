@@ -52,6 +52,10 @@ class Dynamics(eqx.Module):
     def plant(self, values: Values, errors: Plant | None) -> Simulated:
         raise NotImplementedError
 
+    def effect_of(self, values: Values, trim: Trim) -> PyTree:
+        """Results that depend on each parameter that reaches the simulation."""
+        return self.plant(values, None)
+
 
 class Model(NamedTuple):
     dynamics: Dynamics
@@ -59,3 +63,4 @@ class Model(NamedTuple):
     trim: Trim
     symbols: dict[str, list[str]]  # names that the equations give to states, inputs and so on
     error_shapes: tuple[tuple[int, ...], ...] | None = None  # of A and B, if their entries vary
+    warnings: tuple[str, ...] = ()

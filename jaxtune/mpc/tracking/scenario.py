@@ -13,10 +13,12 @@ from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
 from jaxtune.mpc.fields import label, numbers, vector
 from jaxtune.mpc.parameters import Parameters, Values
+from jaxtune.mpc.plants import PlantSampler
 from jaxtune.mpc.specifications import first_step
 from jaxtune.mpc.templates import Template, nominal, template
 from jaxtune.mpc.tracking.definition import Definition
 from jaxtune.mpc.types import Plant, Unit
+from jaxtune.problem import Listing
 
 
 class Timetable(eqx.Module):
@@ -57,7 +59,7 @@ def timetable(
     return Timetable(found, trim, rows.astype(np.int32), np.array(dt) if varying else None)
 
 
-class UnitSampler(eqx.Module):
+class UnitSampler(PlantSampler):
     parameters: Parameters
     noise: Float[Data, " measurements"] | None
     disturbance_noise: Float[Data, " d"] | None
@@ -67,6 +69,14 @@ class UnitSampler(eqx.Module):
     def __call__(self, key: PRNGKeyArray) -> Unit:
         first, *keys = jax.random.split(key, 5)
         return self._unit(self.parameters.draw(first), lambda i, shape: flat_normal(keys[i], shape))
+
+    @property
+    def listing(self) -> Listing | None:
+        others = self.noise, self.disturbance_noise, self.error_shapes
+        return self.parameters.listing(any(each is not None for each in others))
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        return self.parameters.row_of_table(jax.random.split(key, 5)[0])
 
     def quiet(self, **changes: Any) -> Unit:
         return self._unit(self.parameters.nominal(**changes), lambda _, shape: np.zeros(shape))

@@ -1,0 +1,125 @@
+"""What a certificate claims, with its confidence and its assumption."""
+
+from jaxtune.engine.samples import failure_note
+from jaxtune.report.display import Line
+from jaxtune.report.findings import noun_of
+from jaxtune.report.rounding import at_least, at_most, percent, percent_at_least
+from jaxtune.stats import clopper_pearson_lower
+from jaxtune.tuning.certificate import Certificate, distinct_attempts
+from jaxtune.tuning.listed_units import ListedUnits
+
+_ASSUMES = "  assumes"
+_MOST_ATTEMPTS_LISTED = 4
+
+
+def certificate_lines(certificate: Certificate) -> list[Line]:
+    lines = [*_claim(certificate), *_attempts(certificate)]
+    if certificate.failures:
+        note = failure_note(certificate.failures, certificate.unsolved, certificate.plants)
+        lines.append(("Warning", note))
+    if certificate.softened:
+        count = f"{certificate.softened:,} {noun_of(certificate)}"
+        lines.append(("Note", f"Bounds had to be softened on {count}."))
+    return lines
+
+
+def statement(certificate: Certificate) -> str:
+    """The claim as one paragraph, for an export."""
+    sentences = (
+        ("It assumes " if label == _ASSUMES else "") + t for label, t in _claim(certificate)
+    )
+    return " ".join(sentences)
+
+
+def confidence_of(certificate: Certificate) -> str:
+    """Over all attempts, as whoever reads the last one may have chosen it for its result."""
+    attempts = len(distinct_attempts(certificate))
+    over = f" over all {attempts} attempts" if attempts > 1 else ""
+    return f"{percent(certificate.joint_confidence)} confidence{over}"
+
+
+def _claim(certificate: Certificate) -> list[Line]:
+    if certificate.identical:
+        threshold = certificate.threshold
+        side = (
+            f"at most {at_most(threshold)}"
+            if certificate.passed
+            else f"more than {at_least(threshold)}"
+        )
+        text = (
+            f"Every plant is the same, and costs {side}. That says nothing of robustness: give the "
+            "problem some uncertainty."
+        )
+        return [("Certificate", text)]
+    if certificate.sequential and not certificate.lower_bound:
+        count = f"{certificate.passed:,} of {certificate.plants:,} {noun_of(certificate)}"
+        return [("Certificate", f"None. The nearest candidate passed on {count}.")]
+    if certificate.units:
+        return _of_listed_units(certificate, certificate.units)
+    return [
+        ("Certificate", _bound(certificate, _fresh_plants(certificate), "of the fleet does")),
+        (_ASSUMES, "only that these plants are independent draws from the fleet."),
+    ]
+
+
+def _bound(certificate: Certificate, plants: str, population: str) -> str:
+    count = f"{certificate.passed:,} of {certificate.plants:,} {plants}"
+    threshold, confidence = at_most(certificate.threshold), confidence_of(certificate)
+    share = f"at least {percent_at_least(certificate.lower_bound)} {population}"
+    if certificate.sequential:
+        return (
+            f"A sequential test stopped when {count} had cost at most {threshold}. With "
+            f"{confidence}, over all candidates tested, {share}."
+        )
+    return f"{count} cost at most {threshold}. With {confidence}, {share}."
+
+
+def _fresh_plants(certificate: Certificate) -> str:
+    same_seed = [a for a in certificate.earlier if a.seed == certificate.seed and not a.sequential]
+    seen = min(max((attempt.plants for attempt in same_seed), default=0), certificate.plants)
+    return f"plants ({seen:,} of them used before)" if seen else "fresh plants"
+
+
+def units_passed(certificate: Certificate, units: ListedUnits) -> str:
+    passed, simulated = units.passed(certificate.threshold), len(units.costs)
+    if simulated == units.listed:
+        return f"{passed:,} of {units.listed:,} listed units"
+    return f"{passed:,} of {simulated:,} units, drawn from {units.listed:,} listed units,"
+
+
+def _of_listed_units(certificate: Certificate, units: ListedUnits) -> list[Line]:
+    text = f"{units_passed(certificate, units)} cost at most {at_most(certificate.threshold)}"
+    if not units.exact:
+        text += f" in every draw. {_bound(certificate, 'draws', 'of such draws do')[:-1]}"
+    passed, simulated = units.passed(certificate.threshold), len(units.costs)
+    share = float(clopper_pearson_lower(passed, simulated, certificate.confidence))
+    shown = f"at least {percent_at_least(share)} of it, with {confidence_of(certificate)}"
+    if units.searched:
+        population = (
+            "As a sample of a larger fleet they show nothing, because the search drew from them. "
+            f"Held out, as many units would show {shown}."
+        )
+    else:
+        population = (
+            "If they are a random sample of a larger fleet, and were held out from the choice of "
+            f"this controller, they show {shown}. If not, they show nothing of it."
+        )
+    return [
+        ("Certificate", f"{text}. That holds for those units alone."),
+        ("  beyond them", population),
+    ]
+
+
+def _attempts(certificate: Certificate) -> list[Line]:
+    if not (earlier := certificate.earlier):
+        return []
+    listed = "; ".join(
+        f"{a.passed:,} of {a.plants:,} "
+        f"({a.origin}, threshold {at_most(a.threshold)}, seed {a.seed})"
+        for a in earlier[-_MOST_ATTEMPTS_LISTED:]
+    )
+    text = (
+        f"This is attempt {len(earlier) + 1} on this run. If you choose among the attempts, the "
+        f"confidence is {percent(certificate.joint_confidence)}. Before it: {listed}."
+    )
+    return [("Attempts", text)]

@@ -1,0 +1,74 @@
+"""Certificates of a fleet that is a list, such as a table of measured units.
+
+Its plants are draws from the list, with replacement. However many are drawn, they show nothing
+beyond the list, so a certificate also keeps what each unit did.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtune.engine.runner import Runner
+from jaxtune.engine.samples import Samples, Stream
+from jaxtune.problem import listing_of
+
+
+class ListedUnits(NamedTuple):
+    """Of the `listed` units, the worst of the `costs` of each one that was simulated."""
+
+    listed: int
+    costs: Float[np.ndarray, " simulated"]
+    exact: bool  # every unit was simulated, and nothing else is random
+    searched: bool = True  # the search drew from the same list; False where that is not known
+
+    def passed(self, threshold: float) -> int:
+        return int(np.sum((self.costs <= threshold) & np.isfinite(self.costs)))
+
+
+def sample_fleet(
+    runner: Runner, controller: Any, seed: int, stream: Stream, plants: int, **progress: Any
+) -> tuple[Samples, ListedUnits | None]:
+    """One controller on the first `plants` of a stream. `progress` is as in `Runner.test`."""
+    listing = listing_of(runner.problem)
+    if listing is None or not listing.is_all_randomness:
+        samples = runner.test(controller, seed, stream, plants, **progress)
+        return samples, units_among(runner, samples.costs, seed, stream, 0)
+
+    # Each draw of a unit costs the same, so only its first is simulated.
+    drawn = runner.listed_units(seed, stream, 0, plants)
+    while listing.units <= plants and len(np.unique(drawn)) < listing.units:
+        drawn = np.append(drawn, runner.listed_units(seed, stream, len(drawn), len(drawn)))
+    _, first_draw_of_unit, unit_of_draw = np.unique(drawn, return_index=True, return_inverse=True)
+    simulated = np.sort(first_draw_of_unit)
+    picks = np.column_stack([np.zeros_like(simulated), simulated])
+    once = runner.trials([controller], picks, seed, stream, **progress).first(len(picks))
+    rows = np.searchsorted(simulated, first_draw_of_unit[unit_of_draw[:plants]])
+    units = ListedUnits(listing.units, once.costs, exact=once.size == listing.units)
+    return Samples(*(column[rows] for column in once)), units
+
+
+def units_among(
+    runner: Runner, costs: Float[np.ndarray, " plants"], seed: int, stream: Stream, first: int
+) -> ListedUnits | None:
+    """From the `costs` of a stream's plants, from the `first` on."""
+    if (listing := listing_of(runner.problem)) is None:
+        return None
+    worst = _worst_of_each(runner.listed_units(seed, stream, first, len(costs)), costs)
+    exact = listing.is_all_randomness and len(worst) == listing.units
+    return ListedUnits(listing.units, worst, exact)
+
+
+def _worst_of_each(
+    units: Int[np.ndarray, " plants"], costs: Float[np.ndarray, " plants"]
+) -> Float[np.ndarray, " simulated"]:
+    distinct, places = np.unique(units, return_inverse=True)
+    worst = np.full(len(distinct), -np.inf)
+    np.maximum.at(worst, places, costs)
+    return worst
+
+
+def simulations_for(runner: Runner, plants: int, units: ListedUnits | None) -> int:
+    """How many `sample_fleet` took."""
+    listing = listing_of(runner.problem)
+    return len(units.costs) if units and listing and listing.is_all_randomness else plants
