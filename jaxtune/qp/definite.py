@@ -66,6 +66,8 @@ def solve_definite(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
     size = jnp.minimum(jnp.abs(lower), jnp.abs(upper))
     margin = feasibility_tolerance(dtype) * jnp.where(norm > 0, jnp.nan_to_num(size, posinf=0), 1)
     margin += rounding_tolerance(dtype) * matvec(jnp.abs(A), jnp.abs(free))
+    # A row inherits the rounding of the rows that it depends on, even where its own terms are zero.
+    margin += rounding_tolerance(dtype) * _size_of_whole(qp, norm, free)
     valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
     valid &= jnp.isfinite(jnp.sum(free) + jnp.sum(norm))
     # About the condition number of H with its diagonal scaled to one.
@@ -108,6 +110,12 @@ def solve_definite(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
     return Solution(x, dual, status, iterations), optimality
 
 
+def _size_of_whole(qp: QP, norm: Array, x: Array) -> Float[Array, " rows"]:
+    """How large each row could be at a point as long as `x`: in the metric of `H`, or plainly."""
+    length = jnp.sum(jnp.sqrt(jnp.diagonal(qp.H)) * jnp.abs(x))
+    return jnp.minimum(norm * length, jnp.abs(qp.A).sum(axis=1) * jnp.abs(x).max())
+
+
 def _is_optimal(
     qp: QP, optimality: Optimality, norm: Array, x: Array, dual: Array
 ) -> Bool[Array, ""]:
@@ -124,8 +132,8 @@ def _is_optimal(
     violation = jnp.maximum(lower - matvec(A, x), matvec(A, x) - upper)
     violation = jnp.where(optimality.side != 0, jnp.abs(slack), violation)
     allowed = eps**0.5 * matvec(jnp.abs(A), jnp.abs(x))
-    whole = jnp.minimum(norm * length, jnp.abs(A).sum(axis=1) * jnp.abs(x).max())
-    allowed += 10 * rounding * whole + (norm == 0)
+    tolerance = max(10 * rounding, feasibility_tolerance(x.dtype))
+    allowed += tolerance * _size_of_whole(qp, norm, x) + (norm == 0)
     terms = matvec(jnp.abs(H), jnp.abs(x)) + jnp.abs(f) + vecmat(jnp.abs(dual), jnp.abs(A))
     whole = jnp.minimum(scale * (length + force), terms.max())
     stationary = jnp.abs(gradient) <= eps**0.5 * terms + 10 * rounding * whole

@@ -19,7 +19,7 @@ from jaxtune.qp.status import Solution, Status
 
 _MOST_PASSES = 40
 # The penalty of each pass, as a power of the machine's epsilon.
-_FADING, _FAINTEST = 0.17, 0.7
+_FADING, _FAINTEST, _MOST_FADINGS = 0.17, 0.7, 5
 # By this pass the penalty is too faint to bias a derivative.
 _LEAST_PASSES = 3
 _SCALING_SWEEPS = 12
@@ -31,11 +31,11 @@ class _Pass(NamedTuple):
     penalty: Float[Array, "n n"]
     number: Int[Array, ""]
     done: Bool[Array, ""]
+    fadings: Int[Array, ""]  # of the next pass's penalty
+    most_fadings: Int[Array, ""]
 
 
 def solve_convex(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
-    eps = jnp.finfo(qp.f.dtype).eps
-
     def one_pass(last: _Pass) -> _Pass:
         penalty = when(last.number > 0, lambda _: _penalty(qp, last), last.penalty)
         centre = last.solution.x
@@ -43,12 +43,7 @@ def solve_convex(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
         (x, dual, status, iterations), optimality = solve_definite(near, max_iterations)
         solved, first = status == Status.SOLVED, last.number == 0
 
-        pull = jnp.abs(matvec(penalty, x - centre))
-        terms = jnp.abs(matvec(qp.H, x)) + jnp.abs(qp.f) + vecmat(jnp.abs(dual), jnp.abs(qp.A))
-        noise = 4 * eps * matvec(jnp.abs(penalty), jnp.abs(x))
-        scale = jnp.sqrt(jnp.diagonal(near.H))
-        noise = jnp.minimum(noise, eps**0.5 * scale * jnp.max(terms / scale))
-        settled = jnp.all(pull <= 100 * rounding_tolerance(x.dtype) * terms + noise)
+        settled = when(~first & solved, lambda _: _is_settled(qp, penalty, centre, x, dual), first)
         settled = solved & (first | (settled & (last.number >= _LEAST_PASSES)))
         # Only the best conditioned pass is trusted to find that there is no solution.
         hopeless = (status == Status.ITERATION_CAP) | (~solved & (last.number == 1))
@@ -59,14 +54,37 @@ def solve_convex(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
             side=jnp.where(solved, optimality.side, last.optimality.side)
         )
         done = settled | hopeless | (last.number >= _MOST_PASSES)
-        return _Pass(solution, optimality, penalty, last.number + 1, done)
+        # A pass that fails had too faint a penalty, so the rest keep to the one before it.
+        most = jnp.where(solved | first, last.most_fadings, jnp.maximum(last.fadings - 1, 1))
+        fadings = jnp.minimum(last.fadings + 1, most)
+        return _Pass(solution, optimality, penalty, last.number + 1, done, fadings, most)
 
     shapes = jax.eval_shape(lambda: solve_definite(qp, max_iterations))
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-    start = _Pass(blank[0], blank[1], jnp.zeros_like(qp.H), jnp.int32(0), jnp.zeros((), bool))
+    zero, no = jnp.int32(0), jnp.zeros((), bool)
+    start = _Pass(blank[0], blank[1], jnp.zeros_like(qp.H), zero, no, zero, zero + _MOST_FADINGS)
     solution, optimality, *_ = lax.while_loop(lambda last: ~last.done, one_pass, start)
     x, dual = (jnp.where(solution.ok, a, jnp.nan) for a in solution[:2])
     return solution._replace(x=x, dual=dual), optimality
+
+
+def _is_settled(qp: QP, penalty: Array, centre: Array, x: Array, dual: Array) -> Bool[Array, ""]:
+    """Whether the penalty's pull, `penalty (x - centre)`, is lost in the rounding of the gradient.
+
+    A variable that costs nothing has no terms of its own to be judged beside, and still takes up
+    the rounding of the others. So that counts too, in units in which the QP is well scaled.
+    """
+    eps, units = jnp.finfo(x.dtype).eps, _equilibrium(qp)[0]
+
+    def shared(sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.max(sizes * units) / units
+
+    terms = jnp.abs(matvec(qp.H, x)) + jnp.abs(qp.f) + vecmat(jnp.abs(dual), jnp.abs(qp.A))
+    noise = 4 * eps * shared(matvec(jnp.abs(qp.H) + jnp.abs(penalty), jnp.abs(x)) + terms)
+    # A point that runs off to an unbounded minimum must not pass for noise. That takes an `f`.
+    noise = jnp.where(jnp.any(qp.f != 0), jnp.minimum(noise, eps**0.5 * shared(terms)), noise)
+    pull = jnp.abs(matvec(penalty, x - centre))
+    return jnp.all(pull <= 100 * rounding_tolerance(x.dtype) * terms + noise)
 
 
 def _penalty(qp: QP, last: _Pass) -> Float[Array, "n n"]:
@@ -83,7 +101,7 @@ def _penalty(qp: QP, last: _Pass) -> Float[Array, "n n"]:
     identity = jnp.eye(len(H), dtype=H.dtype)
     working = jnp.where(last.optimality.side[:, None] != 0, A, 0)
     penalty = jnp.dot(working.T, working, precision="highest")
-    penalty += eps ** jnp.minimum(_FADING * last.number.astype(H.dtype), _FAINTEST) * identity
+    penalty += eps ** jnp.minimum(_FADING * last.fadings.astype(H.dtype), _FAINTEST) * identity
     slack = 16 * len(H) * eps * jnp.max(jnp.abs(H)) + jnp.finfo(H.dtype).tiny ** 0.5
     convex = jnp.isfinite(jnp.sum(inverse_cholesky(H + slack * identity)))
     return jnp.where(convex, size * penalty / by_variable / by_variable[:, None], jnp.nan)

@@ -217,3 +217,32 @@ def test_gradients_stay_finite_under_vmap_with_dependent_rows_and_infinite_bound
     H, f, *rest = problems[1]
     change = [np.sum(solve(H, f + step, *rest).x ** 2) for step in (1e-6, -1e-6)]
     assert_allclose(slopes[1][1].sum(), (change[0] - change[1]) / 2e-6, rtol=1e-5, atol=1e-8)
+
+
+def test_a_variable_that_costs_nothing_is_solved_for():
+    solution = solve(np.diag([1, 1, 0]), np.zeros(3), [[1, -1, 0], [1, -2, -1]], *[[0, -0.6]] * 2)
+    assert solution.status == Status.SOLVED
+    assert_allclose(solution.x, [0, 0, 0.6], atol=1e-12)
+
+
+def degenerate_qp(seed, size=6, rows=8):
+    """Whole coefficients and many zeros, built around an optimum that is therefore known."""
+    rng = np.random.default_rng(seed)
+    factor = rng.integers(-2, 3, (size, rng.integers(size)))
+    H = factor @ factor.T if seed % 2 else np.diag(rng.integers(0, 3, size))
+    A = rng.integers(-2, 3, (rows, size)) * (rng.random((rows, size)) < 0.6)
+    x = rng.normal(size=size).round(1) * (rng.random(size) < 0.5)
+    x *= ~H.any(axis=0) if seed % 5 == 0 else 1  # so that the objective is zero there
+    below, above = rng.choice([0, 0, 1, np.inf], (2, rows))
+    dual = (1 * (above == 0) - (below == 0)) * rng.random(rows) * (rng.random(rows) < seed % 3 / 2)
+    return (H, -H @ x - A.T @ dual, A, A @ x - below, A @ x + above), x
+
+
+def test_degenerate_semi_definite_problems_reach_their_known_optimum():
+    for seed in range(600):
+        (H, f, A, lower, upper), best = degenerate_qp(seed)
+        x, dual, status, _ = jax.device_get(solve(H, f, A, lower, upper))
+        assert status == Status.SOLVED, seed
+        assert np.all((lower - 1e-7 <= A @ x) & (upper + 1e-7 >= A @ x))
+        assert_allclose(H @ x + f + A.T @ dual, 0, atol=1e-7)
+        assert x @ H @ x / 2 + f @ x == pytest.approx(best @ H @ best / 2 + f @ best, abs=1e-7)
