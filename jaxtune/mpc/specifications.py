@@ -1,12 +1,13 @@
 """Specifications on a closed loop's response, and how far it broke its bounds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtune.errors import InputError, finite_number, nearest, one_of, positive_number
@@ -39,6 +40,7 @@ class Trace(NamedTuple):
     values: Float[Array, "steps k"]
     reference: Any
     before: Any  # the value before the first step
+    trim: Any = None  # the reference before the first step, if that may differ from the first's
 
 
 class Specification(NamedTuple):
@@ -92,9 +94,44 @@ class Requirements(eqx.Module):
         if spec.measure == "rms_error":
             square = jnp.mean(error**2)
             return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-        # With no error to start from, any error at all is past the reference.
-        past = jnp.max(jnp.where(error[0] == 0, jnp.abs(error), -jnp.sign(error[0]) * error))
-        return jnp.maximum(past, 0) / jnp.maximum(jnp.abs(error[0]), 1e-18)
+        reference = trace.reference[:, spec.signal]
+        at_rest = reference[0] if trace.trim is None else trace.trim[spec.signal]
+        changes = jnp.diff(reference, prepend=at_rest)[window]
+        if spec.first == 0:  # the plant need not start at the trim
+            changes = jnp.concatenate([jnp.where(changes[:1] != 0, -error[:1], 0), changes[1:]])
+        return _overshoot(error, changes)
+
+
+def _overshoot(error: Float[Array, " steps"], changes: Float[Array, " steps"]) -> Float[Array, ""]:
+    """The greatest `(y - r) / (the latest change of r)`, from the first change on.
+
+    With no change in the window, the first error is the step that is still to be made.
+    """
+
+    def one_step(carry: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, None]:
+        (step, worst), (error, change) = carry, now
+        step = jnp.where(change != 0, change, step)
+        share = jnp.where(step != 0, error / jnp.where(step != 0, step, 1), 0)
+        return (step, jnp.maximum(worst, share)), None
+
+    first_step = jnp.where(jnp.any(changes != 0), 0, -error[0])
+    (step, worst), _ = lax.scan(
+        one_step, (first_step, jnp.zeros_like(first_step)), (error, changes)
+    )
+    # A plant with no step at all to make has overshot without limit, if it moves.
+    return jnp.where(step != 0, worst, jnp.max(jnp.abs(error)) * 1e18)
+
+
+def refuse_idle_overshoot(
+    requirements: Requirements, is_idle: Callable[[Specification], bool]
+) -> None:
+    """`is_idle` says that the window has no change of set-point, and starts with no error."""
+    for index, spec in enumerate(requirements.specifications):
+        if spec.measure == "overshoot" and is_idle(spec):
+            raise InputError(
+                f"spec[{index}].measure is overshoot, but its window has no change of set-point "
+                "and no first error for that to be a share of. Move the window, or use max_error."
+            )
 
 
 def define_requirements(

@@ -39,7 +39,7 @@ def by_hand(x, u, mass):
     return [
         np.abs(x[24:30, 0]).max(),
         np.sqrt(np.mean(x[:, 1] ** 2)),
-        max(0, (-np.sign(late[0]) * late).max() / abs(late[0])),
+        max(0, late.max() / 0.5),
         np.abs(x[:, 1] / mass).max(),
         np.abs(np.diff(u[:, 0])).sum(),
         np.abs(np.diff(u[:10, 0], prepend=0)).sum(),

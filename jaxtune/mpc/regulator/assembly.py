@@ -25,7 +25,7 @@ from jaxtune.mpc.regulator.parametric import ParametricPlants, at_nominal
 from jaxtune.mpc.regulator.signals import signals_of
 from jaxtune.mpc.regulator.tuned import TunedMPC
 from jaxtune.mpc.regulator.weights import WeightSampler, define_baseline, guesses
-from jaxtune.mpc.specifications import define_requirements
+from jaxtune.mpc.specifications import Specification, define_requirements, refuse_idle_overshoot
 from jaxtune.mpc.systems import is_system, plant_of
 from jaxtune.mpc.types import ParametricPlant, Plant
 from jaxtune.mpc.unused import unused_warnings
@@ -74,6 +74,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     requirements, measures = define_requirements(
         given["spec"], signals, ("state", "combination"), len(modes), d.dt or 1
     )
+    refuse_idle_overshoot(requirements, partial(_is_idle, d, modes))
     draw_weights = WeightSampler(
         np.array(d.q_mean), np.array(d.r_mean), d.x_scale, d.u_scale, len(d.A)
     )
@@ -123,6 +124,21 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         data,
         warnings,
     )
+
+
+def _is_idle(d: Definition, modes: np.ndarray, spec: Specification) -> bool:
+    """Whether the signal is still at its set-point when the window starts, and that stays."""
+    C = np.broadcast_to(d.C, (len(d.x_trim), *d.C.shape[1:]))
+    of_state = C[:, spec.signal] if spec.kind == "output" else np.eye(len(d.x0))[[spec.signal]]
+    set_points = (
+        d.u_trim[:, spec.signal] if spec.kind == "input" else np.sum(of_state * d.x_trim, 1)
+    )
+    if np.ptp(set_points[modes[: spec.stop]]):
+        return False
+    offset = d.x0 - d.x_trim[modes[0]]
+    if spec.first == 0 and spec.kind != "input":
+        return not of_state[modes[0] % len(of_state)] @ offset
+    return not (offset.any() or np.ptp(d.x_trim[modes[: spec.first + 1]], axis=0).any())
 
 
 def _as_saved(plants: Plant | ParametricPlant) -> tuple:

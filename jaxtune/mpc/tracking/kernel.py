@@ -164,7 +164,7 @@ class TrackingKernel(MPCKernel):
 
     def traces(self, run: Trajectory) -> dict[str, Trace]:
         return {
-            "output": Trace(run.y, run.reference, run.y[0]),
+            "output": Trace(run.y, run.reference, run.y[0], jnp.asarray(self.trim.y)),
             "input": Trace(run.u, None, self.u0),
             "state": Trace(run.x, None, run.x[0]),
         }

@@ -36,6 +36,10 @@ class Timetable(eqx.Module):
             rows = jnp.sum(table[:, 0] / self.dt <= steps * (1 + 1e-6) + 1e-6, axis=1)
         return jnp.concatenate([self.trim[None], table[:, 1:]])[rows]
 
+    @property
+    def nominal(self) -> Float[np.ndarray, "steps k"]:
+        return np.vstack([self.trim, self.table.nominal[:, 1:]])[self.row_of_step]
+
 
 def timetable(
     key: str, given: Any, parameters: Parameters, trim: np.ndarray, dt: float, steps: int
