@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,15 @@ _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": oper
 Node = float | str | tuple  # a number, a name, or an operation and its operands
 
 
+class _Token(NamedTuple):
+    """One of its fields is not empty."""
+
+    number: str = ""
+    name: str = ""
+    symbol: str = ""
+    other: str = ""
+
+
 @dataclass(frozen=True)
 class Expression:
     text: str
@@ -48,6 +57,12 @@ class Expression:
     def __call__(self, values: Mapping[str, Any], apply: Callable[..., Any]) -> Any:
         """`apply(operation, *operands)` does the arithmetic: see `arithmetic`."""
         return _value(self.tree, values, apply)
+
+
+def names_in(node: Node) -> frozenset[str]:
+    if isinstance(node, tuple):
+        return frozenset().union(*map(names_in, node[1:]))
+    return frozenset([node] if isinstance(node, str) else [])
 
 
 def arithmetic(library: Any) -> Callable[..., Any]:
@@ -61,12 +76,21 @@ def arithmetic(library: Any) -> Callable[..., Any]:
                 raise InputError(
                     f"a power may be at most {MOST_POWER}, not {np.max(np.abs(power)):g}"
                 )
+            if isinstance(power, float) and 0 < power < 1 and library is not np:
+                return _root(first, library, lambda base: base**power)
             # A whole power has a slope at zero and below.
             return first ** (int(power) if isinstance(power, float) and power % 1 == 0 else rest[0])
+        if operation == "sqrt" and library is not np:
+            return _root(first, library, library.sqrt)
         function: Any = _OPERATORS.get(operation) or getattr(library, FUNCTIONS[operation][0])
         return reduce(function, rest, first) if rest else function(first)
 
     return apply
+
+
+def _root(base: Any, library: Any, root: Callable[[Any], Any]) -> Any:
+    """With a slope of 0 at 0, so that `sqrt(v^2) * v` has its true slope at rest, and not NaN."""
+    return library.where(base == 0, 0, root(library.where(base == 0, 1, base)))
 
 
 def _value(node: Node, values: Mapping[str, Any], apply: Callable[..., Any]) -> Any:
@@ -75,9 +99,10 @@ def _value(node: Node, values: Mapping[str, Any], apply: Callable[..., Any]) -> 
     return values[node] if isinstance(node, str) else node
 
 
-def parse(field: str, text: str, known: Collection[str]) -> Expression:
+def parse(field: str, text: str, known: Collection[str], *, textbook: bool = False) -> Expression:
+    """In `textbook` notation a product needs no sign, as in `5s`, and `e^x` is `exp(x)`."""
     try:
-        source, leaves = _plain_source(text)
+        source, leaves = _plain_source(text, known, textbook)
         used: set[str] = set()
         tree = _converted(ast.parse(source, mode="eval").body, leaves, known, used, 0)
     except (SyntaxError, RecursionError, MemoryError):
@@ -93,13 +118,16 @@ def refusal(field: str, text: str, reason: str) -> InputError:
     return InputError(f"{field}: in {shown!r}, {reason}{'' if reason[-1] in '.?' else '.'}")
 
 
-def _plain_source(text: str) -> tuple[str, list[float | str]]:
+def _plain_source(
+    text: str, known: Collection[str], textbook: bool
+) -> tuple[str, list[float | str]]:
     """Python's parser sees only operators and numbered leaves, so `lambda` is a name like any."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"there are more than {MOST_CHARACTERS:,} characters")
     leaves: list[float | str] = []
     words, depth = [], 0
-    for number, name, symbol, other in _TOKEN.findall(text.strip().replace("\u2212", "-")):
+    tokens = list(map(_Token._make, _TOKEN.findall(text.strip().replace("\u2212", "-"))))
+    for number, name, symbol, other in _with_products(tokens, known) if textbook else tokens:
         if other:
             raise InputError(
                 f"{other!r} is not arithmetic. Use numbers, names, + - * / ^ and functions; or, "
@@ -110,6 +138,45 @@ def _plain_source(text: str) -> tuple[str, list[float | str]]:
         words.append(symbol.replace("^", "**") or f"leaf{len(leaves)}")
         leaves += [] if symbol else [name or float(number)]
     return " ".join(words), leaves
+
+
+def _with_products(tokens: list[_Token], known: Collection[str]) -> list[_Token]:
+    """With `*` between factors that stand side by side, and `exp(x)` for `e^(x)`."""
+    found: list[_Token] = []
+    divides = [False]  # at each depth of brackets: whether the last factor follows a `/`
+    skip = False
+    for place, token in enumerate(tokens):
+        if skip:
+            skip = False
+            continue
+        following = [each.symbol for each in tokens[place + 1 : place + 3]]
+        if token.name == "e" and "e" not in known and following[:1] in (["^"], ["**"]):
+            if following[1:] != ["("]:
+                raise InputError("the power of e needs brackets, as in e^(-3*s)")
+            token, skip = token._replace(name="exp"), True
+        last = found[-1] if found else _Token()
+        is_value = last.name not in FUNCTIONS and (last.name in known or last.name in _CONSTANTS)
+        is_call = token.symbol == "(" and not is_value
+        ends_factor = last.number or last.symbol == ")" or (last.name and not is_call)
+        if ends_factor and (token.name or token.symbol == "("):
+            if divides[-1] and token.name != "exp":
+                raise InputError(
+                    "a product follows a /, so it could multiply or divide. Put the whole "
+                    "denominator in brackets, or write *"
+                )
+            found.append(_Token(symbol="*"))
+        found.append(token)
+        if token.symbol == "(":
+            divides.append(False)
+        elif token.symbol == ")":
+            divides = divides[:-1] or [False]
+        elif token.symbol in ("/", "*") or (token.symbol in ("+", "-") and not _is_operator(last)):
+            divides[-1] = token.symbol == "/"
+    return found
+
+
+def _is_operator(token: _Token) -> bool:
+    return token.symbol not in ("", ")")
 
 
 def _converted(node: ast.AST, leaves: list, known: Collection[str], used: set, depth: int) -> Node:

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy  # which loads `optimize` when it is first used
 from jaxtyping import Array, Float, PyTree
 
 from jaxtune.engine.tracing import explained
@@ -22,6 +21,7 @@ from jaxtune.mpc.templates import Template, nominal
 from jaxtune.mpc.tracking.integration import MOST_STEPS, STABILITY_LIMIT, integrate
 from jaxtune.mpc.tracking.model import Dynamics, Linear, Model, Simulated, Trim
 from jaxtune.mpc.tracking.state_space import first_state
+from jaxtune.mpc.tracking.trimming import AtBounds, equilibrium, slopes_at_trim
 from jaxtune.mpc.types import Plant
 
 _KINDS = ("states", "inputs", "disturbances")
@@ -97,14 +97,36 @@ def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model
     values = parameters.completed(parameters.nominal(), np)
 
     @jax.jit
-    def local(x: Array) -> tuple:
-        def both(x: Array, u: Array, d: Array) -> tuple[Array, Array]:
-            return _vector(dxdt, x, u, d, values), _vector(read, x, d, values)
+    def with_slopes(point: Array) -> tuple[Array, Array]:
+        def both(point: Array) -> Array:
+            x, u, d = jnp.split(point, [len(states), len(states) + len(inputs)])
+            if len(rates := _vector(dxdt, x, u, d, values)) != len(x):
+                raise InputError(
+                    f"model.dxdt has {len(rates)} entries for {len(x)} states. Make them agree."
+                )
+            return jnp.concatenate([rates, _vector(read, x, d, values)])
 
-        return both(x, jnp.asarray(u), jnp.asarray(d)), jax.jacfwd(both, (0, 1, 2))(x, u, d)
+        return both(point), jax.jacfwd(both)(point)
 
-    with jax.core.eval_context(), jax.enable_x64():
-        x, ((_, y), ((A, B, Bd), (C, _, Dd))) = _equilibrium(local, guess, np.concatenate([u, d]))
+    def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            with jax.core.eval_context(), jax.enable_x64():
+                return jax.device_get(with_slopes(point))
+        except TypeError as error:
+            raise explained(error) from None
+
+    x = equilibrium(evaluate, guess, np.concatenate([u, d]))
+    y = evaluate(point := np.concatenate([x, u, d]))[0][len(x) :]
+    at_bounds = (_at_bounds(given, parameters, letter, at) for letter, at in (("u", u), ("y", y)))
+    slopes, kinks = slopes_at_trim(evaluate, point, *at_bounds)
+    (A, B, Bd), (C, _, Dd) = (
+        np.hsplit(rows, [len(x), len(x) + len(u)]) for rows in np.vsplit(slopes, [len(x)])
+    )
+    if not np.isfinite(slopes[: len(x)]).all():
+        raise InputError(
+            "model.dxdt has no finite slope at the equilibrium, so it has no linear model there. "
+            "Give a model.x_trim and model.u_trim further inside the plant's range."
+        )
     if not all(np.isfinite(a).all() for a in (y, C, Dd)):
         raise InputError("model.outputs has no finite value or slope at the equilibrium. Check it.")
     if (speed := np.abs(np.linalg.eigvals(A)).max() * dt) > STABILITY_LIMIT * MOST_STEPS / 4:
@@ -120,7 +142,13 @@ def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model
         len(x), first_state(given, parameters, x), np.array(dt), size, (dxdt, read), own
     )
     symbols["outputs"] = [each.text for each in getattr(read, "expressions", ())]
-    return Model(dynamics, linear.with_disturbances, Trim(x, u, d, y), symbols)
+    warnings = tuple(
+        f"The equations have a kink in '{name}' at the trim, and no bound says which side counts. "
+        "The controller's model has the mean of the two slopes. Move the trim, or bound that side."
+        for name, kink in zip((*states, *inputs, *disturbances), kinks, strict=True)
+        if kink
+    )
+    return Model(dynamics, linear.with_disturbances, Trim(x, u, d, y), symbols, warnings=warnings)
 
 
 def _symbols(given: dict[str, Any], parameters: Parameters) -> dict[str, list[str]]:
@@ -152,51 +180,16 @@ def _function(key: str, given: Any, known: list[str], signals: tuple) -> Callabl
     return _Written(field, found, signals)
 
 
-def _equilibrium(local: Callable, guess: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, Any]:
-    def at(x: np.ndarray) -> Any:
-        return jax.device_get(local(x))
+def _at_bounds(
+    given: dict[str, Any], parameters: Parameters, letter: str, trim: np.ndarray
+) -> AtBounds:
+    def bound(key: str, none: float) -> np.ndarray:
+        value = none if given[key] is None else nominal(key, given[key], parameters)
+        return vector(key, value, len(trim), infinite=True)
 
-    try:
-        (rates, _), ((slopes, *_), _) = at(guess)
-    except TypeError as error:
-        raise explained(error) from None
-    if rates.shape != guess.shape:
-        raise InputError(
-            f"model.dxdt has {len(rates)} entries for {len(guess)} states. Make them agree."
-        )
-    if not (np.isfinite(rates).all() and np.isfinite(slopes).all()):
-        raise InputError(
-            "model.dxdt has no finite value or slope at model.x_trim, so no equilibrium can be "
-            "sought from there. Give an x_trim near the equilibrium."
-        )
-
-    def starts() -> Any:
-        yield guess
-        yield scipy.optimize.root(lambda x: at(x)[0][0], guess, jac=lambda x: at(x)[1][0][0]).x
-        yield scipy.optimize.least_squares(lambda x: at(x)[0][0], guess, x_scale="jac").x
-
-    for attempt, x in enumerate(starts()):
-        # The shortest of Newton's steps leaves an integrator's state where the user put it.
-        for _ in range(5 if attempt else 20):
-            (rates, _), ((A, B, Bd), _) = found = at(x)
-            if not np.isfinite(np.column_stack([rates, A, B, Bd])).all():
-                break
-            size = np.abs(x) + np.abs(guess)
-            terms = np.abs(A) @ (size + 1e-4 * size.max()) + np.abs(np.hstack([B, Bd])) @ np.abs(
-                held
-            )
-            if np.all(np.abs(rates) <= 1e-13 * terms):
-                return x, found
-            rows = np.maximum(np.abs(A).max(axis=1), np.finfo(float).tiny)
-            with np.errstate(over="ignore"):
-                step = np.linalg.lstsq(A / rows[:, None], np.clip(rates / rows, -1e99, 1e99))[0]
-            if not attempt and np.abs(step).max() > np.abs(size).max() and np.linalg.det(A):
-                break  # a long step could land on a distant equilibrium
-            x = x - step
-    raise InputError(
-        "model.dxdt has no equilibrium near model.x_trim for model.u_trim and model.d_trim. Give "
-        "inputs that can hold the plant still, and a nearer x_trim."
-    )
+    rounding = 1e-9 * np.abs(trim) + 1e-12
+    lower, upper = bound(f"{letter}_min", -np.inf), bound(f"{letter}_max", np.inf)
+    return AtBounds(trim <= lower + rounding, trim >= upper - rounding)
 
 
 def _typical_size(linear: Linear, x: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -9,8 +9,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxtune.linalg.small import when
+from jaxtune.mpc.tracking.sliding import slide
+
 MOST_STEPS = 2000
 STABILITY_LIMIT = 3.3  # of a step times the fastest pole
+# Crossing a discontinuity takes some dozens of short steps. After this many, the state is stuck.
+_PATIENCE, _LEAST_STEP = 300, 1e-6
 
 # By the bits of the type: the error accepted in one step, relative to the state.
 _TOLERANCE = {64: 1e-9, 32: 1e-6}
@@ -43,19 +48,23 @@ def _integrate(rates: Rates, x: Array, held: PyTree, dt: Array, size: Array) -> 
         return x, slope, left - good * step, step * factor, count + 1
 
     def unfinished(carry: tuple) -> Array:
-        return (carry[2] > 0) & (carry[4] < MOST_STEPS) & jnp.all(jnp.isfinite(carry[1]))
+        _, slope, left, step, count = carry
+        stalled = (count >= MOST_STEPS) | ((count >= _PATIENCE) & (step < _LEAST_STEP))
+        return (left > 0) & ~stalled & jnp.all(jnp.isfinite(slope))
 
     whole = jnp.ones((), x.dtype)
     start = x, rates(x, held), whole, whole, jnp.int32(0)
-    x, _, left, *_ = lax.while_loop(unfinished, attempt, start)
-    return jnp.where(left > 0, jnp.nan, x)
+    x, slope, left, *_ = lax.while_loop(unfinished, attempt, start)
+    stuck = (left > 0) & jnp.all(jnp.isfinite(slope))
+    finished = jnp.where(left > 0, jnp.nan, x)
+    return when(stuck, lambda _: slide(lambda x: rates(x, held), x, left * dt, size), finished)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def integrate(
     rates: Rates, x: Float[Array, " n"], held: PyTree, dt: Array, size: Float[Array, " n"]
 ) -> Float[Array, " n"]:
-    """The state after `dt` of `rates(x, held)`; NaN if `MOST_STEPS` do not reach the tolerance.
+    """The state after `dt` of `rates(x, held)`; NaN if it cannot be found accurately.
 
     `size` is the magnitude below which a state's error counts as absolute.
     """

@@ -64,3 +64,4 @@ class Model(NamedTuple):
     symbols: dict[str, list[str]]  # names that the equations give to states, inputs and so on
     error_shapes: tuple[tuple[int, ...], ...] | None = None  # of A and B, if their entries vary
     warnings: tuple[str, ...] = ()
+    structural: tuple[str, ...] = ()  # the parameters that fix its order
