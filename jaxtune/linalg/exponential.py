@@ -64,7 +64,8 @@ def balanced_exponential(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, 
     """By SciPy, for data that need not be traced."""
     if not np.isfinite(matrix).all():
         return np.full_like(matrix, np.nan)
-    matrix, (scales, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to whole numbers
+        matrix, (scales, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
     return scipy.linalg.expm(matrix) * (scales[:, None] / scales)
 
 

@@ -1,6 +1,6 @@
 """The physical parameters of a fleet: their nominal values, and how they vary."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -34,6 +34,7 @@ class Parameters(eqx.Module):
     measured: Bool[Data, " k"]
     names: tuple[str, ...] = eqx.field(static=True)
     derived: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
+    structural: tuple[str, ...] = eqx.field(static=True, default=())  # the same in every plant
 
     @property
     def known(self) -> list[str]:
@@ -47,6 +48,13 @@ class Parameters(eqx.Module):
             found |= {name} if expression.names & found else set()
         return found
 
+    def sources_of(self, names: Iterable[str]) -> set[str]:
+        """The parameters with values of their own that these names depend on."""
+        found = set(names)
+        for name, expression in reversed(self.derived):
+            found |= expression.names if name in found else set()
+        return found & set(self.names)
+
     def nominal(self, **changes: Any) -> Values:
         for name in changes.keys() - set(self.names):
             hint = nearest(name, self.names) if self.names else "It has none."
@@ -54,7 +62,14 @@ class Parameters(eqx.Module):
         for name, value in changes.items():
             if not isinstance(value, jax.core.Tracer):
                 changes[name] = np.float64(finite_number(name, value))
-        return dict(zip(self.names, self.value, strict=True)) | changes
+        values = dict(zip(self.names, self.value, strict=True))
+        for name in changes.keys() & self.structural:
+            if isinstance(changes[name], jax.core.Tracer) or changes[name] != values[name]:
+                raise InputError(
+                    f"'{name}' was fixed when the problem was built, so one plant cannot change "
+                    "it. Use problem.replace(parameters=...)."
+                )
+        return values | changes
 
     def draw(self, key: PRNGKeyArray) -> Values:
         normal, uniform, _ = jax.random.split(key, 3)

@@ -4,11 +4,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
 
 from jaxtune.errors import InputError, positive_number
-from jaxtune.linalg.structure import without_hidden_integrators
 from jaxtune.mpc.plants import discretised
+from jaxtune.mpc.realisation import polynomials_of, realised
 
 
 def is_system(value: Any) -> bool:
@@ -43,6 +42,7 @@ def system_arguments(systems: Any, given: dict[str, Any]) -> dict[str, Any]:
     if given["B"] is not None:
         raise InputError("B comes from the system. Give a system, or A and B, but not both.")
     for index, system in enumerate(systems):
+        check_linear(f"System {index}", system)
         if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
             raise InputError(
                 f"System {index} is a {type(system).__name__}, but bounds and weights need its "
@@ -53,7 +53,7 @@ def system_arguments(systems: Any, given: dict[str, Any]) -> dict[str, Any]:
                 f"System {index} has a non-zero D, but the outputs here are C x. Pass C= to "
                 "choose the outputs, or put the direct term in trajectory_cost."
             )
-    times = [_sample_time(index, system, given["dt"]) for index, system in enumerate(systems)]
+    times = [sample_time(index, system, given["dt"]) for index, system in enumerate(systems)]
     if not np.allclose(times, times[0], rtol=1e-9, atol=0):
         raise InputError(
             f"The systems differ in sample time dt: {times}, where 0 is continuous. "
@@ -75,7 +75,7 @@ def system_arguments(systems: Any, given: dict[str, Any]) -> dict[str, Any]:
     return settled
 
 
-def _sample_time(index: int, system: Any, dt: Any) -> float:
+def sample_time(index: int, system: Any, dt: Any) -> float:
     """0 for a continuous system."""
     if system.dt is None and type(system).__module__.startswith("scipy"):
         return 0.0
@@ -98,28 +98,35 @@ def tracking_arguments(given: dict[str, Any]) -> dict[str, Any]:
             continue
         if given["G" if key == "A" else "A"] is not None:
             raise InputError("The model has A and G. Give one of them.")
-        if hasattr(system, "A"):
+        check_linear(f"model.{key}", system)
+        if hasattr(system, "A") and (given["Gd"] is None or system.dt):
             if np.any(system.D):
                 raise InputError("The system has direct feed-through from the input: D is not 0.")
             settled |= {key: None} | system_arguments(system, given)
-        elif dt := _sample_time(0, system, given["dt"]):
+        elif dt := sample_time(0, system, given["dt"]):
             if given["dt"] is not None and not np.isclose(given["dt"], dt, rtol=1e-9, atol=0):
                 raise InputError(f"dt is {given['dt']}, but the system's is {dt}. Leave dt out.")
-            settled |= {key: None, "dt": dt} | _realised(_polynomials(system))
+            matrices = realised(polynomials_of(system))
+            settled |= {key: None, "dt": dt} | dict(zip("ABC", matrices, strict=True))
         else:
             settled |= {key: None} | {"G": _as_text(system)}
     for key in ("G", "Gd"):
         if given[key] is not None and key not in settled:
             settled[key] = _as_text(given[key])
+    if hasattr(given["dxdt"], "updfcn"):
+        check_linear("model.dxdt", given["dxdt"])
     return settled
 
 
-def _polynomials(system: Any) -> list[list[tuple[np.ndarray, np.ndarray]]]:
-    if hasattr(system, "to_tf"):
-        system = system.to_tf()
-    if isinstance(system.num, np.ndarray) and system.num.dtype != object:  # SciPy's has one input
-        return [[(row, system.den)] for row in np.atleast_2d(system.num)]
-    return [list(zip(*rows, strict=True)) for rows in zip(system.num, system.den, strict=True)]
+def check_linear(field: str, system: Any) -> None:
+    if not any(hasattr(system, name) for name in ("A", "num", "zeros")) or hasattr(
+        system, "frdata"
+    ):
+        raise InputError(
+            f"{field} is a {type(system).__name__}, which is not a linear model. Give its "
+            "equations as dxdt(x, u, d, parameters), in jax.numpy; or a linear system, such as "
+            "control.linearize returns."
+        )
 
 
 def _as_text(value: Any) -> Any:
@@ -134,27 +141,8 @@ def _as_text(value: Any) -> Any:
         ]
     if not hasattr(value, "dt"):
         return value
+    check_linear("A system in model.G or model.Gd", value)
     if value.dt:
         raise InputError("A discrete system must be the whole model. Give it as A, with Bd.")
-    rows = _polynomials(value)
+    rows = polynomials_of(value)
     return [[f"({polynomial(a)}) / ({polynomial(b)})" for a, b in row] for row in rows]
-
-
-def _realised(rows: list[list[tuple[np.ndarray, np.ndarray]]]) -> dict[str, np.ndarray]:
-    from scipy.signal import tf2ss  # slow to import
-
-    blocks = []
-    for output, channel in np.ndindex(len(rows), len(rows[0])):
-        numerator, denominator = (np.trim_zeros(np.ravel(a), "f") for a in rows[output][channel])
-        if len(numerator) >= len(denominator):
-            raise InputError("The system is improper, or has direct feed-through. Add a delay.")
-        if len(numerator):
-            A, B, C, _ = tf2ss(numerator, denominator)
-            blocks.append(
-                (A, B * np.eye(len(rows[0]))[channel], np.eye(len(rows))[:, [output]] * C)
-            )
-    if not blocks:
-        raise InputError("The system is zero, so no input does anything. Check it.")
-    As, Bs, Cs = zip(*blocks, strict=True)
-    found = without_hidden_integrators(scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs))
-    return dict(zip("ABC", found, strict=True))

@@ -1,5 +1,6 @@
 """From the arguments of a tracking problem to the kernel that is compiled."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +13,18 @@ from jaxtune.mpc.form import Form, as_data, stacked
 from jaxtune.mpc.loop import schedule_of
 from jaxtune.mpc.parameters import define_parameters
 from jaxtune.mpc.plants import FleetSampler
-from jaxtune.mpc.specifications import Signals, define_requirements
+from jaxtune.mpc.specifications import (
+    Signals,
+    Specification,
+    define_requirements,
+    refuse_idle_overshoot,
+)
 from jaxtune.mpc.tracking.definition import Definition, define
 from jaxtune.mpc.tracking.kernel import TrackingKernel
 from jaxtune.mpc.tracking.observer import define_observer
 from jaxtune.mpc.tracking.prediction import define_prediction
 from jaxtune.mpc.tracking.scenario import timetable, unit_sampler
+from jaxtune.mpc.tracking.system_fleet import has_systems, system_fleet
 from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.tracking.weights import define_weights, sizes_of
 from jaxtune.mpc.types import Plant, Unit
@@ -30,11 +37,27 @@ _NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_pla
 def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     parameters = define_parameters(given["parameters"])
     d, model = define(given, set_keys, parameters)
+    parameters = replace(parameters, structural=model.structural)
     baseline, draw_weights = define_weights(d, given["baseline"], given["ranges"])
     shape, prediction, limits = define_prediction(d, baseline)
     signals = _signals(d)
     requirements, measures = define_requirements(given["spec"], signals, ("output",), d.steps, d.dt)
+    x0 = getattr(model.dynamics, "x0", None)
+    at_rest = x0 is None or np.array_equal(x0.nominal, d.trim.x)
+    systems = system_fleet(given, parameters, model, d.dt) if has_systems(given) else None
+    if systems is not None:
+        if not systems.has_model_states and any(
+            s.kind == "state" for s in requirements.specifications
+        ):
+            raise InputError(
+                "A spec on a state needs a fleet of systems with the model's own states."
+            )
+        parameters = systems.parameters
+        model = model._replace(dynamics=systems.dynamics, error_shapes=None)
     units = unit_sampler(given, parameters, d, model.error_shapes)
+    if systems is not None:
+        nominal_plants = [units.quiet(system=number) for number in systems.nominal]
+        given = given | {"fleet": None, "nominal_plants": nominal_plants}
 
     def plants(name: str, value: Any) -> Unit:
         form = jax.tree.map(np.shape, units.quiet())
@@ -82,9 +105,13 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     )
     if given["sample_controller"] or given["sample_plant"]:
         jax.eval_shape(lambda: kernel.exercise(jax.random.key(0)))  # to refuse a wrong shape now
+    refuse_idle_overshoot(requirements, partial(_is_idle, kernel, at_rest))
     data = {k: as_data(given[k]) for k in sorted(set_keys - {*_NOT_DATA}) if not callable(given[k])}
     data |= {"fleet": fleet.plants} if fleet else {}
-    data |= {"nominal_plants": nominal} if set_keys & {"nominal_plant", "nominal_plants"} else {}
+    if systems is not None:
+        data |= systems.data
+    elif set_keys & {"nominal_plant", "nominal_plants"}:
+        data["nominal_plants"] = nominal
     warnings = list(model.warnings)
     if kernel.draw_plant is units:
         warnings += unused_warnings(
@@ -103,6 +130,18 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         data=data,
         warnings=warnings,
     )
+
+
+def _is_idle(kernel: TrackingKernel, starts_at_rest: bool, spec: Specification) -> bool:
+    """Whether the nominal plant rests until the window, whose set-point then stays at the trim."""
+    tables = kernel.reference, kernel.disturbance
+    if any(table.table.function or table.table.expressions for table in tables):
+        return False  # other plants may have a step to make
+    moved, upset = (table.nominal != table.trim for table in tables)
+    own_change = moved[: spec.stop, kernel.tracked.index(spec.signal)].any()
+    seen_ahead = kernel.design.shape.horizon * kernel.preview * (spec.first > 0)
+    stirred = moved[: spec.first + seen_ahead].any() or upset[: spec.first].any()
+    return starts_at_rest and not (own_change or stirred)
 
 
 def _signals(d: Definition) -> dict[str, Signals]:

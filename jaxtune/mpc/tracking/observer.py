@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
+from jaxtune.linalg.conditioning import covariance_basis
 from jaxtune.linalg.riccati import stabilising_solution
 from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, vecmat
 from jaxtune.linalg.sparse import Sparse
@@ -16,6 +18,7 @@ from jaxtune.linalg.structure import connected, unreached_pole
 from jaxtune.mpc.tracking.model import Linear
 
 OFFSET_MODELS = ("output", "input", "none")
+_TRIAL_VARIANCES = (0.01, 0.3, 1.0, 3.0, 100.0)
 
 Integrator = tuple[str, int]  # on an "output" or an "input", and on which
 
@@ -30,7 +33,7 @@ class Observer(NamedTuple):
     C: Float[Data, "measurements uncertain"]
     noise: Float[Data, "uncertain m+integrators"]  # scaled, so its variances are the weights
     y_scale: Float[Data, " measurements"]
-    spread: Float[Data, "uncertain z"]  # puts the uncertain states in their places
+    spread: Float[Data, "uncertain z"]  # from the Riccati equation's coordinates to z
     measuring: Float[Data, "measurements p"]
 
     def gain(self, variances: Float[Array, " m+integrators"]) -> Float[Array, "measurements z"]:
@@ -63,7 +66,7 @@ def augmented(model: Linear, integrators: list[Integrator]) -> Linear:
 def choose_integrators(model: Linear, measured: list[int], asked: str | None) -> list[Integrator]:
     def unseen(integrators: list[Integrator]) -> complex | None:
         whole = augmented(model, integrators)
-        return unreached_pole(whole.A.T, whole.C[measured].T, 1e-9)
+        return unreached_pole(whole.A.T, whole.C[measured].T)
 
     if (pole := unseen([])) is not None:
         raise InputError(
@@ -110,7 +113,7 @@ def define_observer(
     if pole is not None:
         which = f"its pole of modulus {abs(pole):.4g}" if pole else "any state"
         raise InputError(f"No input of the model reaches {which}. Check model.B, or remove it.")
-    return Observer(
+    observer = Observer(
         transition=Sparse.of(padded(padded(np.hstack([whole.A, whole.Bd])).T)),
         push=padded(whole.B.T),
         expected=padded(np.hstack([whole.C, whole.Dd])[measured]),
@@ -121,3 +124,29 @@ def define_observer(
         spread=padded(np.eye(len(whole.A))[uncertain]),
         measuring=np.eye(len(whole.C))[measured],
     )
+    basis = covariance_basis(A, observer.C / observer.y_scale[:, None], observer.noise)
+    if basis is None:
+        return observer
+    transformed = observer._replace(
+        A=basis.inverse @ A @ basis.axes,
+        C=observer.C @ basis.axes,
+        noise=basis.inverse @ observer.noise,
+        spread=basis.axes.T @ observer.spread,
+    )
+
+    def filters_found(each: Observer) -> int:
+        trials = (np.full(noise.shape[1], variance) for variance in _TRIAL_VARIANCES)
+        with jax.core.eval_context(), jax.enable_x64():
+            return sum(np.isfinite(_gain(each, variances)).all() for variances in trials)
+
+    if filters_found(transformed) == len(_TRIAL_VARIANCES):
+        return transformed
+    if filters_found(observer) > len(_TRIAL_VARIANCES) / 2:
+        return observer
+    raise InputError(
+        "No Kalman filter can be computed for this model: some of its slow or unstable poles can "
+        "hardly be told apart in the measurements. Lower its order, or use a longer model.dt."
+    )
+
+
+_gain = jax.jit(Observer.gain)

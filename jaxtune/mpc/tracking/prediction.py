@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pad_to, padded_size, pick, put, vecmat, when
+from jaxtune.linalg.structure import poles_of
 from jaxtune.mpc.law import Law, Limits, widest_move
 from jaxtune.mpc.tracking.definition import Definition
 from jaxtune.mpc.types import TrackingWeights
@@ -162,7 +163,7 @@ def responses(d: Definition, baseline: TrackingWeights) -> Responses:
 
 def _precision(d: Definition) -> type:
     """While the input is held, an unstable model's growth multiplies every rounding error."""
-    radius = max(1, np.abs(np.linalg.eigvals(d.linear.A)).max())
+    radius = max(1, np.abs(poles_of(d.linear.A)).max())
     digits = (d.horizon - d.control_horizon) * np.log10(radius)
     if digits + np.log10(np.finfo(np.longdouble).eps) > np.log10(_WORST_ERROR):
         raise InputError(

@@ -1,13 +1,15 @@
 """Arithmetic on transfer functions: sums of ratios of polynomials in `s`, each with a delay."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxtune.errors import InputError
-from jaxtune.files.expressions import Expression, arithmetic
-from jaxtune.mpc.parameters import Values
+from jaxtune.files.expressions import Expression, Node, arithmetic, names_in
+from jaxtune.mpc.parameters import Parameters, Values
 
 MOST_DEGREE = 24
 MOST_TERMS = 16
@@ -26,8 +28,14 @@ class _Sum:
     terms: list[Term]
 
 
-def terms_of(expression: Expression, values: Values, library: Any) -> list[Term]:
-    """Their number and their lengths depend on the expression alone, and not on the values."""
+class Expansion(NamedTuple):
+    terms: list[Term]
+    factors: list[Polynomial]  # the numerator of each sum in the expression, in order
+
+
+def expand(expression: Expression, values: Values, library: Any) -> Expansion:
+    """The lengths of all its lists depend on the expression alone, and not on the values."""
+    factors: list[Polynomial] = []
     on_numbers = arithmetic(library)
 
     def apply(operation: str, *operands: Any) -> Any:
@@ -37,9 +45,34 @@ def terms_of(expression: Expression, values: Values, library: Any) -> list[Term]
         longest = max(len(part) for term in terms for part in term[:2])
         if len(terms) > MOST_TERMS or longest > MOST_DEGREE + 1:
             raise InputError(f"the limits are degree {MOST_DEGREE} and {MOST_TERMS} delayed terms")
+        if operation in ("+", "-"):
+            factors.append(terms[0].numerator)
         return _Sum(terms)
 
-    return _terms(expression(values | {"s": _Sum([Term([0.0, 1.0], [1.0])])}, apply))
+    whole = expression(values | {"s": _Sum([Term([0.0, 1.0], [1.0])])}, apply)
+    return Expansion(_terms(whole), factors)
+
+
+def with_fixed_powers(
+    expression: Expression, parameters: Parameters
+) -> tuple[Expression, set[str]]:
+    """With a number for each power of `s` that names parameters; and those parameters."""
+    nominal, fixed = parameters.completed(parameters.nominal(), np), set[str]()
+
+    def folded(node: Node) -> Node:
+        if not isinstance(node, tuple):
+            return node
+        operation, *operands = node[0], *map(folded, node[1:])
+        names = names_in(operands[-1])
+        if operation == "^" and "s" in names_in(operands[0]) and names and "s" not in names:
+            for name in sorted(names & parameters.uncertain):
+                raise InputError(f"a power of s cannot depend on the uncertain '{name}'")
+            fixed.update(parameters.sources_of(names))
+            power = Expression(expression.text, operands[-1], names)
+            operands[-1] = float(power(nominal, arithmetic(np)))
+        return operation, *operands
+
+    return replace(expression, tree=folded(expression.tree)), fixed
 
 
 def _terms(value: Any) -> list[Term]:
@@ -73,7 +106,7 @@ def _combined(operation: str, operands: tuple, on_numbers: Callable[..., Any]) -
     raise InputError("s may stand only in polynomials, their ratios, and exp(-delay * s)")
 
 
-def _times(left: Polynomial, right: Polynomial) -> Polynomial:
+def multiply(left: Polynomial, right: Polynomial) -> Polynomial:
     product: Polynomial = [0.0] * (len(left) + len(right) - 1)
     for i, a in enumerate(left):
         for j, b in enumerate(right):
@@ -86,7 +119,7 @@ def _product(left: list[Term], right: list[Term]) -> list[Term]:
         return other if one is None else one if other is None else one + other
 
     return [
-        Term(_times(a[0], b[0]), _times(a[1], b[1]), delay(a.delay, b.delay))
+        Term(multiply(a[0], b[0]), multiply(a[1], b[1]), delay(a.delay, b.delay))
         for a in left
         for b in right
     ]
@@ -104,6 +137,6 @@ def _merged(terms: list[Term]) -> list[Term]:
     plain = [term for term in terms if term.delay is None]
     while len(plain) > 1:
         (a, b, _), (c, d, _) = plain.pop(), plain.pop()
-        both = zip_longest(_times(a, d), _times(c, b), fillvalue=0.0)
-        plain.append(Term([x + y for x, y in both], _times(b, d)))
+        both = zip_longest(multiply(a, d), multiply(c, b), fillvalue=0.0)
+        plain.append(Term([x + y for x, y in both], multiply(b, d)))
     return plain + [term for term in terms if term.delay is not None]

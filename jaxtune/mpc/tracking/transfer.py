@@ -12,19 +12,30 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxtune.errors import InputError, finite_number, whole_number
-from jaxtune.files.expressions import Expression, parse, refusal
+from jaxtune.files.expressions import Expression, arithmetic, parse, refusal
 from jaxtune.linalg import Data
 from jaxtune.linalg.exponential import balanced_exponential, exponential
+from jaxtune.linalg.minimal import CompanionBlock, without_hidden_modes
+from jaxtune.linalg.response import TEST_POINTS, Response, first_mismatch, state_space_response
 from jaxtune.linalg.small import put_block, vecmat
-from jaxtune.linalg.structure import without_hidden_integrators
+from jaxtune.linalg.structure import poles_of
 from jaxtune.mpc.fields import MOST_STATES, vector
 from jaxtune.mpc.parameters import Parameters, Values
 from jaxtune.mpc.templates import nominal
+from jaxtune.mpc.tracking.cancellation import TermShape, cancelled, degree_of, with_divisions
 from jaxtune.mpc.tracking.model import Dynamics, Linear, Model, Simulated, Trim
-from jaxtune.mpc.tracking.rational import terms_of
+from jaxtune.mpc.tracking.rational import expand, with_fixed_powers
 from jaxtune.mpc.types import Plant
 
 _MOST_TERMS = 400
+_COMPLEX: dict[str, Any] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "exp": np.exp,
+}
 
 
 class _Path(NamedTuple):
@@ -35,8 +46,24 @@ class _Path(NamedTuple):
     term: int
     output: int
     channel: int
-    zeros: int
-    poles: int
+    shape: TermShape
+
+    @property
+    def poles(self) -> int:
+        return self.shape.order
+
+    @property
+    def has_direct(self) -> bool:
+        return self.shape.numerator_degree == self.shape.denominator_degree
+
+
+class _Companion(NamedTuple):
+    """Each path as `dx/dt = A x + b c(t - delay)` and `C x + direct c(t - delay)`, in steps."""
+
+    joint: Float[Data, "paths order+1 order+1"]  # [[A, b], [0, 0]]
+    C: Float[Data, "paths order"]
+    direct: Float[Data, " paths"]
+    delay: Float[Data, " paths"]
 
 
 class _Sampled(NamedTuple):
@@ -53,29 +80,29 @@ class _Sampled(NamedTuple):
     delay: Float[Data, " paths"]  # in steps
 
 
-def _sampled(
-    paths: tuple[_Path, ...], values: Values, dt: Any, xp: Any, expm: Callable
-) -> _Sampled:
+def _companion(paths: tuple[_Path, ...], values: Values, dt: Any, xp: Any) -> _Companion:
     order, rows = max(1, *(path.poles for path in paths)), []
     for path in paths:
-        numerator, denominator, delay = terms_of(path.expression, values, xp)[path.term]
+        expansion = expand(path.expression, values, xp)
+        numerator, denominator, delay = cancelled(expansion, path.term, path.shape)
         # With the step as the unit of time, the companion matrix is well scaled.
         b, a = (
             xp.stack([c * dt ** (path.poles - k) for k, c in enumerate(part)])
             / denominator[path.poles]
-            for part in (
-                [*numerator[: path.zeros + 1], *[0.0] * (path.poles - path.zeros)],
-                denominator[: path.poles + 1],
-            )
+            for part in ([*numerator, *[0.0] * (len(denominator) - len(numerator))], denominator)
         )
         spare, last = (0, order - path.poles), np.arange(order + 1) == path.poles - 1
         joint = xp.pad(np.eye(path.poles, k=1), (0, order + 1 - path.poles))
         joint += xp.outer(last, xp.concatenate([xp.pad(-a[:-1], spare), xp.ones(1)]))
         C = xp.pad((b - b[-1] * a)[:-1], spare)
         rows.append((joint, C, b[-1], (0.0 if delay is None else delay) / dt))
-    joint, C, direct, delay = (xp.stack(column) for column in zip(*rows, strict=True))
+    return _Companion(*(xp.stack(column) for column in zip(*rows, strict=True)))
+
+
+def _sampled(companion: _Companion, xp: Any, expm: Callable) -> _Sampled:
+    joint, C, direct, delay = companion
     slip = xp.where(xp.abs(delay - xp.round(delay)) < 1e-9, delay - xp.round(delay), 0)
-    delay -= slip if xp is np else lax.stop_gradient(slip)
+    delay = delay - (slip if xp is np else lax.stop_gradient(slip))
     share = xp.where(delay >= 0, 1 - (delay - xp.floor(delay)), xp.nan)
     whole, part = xp.split(expm(xp.concatenate([joint, joint * share[:, None, None]])), 2)
     early = part[:, :-1, -1]
@@ -131,11 +158,11 @@ class _Transfer(Dynamics):
 
     def plant(self, values: Values, errors: Plant | None) -> Simulated:
         return _Plant(
-            _sampled(self.paths, values, self.dt, jnp, _exponentials),
+            _sampled(_companion(self.paths, values, self.dt, jnp), jnp, _exponentials),
             jnp.array([path.channel for path in self.paths], jnp.int32),
             jnp.eye(len(self.trim.y))[np.array([path.output for path in self.paths])],
             self.trim,
-            any(path.zeros == path.poles for path in self.paths),
+            any(path.has_direct for path in self.paths),
         )
 
 
@@ -144,17 +171,18 @@ def transfer(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
         raise InputError("parameters.s hides the s of the transfer functions. Rename it.")
     G = _entries("G", given["G"], None)
     Gd = _entries("Gd", given["Gd"], len(G)) if given["Gd"] is not None else [[]] * len(G)
-    inputs, probes, paths = len(G[0]), parameters.probes(), []
+    inputs, probes, paths, structural = len(G[0]), parameters.probes(), [], set()
     for output, row in enumerate(a + b for a, b in zip(G, Gd, strict=True)):
         for channel, text in enumerate(row):
-            key, column = ("G", channel) if channel < inputs else ("Gd", channel - inputs)
-            field = f"model.{key}[{output}][{column}]"
-            expression = parse(field, text, ["s", *parameters.known])
+            field = _field(output, channel, inputs)
+            expression = parse(field, text, ["s", *parameters.known], textbook=True)
             try:
-                shapes = _shapes(expression, probes, from_input=key == "G")
+                expression, powers = with_fixed_powers(expression, parameters)
+                structural |= powers
+                shapes = _shapes(expression, probes, from_input=channel < inputs)
             except InputError as error:
                 raise refusal(field, text, str(error)) from None
-            paths += [_Path(field, expression, t, output, channel, *s) for t, s in shapes.items()]
+            paths += [_Path(field, expression, t, output, channel, s) for t, s in shapes.items()]
             whole_number("The number of terms in model.G", len(paths), 0, _MOST_TERMS)
     if not any(path.channel < inputs for path in paths):
         raise InputError("model.G is zero, so no input does anything. Check its entries.")
@@ -162,18 +190,16 @@ def transfer(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
     u, d, y = (vector(key, nominal(key, given[key], parameters), n) for key, n in sizes.items())
     trim, values = Trim(np.zeros(0), u, d, y), parameters.completed(parameters.nominal(), np)
     with np.errstate(all="ignore"):
-        sampled = _sampled(
-            tuple(paths),
-            values,
-            dt,
-            np,
-            np.vectorize(balanced_exponential, signature="(n,n)->(n,n)"),
-        )
-    if not all(np.isfinite(part).all() for part in sampled):
-        raise InputError("model.G grows past any number within model.dt. Check their units.")
+        companion = _companion(tuple(paths), values, dt, np)
+        exponentials = np.vectorize(balanced_exponential, signature="(n,n)->(n,n)")
+        sampled = _sampled(companion, np, exponentials)
+        if not all(np.isfinite(part).all() for part in sampled):
+            raise InputError("model.G grows past any number within model.dt. Check their units.")
+        _check_against_expressions(paths, companion, values, dt, trim)
     _check_unstable_poles(paths, sampled)
-    linear = partial(_linear, paths, sampled, trim)
-    return Model(_Transfer(sampled.C.size, np.array(dt), trim, tuple(paths)), linear, trim, {})
+    dynamics = _Transfer(sampled.C.size, np.array(dt), trim, tuple(paths))
+    linear = partial(_linear, paths, companion, sampled, trim)
+    return Model(dynamics, linear, trim, {}, structural=tuple(sorted(structural)))
 
 
 def _entries(key: str, given: Any, rows: int | None) -> list[list[str]]:
@@ -189,16 +215,13 @@ def _entries(key: str, given: Any, rows: int | None) -> list[list[str]]:
     ]
 
 
-def _shapes(expression: Expression, probes: Values, from_input: bool) -> dict[int, tuple[int, int]]:
+def _shapes(expression: Expression, probes: Values, from_input: bool) -> dict[int, TermShape]:
     """The degrees of each term that is not zero. The first probe is the nominal plant."""
     with np.errstate(all="ignore"):
-        terms = terms_of(expression, probes, np)
-    shapes: dict[int, tuple[int, int]] = {}
-    for index, (numerator, denominator, delay) in enumerate(terms):
-        zeros, poles = (
-            max((k for k, c in enumerate(part) if np.any(c != 0)), default=-1)
-            for part in (numerator, denominator)
-        )
+        expansion = expand(expression, probes, np)
+    shapes: dict[int, TermShape] = {}
+    for index, (numerator, denominator, delay) in enumerate(expansion.terms):
+        zeros, poles = degree_of(numerator), degree_of(denominator)
         delay = 0.0 if delay is None else delay
         if not all(np.isfinite(np.ravel(c)[0]) for c in (*numerator, *denominator, delay)):
             raise InputError("the nominal value is not a finite number")
@@ -215,14 +238,17 @@ def _shapes(expression: Expression, probes: Values, from_input: bool) -> dict[in
             )
         if zeros == poles and from_input and np.any(delay <= 0):
             raise InputError("there is direct feed-through from the input. Add a lag or a delay")
-        shapes |= {index: (zeros, poles)} if zeros >= 0 else {}
+        if zeros >= 0:
+            shapes[index] = with_divisions(expansion, index, TermShape(zeros, poles))
     return shapes
 
 
 def _check_unstable_poles(paths: list[_Path], sampled: _Sampled) -> None:
     """Copies of one unstable pole would run away from each other, unseen."""
     poles = [
-        (path, p) for path, A in zip(paths, sampled.A, strict=True) for p in np.linalg.eigvals(A)
+        (path, pole)
+        for path, A in zip(paths, sampled.A, strict=True)
+        for pole in (poles_of(A[: path.poles, : path.poles]) if path.poles else ())
     ]
     for (one, a), (other, b) in combinations([e for e in poles if abs(e[1]) > 1 + 1e-4], 2):
         linked = one.output == other.output or one.channel == other.channel
@@ -233,7 +259,9 @@ def _check_unstable_poles(paths: list[_Path], sampled: _Sampled) -> None:
             )
 
 
-def _linear(paths: list[_Path], sampled: _Sampled, trim: Trim, measured: list[int]) -> Linear:
+def _linear(
+    paths: list[_Path], companion: _Companion, sampled: _Sampled, trim: Trim, measured: list[int]
+) -> Linear:
     """The paths' states, then one line of past values for each channel."""
     inputs = len(trim.u)
     channels = [*range(inputs), *(inputs + index for index in measured)]
@@ -257,6 +285,11 @@ def _linear(paths: list[_Path], sampled: _Sampled, trim: Trim, measured: list[in
     for channel, length in zip(channels, lengths, strict=True):
         for lag in range(int(length)):
             step[place(channel, lag + 1), place(channel, lag)] = 1
+    start, blocks = 0, []
+    for path, joint in zip(paths, companion.joint, strict=True):
+        if path.channel in channels and path.poles:
+            own = np.arange(start, start := start + path.poles)
+            blocks.append(CompanionBlock(own, np.append(-joint[path.poles - 1, : path.poles], 1)))
     start = 0
     for path, A, early, late, C, direct, delay in kept:
         own, n = slice(start, start := start + path.poles), path.poles
@@ -264,5 +297,69 @@ def _linear(paths: list[_Path], sampled: _Sampled, trim: Trim, measured: list[in
         step[own, place(path.channel, np.floor(delay))] += early[:n]
         step[own, place(path.channel, np.ceil(delay))] += late[:n]
         read[path.output, place(path.channel, np.ceil(delay))] += direct
-    A, B, C = without_hidden_integrators(step[:, :states], step[:, states:], read[:, :states])
+    A, B, C = without_hidden_modes(
+        step[:, :states], step[:, states:], read[:, :states], blocks, continuous=True
+    )
+    found = state_space_response(A, B, C, np.exp(TEST_POINTS)).values + read[:, states:]
+    expected = Response(*(part[:, :, channels] for part in _sampled_response(paths, sampled, trim)))
+    if (entry := first_mismatch(found, expected)) is not None:
+        raise _inaccurate(_field(entry[0], channels[entry[1]], inputs))
     return Linear(A, B[:, :inputs], B[:, inputs:], C, read[:, states + inputs :])
+
+
+def _field(output: int, channel: int, inputs: int) -> str:
+    key, column = ("G", channel) if channel < inputs else ("Gd", channel - inputs)
+    return f"model.{key}[{output}][{column}]"
+
+
+def _inaccurate(field: str) -> InputError:
+    return InputError(
+        f"{field} cannot be realised accurately: the model's frequency response differs from the "
+        "expression's. Cancel its common factors, or give the plant as A, B and C."
+    )
+
+
+def _summed(paths: list[_Path], each: list[np.ndarray], trim: Trim) -> Response:
+    """From the response of `each` path, that of the whole matrix."""
+    shape = len(TEST_POINTS), len(trim.y), len(trim.u) + len(trim.d)
+    values, size = np.zeros(shape, complex), np.zeros(shape)
+    for path, response in zip(paths, each, strict=True):
+        values[:, path.output, path.channel] += response
+        size[:, path.output, path.channel] += np.abs(response)
+    return Response(values, size)
+
+
+def _sampled_response(paths: list[_Path], sampled: _Sampled, trim: Trim) -> Response:
+    z, each = np.exp(TEST_POINTS), []
+    for path, A, early, late, C, direct, delay in zip(paths, *sampled, strict=True):
+        own = slice(path.poles)
+        B = np.column_stack([early, late])[own]
+        now, before = state_space_response(A[own, own], B, C[None, own], z).values[:, 0].T
+        each.append((now + before / z) * z ** -np.floor(delay) + direct * z ** -np.ceil(delay))
+    return _summed(paths, each, trim)
+
+
+def _check_against_expressions(
+    paths: list[_Path], companion: _Companion, values: Values, dt: float, trim: Trim
+) -> None:
+    """Each expression is evaluated as it was written, with a complex number for `s`."""
+    each = []
+    for path, joint, C, direct, delay in zip(paths, *companion, strict=True):
+        own = slice(path.poles)
+        lagged = state_space_response(joint[own, own], joint[own, -1:], C[None, own], TEST_POINTS)
+        each.append((lagged.values.ravel() + direct) * np.exp(-delay * TEST_POINTS))
+    realised = _summed(paths, each, trim)
+    written = np.zeros_like(realised.values)
+    for path in paths:
+        at_points = values | {"s": TEST_POINTS / dt}
+        written[:, path.output, path.channel] = path.expression(at_points, _complex_arithmetic)
+    # A very long delay can overflow where it is written as a division.
+    written = np.where(np.isfinite(written), written, realised.values)
+    if (entry := first_mismatch(written, realised)) is not None:
+        raise _inaccurate(_field(*entry, len(trim.u)))
+
+
+def _complex_arithmetic(operation: str, *operands: Any) -> Any:
+    if not any(map(np.iscomplexobj, operands)):
+        return arithmetic(np)(operation, *operands)
+    return _COMPLEX[operation](*operands)
