@@ -17,10 +17,31 @@ NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|inf|infinity|nan
 _ERROR = re.compile(r"#{3,}|#[¡¿]?[^\W\d][\w/ .]*[!?]|#\w/\w|#(NV|NA|PUUTTUU|YOK)|Err:\d+")
 _NO_VALUE = re.compile(r"n/?a|n\.a\.?|null|none|missing|error|true|false|nat|<na>", re.I)
 _MANGLED = re.compile(r"(?!\d+([-/.:])\d+\1\d)[\W_]*\d([\W\d]|e.?\d)*\S?", re.I)  # but no date
-_NOTES = re.compile(r"(note|comment|remark|description|label|name)s?", re.I)
-_ROW_NAMES = re.compile(r"index|idx|row|state|output|input|no\.?|nr\.?|id|#|unnamed: 0", re.I)
+NOTES = re.compile(r"(note|comment|remark|description|label|name)s?", re.I)
+DATE_OR_TIME = re.compile(r"\d+([-/.:])\d+\1\d+([ T][\d:.]+([Z+-][\d:]*| ?[AP]M)?)?")
+ROW_NAMES = re.compile(r"index|idx|row|state|output|input|no\.?|nr\.?|id|#|unnamed: 0", re.I)
 
 Row = tuple[int, list[str]]
+
+
+class Sheet(NamedTuple):
+    """The cells of a file's lines that are not blank. A workbook has no `delimiter`."""
+
+    rows: list[Row]
+    comments: list[Row]
+    delimiter: str | None
+
+    @property
+    def last_remark(self) -> list[Row]:
+        """The comment just above the rows, which may hold the header, as `numpy.savetxt` has it."""
+        start = self.rows[0][0] if self.rows else 0
+        return [uncommented(row, self.delimiter) for row in self.comments if row[0] < start][-1:]
+
+
+def uncommented(row: Row, delimiter: str | None) -> Row:
+    line, (first, *rest) = row
+    first = first.lstrip(" \t#%")
+    return line, [first, *rest] if first or delimiter not in (" ", "\t") else rest
 
 
 class Numbering(NamedTuple):
@@ -39,6 +60,7 @@ class Table(NamedTuple):
     as_one_column: Float[np.ndarray, "rows 1"] | None = None
     numbered_header: Numbering | None = None
     numbered_rows: Numbering | None = None
+    row_labels: list[str] | None = None
 
 
 def check_count(path: Path, rows: int, cells: int) -> None:
@@ -53,77 +75,85 @@ def is_spreadsheet_error(cell: str) -> bool:
     return _ERROR.fullmatch(cell) is not None
 
 
-def _is_broken(cell: str) -> bool:
+def is_broken(cell: str) -> bool:
     """Whether it stands where a number was meant."""
     marks = _ERROR, _NO_VALUE, _MANGLED
     return not NUMBER.fullmatch(cell) and any(mark.fullmatch(cell) for mark in marks)
 
 
-def _is_text(cell: str) -> bool:
+def is_text(cell: str) -> bool:
     starts_well = re.match(r"[^\w\s]?[^\W\d]", cell) is not None
-    return starts_well and not NUMBER.fullmatch(cell) and not _is_broken(cell)
+    return starts_well and not NUMBER.fullmatch(cell) and not is_broken(cell)
 
 
 def _is_title(cells: list[str]) -> bool:
-    return any(map(NUMBER.fullmatch, cells)) and not _counts_columns(cells)
+    return any(map(NUMBER.fullmatch, cells)) and not counts_columns(cells)
 
 
-def _counts_columns(cells: list[str]) -> bool:
+def counts_columns(cells: list[str]) -> bool:
     """As a data frame's header does, after an empty corner or the name of its index."""
-    corner = not cells[0] or _ROW_NAMES.fullmatch(cells[0]) is not None
+    corner = not cells[0] or ROW_NAMES.fullmatch(cells[0]) is not None
     return corner and cells[1:] == [str(number) for number in range(len(cells) - 1)]
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def trimmed(cells: list[str]) -> list[str]:
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1
     return cells[:end]
 
 
-def table_of(path: Path, rows: list[Row], remarks: list[Row], spaced: bool = False) -> Table:
-    """`remarks` are comments above the table. If it is `spaced`, a title splits into many cells."""
-    first = _first_data_row(path, rows)
-    data = [(line, _trimmed(cells)) for line, cells in rows[first:]]
-    above = [_trimmed(cells) for _, cells in (rows[:first] or remarks)]
+def table_of(path: Path, sheet: Sheet) -> Table:
+    """A matrix, whose cells go by their places."""
+    rows, remarks = sheet.rows, sheet.last_remark
+    spaced = sheet.delimiter == " "  # and then a title splits into many cells
+    first = _first_data_row(path, rows, spaced)
+    data = [(line, trimmed(cells)) for line, cells in rows[first:]]
+    above = [trimmed(cells) for _, cells in (rows[:first] or remarks)]
     width, with_empty = max(len(cells) for _, cells in data), len(rows[first][1])
     # Of a header and a row of units, the header comes first.
     headers = (cells for cells in above[-2:] if len(cells) == width and not _is_title(cells))
     header = next(headers, None)
     names = above[-1] if first and not spaced and not _is_title(above[-1]) else []
     if header is None and len(names) > width:
-        if all(map(_NOTES.fullmatch, names[width:])):
+        if all(map(NOTES.fullmatch, names[width:])):
             header = names[:width]
         elif len(names) <= with_empty or all(map(str.isidentifier, names)):
             raise InputError(
                 f"{path}, line {data[0][0]}: the column '{names[-1]}' has no numbers. "
                 "Fill or remove it."
             )
+    labels = [cells[0] for _, cells in data]
     header, data = _without_labels(header, data)
-    values = _numbers(path, data)
+    values = numbers_in(path, data)
     across = None if header else _numbering(data[0], [c for _, row in data[1:] for c in row], 1)
     column = data[0][0], [cells[0] for _, cells in data]
     down = _numbering(column, [c for _, row in data for c in row[1:]], 3) if data[1:] else None
-    if down and header and _ROW_NAMES.fullmatch(header[0]):
+    if down and header and ROW_NAMES.fullmatch(header[0]):
         down = down._replace(evident=True)
-    return Table(values, header, None, across, down)
+    return Table(values, header, None, across, down, labels if all(map(is_text, labels)) else None)
 
 
-def _first_data_row(path: Path, rows: list[Row]) -> int:
+def _first_data_row(path: Path, rows: list[Row], spaced: bool) -> int:
     def texts(cells: list[str]) -> int:
-        return sum(map(_is_text, cells))
+        return sum(map(is_text, cells))
 
-    last = _trimmed(rows[-1][1]) if rows else []
+    last = trimmed(rows[-1][1]) if rows else []
     for index, (line, cells) in enumerate(rows):
-        cells = _trimmed(cells)
+        cells = trimmed(cells)
+        # A row as wide as the table, with no gap below it, may be a row of data with a slip in it.
+        in_line = (
+            len(cells) == len(last) and index + 1 < len(rows) and rows[index + 1][0] == line + 1
+        )
         if not (count := sum(NUMBER.fullmatch(cell) is not None for cell in cells)):
             for cell in cells if not texts(cells) else filter(is_spreadsheet_error, cells):
-                if _is_broken(cell):
-                    raise _not_a_number(path, line, cell)
+                if is_broken(cell) or (in_line and DATE_OR_TIME.fullmatch(cell)):
+                    raise not_a_number(path, line, cell)
             continue
         wordy = texts(cells) > texts(last) and (len(cells) != len(last) or texts(cells) > count)
-        labels = last[0] and _counts_columns(cells)
-        if index == len(rows) - 1 or not (labels or (wordy and _is_text(cells[0]))):
+        wordy &= spaced or not in_line
+        labels = last[0] and counts_columns(cells)
+        if index == len(rows) - 1 or not (labels or (wordy and is_text(cells[0]))):
             return index
     raise InputError(f"{path} holds no numbers. Separate them by commas, semicolons or tabs.")
 
@@ -133,13 +163,13 @@ def _without_labels(header: list[str] | None, data: list[Row]) -> tuple[Any, lis
     while min(len(cells) for _, cells in data) > 1:
         unnamed = header is not None and not header[0]
         padding = header is None and not any(cells[0] for _, cells in data)
-        if not (unnamed or padding or all(_is_text(cells[0]) for _, cells in data)):
+        if not (unnamed or padding or all(is_text(cells[0]) for _, cells in data)):
             break
         header, data = header and header[1:], [(line, cells[1:]) for line, cells in data]
     width = max(len(cells) for _, cells in data)
     while width > 1:
         column = (cells[width - 1] for _, cells in data if len(cells) >= width)
-        if not (header and _NOTES.fullmatch(header[width - 1])) and not all(map(_is_text, column)):
+        if not (header and NOTES.fullmatch(header[width - 1])) and not all(map(is_text, column)):
             break
         width -= 1
     return header and header[:width], [(line, cells[:width]) for line, cells in data]
@@ -157,13 +187,13 @@ def _numbering(row: Row, others: list[str], least: int) -> Numbering | None:
     return Numbering(line, len(cells) >= least and (least > 1 or cells[0] == "0"), evident)
 
 
-def _numbers(path: Path, data: list[Row]) -> Float[np.ndarray, "rows columns"]:
+def numbers_in(path: Path, data: list[Row]) -> Float[np.ndarray, "rows columns"]:
     width = len(data[0][1])
     marks: dict[str, tuple[int, str]] = {}
     for line, cells in data:
         for cell in cells:
             if not NUMBER.fullmatch(cell):
-                raise _not_a_number(path, line, cell)
+                raise not_a_number(path, line, cell)
             if "." in cell or "," in cell:
                 marks["." if "." in cell else ","] = line, cell
         if len(cells) != width:
@@ -179,11 +209,16 @@ def _numbers(path: Path, data: list[Row]) -> Float[np.ndarray, "rows columns"]:
     return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in data])
 
 
-def _not_a_number(path: Path, line: int, cell: str) -> InputError:
+def not_a_number(path: Path, line: int, cell: str, column: str = "") -> InputError:
     found = f"{cell[:40]!r} is not a number" if cell else "a cell is empty"
+    found += f" in the column '{column}'" * bool(column)
     fix = "Write plain numbers, with no units or thousands separators."
-    if re.match("[\u2010-\u2015]", cell):
+    if not cell:
+        fix = "Fill it, or remove its row."
+    elif re.match("[\u2010-\u2015]", cell):
         fix = "It starts with a typographic dash. Use the minus sign of the keyboard."
+    elif DATE_OR_TIME.fullmatch(cell):
+        fix = "It is a date or a time. Format that cell as a number."
     elif is_spreadsheet_error(cell):
         fix = "It is a spreadsheet's error. Mend that cell."
     return InputError(f"{path}, line {line}: {found}. {fix}")

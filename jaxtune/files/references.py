@@ -1,7 +1,8 @@
 """References to data files, read in the shape that their key needs."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,16 +11,19 @@ import numpy as np
 
 from jaxtune.errors import InputError, nearest, one_of
 from jaxtune.files.binary import read_numpy
-from jaxtune.files.cells import Numbering, Table
+from jaxtune.files.cells import Numbering, Sheet, Table
+from jaxtune.files.clock import TIME_UNITS
+from jaxtune.files.columns import NamedTable, named_table
 from jaxtune.files.excel import read_sheet
 from jaxtune.files.matlab import read_variable
+from jaxtune.files.names import matched
 from jaxtune.files.octave import is_octave
-from jaxtune.files.tables import read_table
+from jaxtune.files.tables import read_table, split_table
 from jaxtune.files.text import read_text
 
 _FORM = re.compile(r"(.+\.(?:mat|npz|npy|csv|tsv|txt|dat|xlsx|xlsm|xls|ods))(?::(.+))?", re.I)
 _FILE_LIKE = re.compile(r"\.[a-z]{3,4}(:.*)?$", re.I)
-_OPTIONS = ("file", "variable", "mode_axis", "decimal", "header", "index")
+_OPTIONS = ("file", "variable", "mode_axis", "decimal", "header", "index", "time_unit")
 
 
 class Reference(NamedTuple):
@@ -29,6 +33,7 @@ class Reference(NamedTuple):
     decimal: str | None = None
     header: bool | None = None
     numbered: bool | None = None
+    time_unit: str = "s"
 
 
 _INLINE = Reference(Path())
@@ -41,13 +46,15 @@ class Wanted(NamedTuple):
     modes: int | None = None
     square: bool = False
     for_each_mode: bool = True
+    names: tuple[list[str], ...] = ()  # of the signals along each axis, where they are known
 
 
 def is_reference(value: Any) -> bool:
     """Whether it names a file, as other text is an expression."""
     if isinstance(value, str):
         return _FILE_LIKE.search(value.strip()) is not None
-    return isinstance(value, dict) and bool(value.keys() & set(_OPTIONS))
+    # Any other table gives a value for each signal by its name, which could be "index".
+    return isinstance(value, dict) and any(isinstance(value.get(k), str | bool) for k in _OPTIONS)
 
 
 def parse(value: Any, folder: Path) -> Reference:
@@ -72,13 +79,15 @@ def parse(value: Any, folder: Path) -> Reference:
         ("decimal" in options and one_of("decimal", options["decimal"], (".", ","))) or None,
         options.get("header"),
         options.get("index"),
+        one_of("time_unit", options.get("time_unit", "s"), TIME_UNITS),
     )
 
 
 def read(reference: Reference, wanted: Wanted) -> Any:
     found = content(reference)
     if isinstance(found, Table):
-        found = settled(found, reference, lambda values: bool(_layouts(values, wanted))).values
+        table = settled(found, reference, lambda values: bool(_layouts(values, wanted)))
+        found = _in_signal_order(table._replace(row_labels=found.row_labels), wanted, reference)
     if not isinstance(found, list):
         return oriented(found, wanted, reference)
     cells = [oriented(cell, wanted._replace(for_each_mode=False), reference) for cell in found]
@@ -89,7 +98,36 @@ def read(reference: Reference, wanted: Wanted) -> Any:
     return np.array(cells)
 
 
+def _in_signal_order(table: Table, wanted: Wanted, reference: Reference) -> np.ndarray:
+    """With its rows and columns put in the order of the signals, where their labels name those."""
+    values = table.values
+    for axis, labels in enumerate((table.row_labels, table.header)):
+        if not labels or len(labels) != values.shape[axis]:
+            continue
+        for names in (each for each in wanted.names if len(each) == len(labels)):
+            found = matched(labels, [[name] for name in names])
+            order = [
+                found[place][0] for place in range(len(names)) if len(found.get(place, ())) == 1
+            ]
+            if len(order) == len(names):
+                values = np.take(values, order, axis)
+                break
+            if any(columns != [place] for place, columns in found.items()):
+                raise InputError(
+                    f"{reference.path} has the labels {', '.join(labels)}, of which only some are "
+                    f"signals, and in another order. Use these: {', '.join(names)}."
+                )
+    return values
+
+
 def content(reference: Reference, counts: bool = False) -> Table | np.ndarray | list[np.ndarray]:
+    found = _opened(reference)
+    if isinstance(found, Sheet):
+        return read_table(reference.path, found, reference.decimal, counts=counts)
+    return found
+
+
+def _opened(reference: Reference) -> Sheet | np.ndarray | list[np.ndarray]:
     path, variable, kind = reference.path, reference.variable, reference.path.suffix.lower()
     if kind in (".npz", ".npy"):
         return read_numpy(path, variable)
@@ -101,7 +139,7 @@ def content(reference: Reference, counts: bool = False) -> Table | np.ndarray | 
         return read_variable(path, variable)
     if variable is not None:
         raise InputError(f"{path} is one table, with no variables. Leave out ':{variable}'.")
-    return read_table(path, text, reference.decimal, counts=counts)
+    return split_table(path, text, reference.decimal)
 
 
 def settled(table: Table, reference: Reference, fits: Callable[[np.ndarray], bool]) -> Table:
@@ -191,6 +229,8 @@ def read_schedule(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     names = ["mode" if name == "modes" else name for name in names]
     if "mode" in names and "steps" in names:
         return values[:, names.index("mode")], values[:, names.index("steps")]
+    if names == ["steps"]:
+        raise InputError(f"{reference.path} has the column 'steps' alone. Add the column 'mode'.")
     if values.shape[1] == 1 or (len(values) == 1 and values.shape[1] > 2 and header is None):
         return values.ravel(), np.ones(values.size)
     if values.shape[1] == 2 and header is None:
@@ -201,21 +241,14 @@ def read_schedule(reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def read_rows(reference: Reference) -> np.ndarray:
-    """A table whose first column is time, and so is data even where it counts up."""
-    found = content(reference)
-    if isinstance(found, Table):
-        table = found._replace(as_one_column=None, numbered_rows=None)
-        found = settled(table, reference, lambda values: True).values
-    return np.asarray(found)
-
-
-def read_columns(reference: Reference) -> dict[str, np.ndarray]:
-    """By the names in the header, without any units in brackets."""
-    table = content(reference)
-    if not isinstance(table, Table) or table.header is None:
-        raise InputError(f"{reference.path} needs a header row that names each column.")
-    names = [re.sub(r"\W+", "_", re.sub(r"[(\[].*", "", name).strip()) for name in table.header]
-    if len(set(names)) < len(names):
-        raise InputError(f"{reference.path} has two columns of one name. Rename one.")
-    return dict(zip(names, table.values.T.copy(), strict=True))
+def read_named(reference: Reference, expected: Collection[str]) -> NamedTable | np.ndarray:
+    """By its header, or as rows of numbers if it has none. No row of those is taken for labels."""
+    found = _opened(reference)
+    if not isinstance(found, Sheet):
+        return np.asarray(found)
+    if (table := named_table(reference.path, found, expected, reference.decimal)) is not None:
+        return replace(table, time_unit=reference.time_unit)
+    matrix = read_table(reference.path, found, reference.decimal)
+    return matrix.values[
+        int(bool(reference.header) and not matrix.header) :, int(bool(reference.numbered)) :
+    ]

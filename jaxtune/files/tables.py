@@ -7,7 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from jaxtune.errors import InputError
-from jaxtune.files.cells import NUMBER, Row, Table, check_count, is_spreadsheet_error, table_of
+from jaxtune.files.cells import (
+    DATE_OR_TIME,
+    NUMBER,
+    Row,
+    Sheet,
+    Table,
+    check_count,
+    is_spreadsheet_error,
+    table_of,
+)
 
 _STARTS_LIKE_A_NUMBER = re.compile(r"[+(\u2010-\u2015-]?[.,]?\d")
 _ONE_COMMA = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?", re.I | re.A)
@@ -15,29 +24,38 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _LINES_TO_SNIFF = 200
 
 
-def read_table(path: Path, text: str, decimal: str | None, *, counts: bool = False) -> Table:
-    """In a table of `counts`, even a point may be a thousands separator."""
-    text = text.replace("\u2212", "-")
-    check_count(path, text.count("\n"), max(len(text.split()), *map(text.count, ",;|")))
-    lines = [
+def split_table(path: Path, text: str, decimal: str | None) -> Sheet:
+    lines = _lines(path, text)
+    comments = [(number, line) for number, line in lines if _is_comment(line)]
+    others = [(number, line) for number, line in lines if not _is_comment(line)]
+    # Units that are labelled #1, #2 and so on can leave nothing but comments to judge by.
+    sample = (others if len(others) > 1 else lines)[-_LINES_TO_SNIFF:]
+    delimiters = [each for each in ";\t,| " if each != decimal]
+    if all(";" in line for _, line in sample):  # then a space is inside a cell
+        delimiters.remove(" ")
+    delimiter = max(delimiters, key=lambda each: _regularity(_split(sample, each)))
+    return Sheet(_split(others, delimiter), _split(comments, delimiter), delimiter)
+
+
+def _lines(path: Path, text: str) -> list[tuple[int, str]]:
+    """Those that are not blank, with their numbers."""
+    text, rows = text.replace("\u2212", "-"), text.count("\n")
+    delimiters = max(map(text.count, ",;|"))
+    check_count(path, rows, max(len(text.split()), delimiters + rows * bool(delimiters)))
+    return [
         (number, line)
         for number, line in enumerate(text.split("\n"), start=1)
         if line.strip(' \t\xa0,;|"') and not line.lower().lstrip('"').startswith("sep=")
     ]
-    comments = {number for number, line in lines if _is_comment(line)}
-    # A comment may hold the header, as numpy.savetxt writes it.
-    start = next((number for number, _ in lines if number not in comments), 0)
-    remarks = [(n, line.lstrip(" \t#%")) for n, line in lines if n < start][-1:]
-    lines = [(number, line) for number, line in lines if number not in comments]
-    delimiter = max(
-        (d for d in ";\t,| " if d != decimal),
-        key=lambda d: _regularity(_split(lines[-_LINES_TO_SNIFF:], d)),
-    )
-    rows = _split(lines, delimiter)
-    table = table_of(path, rows, _split(remarks, delimiter), spaced=delimiter == " ")
-    if decimal is None:
-        _refuse_possible_thousands(path, rows, ".," if counts else ",")
-    data = [line.strip() for _, line in lines if _STARTS_LIKE_A_NUMBER.match(line.strip())]
+
+
+def read_table(path: Path, sheet: Sheet, decimal: str | None, *, counts: bool = False) -> Table:
+    """In a table of `counts`, even a point may be a thousands separator."""
+    rows, delimiter = sheet.rows, sheet.delimiter
+    table = table_of(path, sheet)
+    if decimal is None and delimiter is not None:
+        refuse_possible_thousands(path, rows, ".," if counts else ",")
+    data = [",".join(cells) for _, cells in rows if _STARTS_LIKE_A_NUMBER.match(cells[0])]
     open_question = delimiter == "," and not decimal and table.header is None and data
     if open_question and all(map(_ONE_COMMA.fullmatch, data)):
         column = np.array([[float(line.replace(",", "."))] for line in data])
@@ -49,7 +67,7 @@ def read_table(path: Path, text: str, decimal: str | None, *, counts: bool = Fal
     return table
 
 
-def _refuse_possible_thousands(path: Path, rows: list[Row], marks: str) -> None:
+def refuse_possible_thousands(path: Path, rows: list[Row], marks: str) -> None:
     for mark in marks:
         marked = [(n, c) for n, cells in rows for c in cells if mark in c and NUMBER.fullmatch(c)]
         if marked and all(_GROUPED.fullmatch(cell) for _, cell in marked):
@@ -82,5 +100,6 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
 def _regularity(rows: list[Row]) -> tuple[int, int]:
     """The right delimiter leaves the fewest broken numbers, and then the most whole ones."""
     cells = [cell for _, row in rows for cell in row if _STARTS_LIKE_A_NUMBER.match(cell)]
+    cells = [cell for cell in cells if not DATE_OR_TIME.fullmatch(cell)]
     whole = sum(NUMBER.fullmatch(cell) is not None and cell[-1] != "," for cell in cells)
     return (whole > 0) * (len(rows) * 10**6 + whole - len(cells)), whole

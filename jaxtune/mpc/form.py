@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxtune.errors import InputError
+from jaxtune.mpc.fields import counted
 from jaxtune.mpc.kernel import MPCKernel
+from jaxtune.mpc.parameters import Parameters
 from jaxtune.mpc.specifications import Signals
 from jaxtune.mpc.types import Plant
-from jaxtune.problem import Measure, Space
+from jaxtune.problem import Listing, Measure, Space
 
 
 class Form(NamedTuple):
@@ -26,6 +28,15 @@ class Form(NamedTuple):
     controller: Callable[[Any], Any]
     data: dict[str, Any]  # arguments that build it again, without the user's functions
     warnings: list[str]
+    tables: list[str]  # what was read from each
+
+
+def listing_note(listing: Listing | None, table: Parameters | None) -> list[str]:
+    """As in "3 units: gain, tau", if the units are rows of a `table`."""
+    if listing is None:
+        return []
+    names = [] if table is None else np.compress(table.measured, table.names).tolist()
+    return [counted(unit=listing.units) + f": {', '.join(names)}" * bool(names)]
 
 
 def check_hooks(given: dict[str, Any]) -> None:

@@ -118,7 +118,7 @@ def define_parameters(given: Any) -> Parameters:
     if not isinstance(given := {} if given is None else given, Mapping):
         raise InputError("parameters must be a table of names, as in { mass = 2.5 }.")
     given = dict(given)
-    columns = _columns(given.pop(UNITS)) if _is_table(given.get(UNITS)) else {}
+    columns = _columns(given.pop(UNITS)) if is_table(given.get(UNITS)) else {}
     given = {name: float(column.mean()) for name, column in columns.items()} | given
     if len(given) > MOST_PARAMETERS:
         raise InputError(f"parameters has {len(given):,} names; the limit is {MOST_PARAMETERS}.")
@@ -138,14 +138,17 @@ def define_parameters(given: Any) -> Parameters:
     return Parameters(value, std, low, width, units, measured, tuple(names), tuple(derived.items()))
 
 
-def _is_table(entry: Any) -> bool:
-    return hasattr(entry, "keys") and not set(entry.keys()) <= set(_KEYS)
+def is_table(entry: Any) -> bool:
+    """Whether it has columns, whatever their names, and is not one parameter's spread."""
+    if not hasattr(entry, "keys"):
+        return False
+    return any(name not in _KEYS or np.ndim(entry[name]) for name in list(entry))
 
 
 def _columns(table: Any) -> dict[str, np.ndarray]:
     columns = {name: numbers(f"parameters.{UNITS}.{name}", table[name]) for name in list(table)}
     shapes = {column.shape for column in columns.values()}
-    if len(shapes) > 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
         raise InputError(
             f"parameters.{UNITS} needs columns of one length, with a row for each unit."
         )

@@ -21,6 +21,7 @@ from jaxtune.errors import (
 )
 from jaxtune.leaves import unpacked
 from jaxtune.mpc import kernel as compiled
+from jaxtune.mpc.by_name import ordered_arguments
 from jaxtune.mpc.fields import FORM_OF, FORMS, label, wrong_form
 from jaxtune.mpc.form import Form, check_hooks, layout_of
 from jaxtune.mpc.regulator import assembly as regulator
@@ -167,6 +168,7 @@ class MPCProblem(Problem):
             given |= tracking_arguments(given)
         elif is_system(A):
             given |= system_arguments(A, given)
+        given |= ordered_arguments(given)
         self._given = given
         self._form = (tracking if form == "tracking" else regulator).assemble(
             given, _set_keys(given)
@@ -191,7 +193,8 @@ class MPCProblem(Problem):
                 rough=bool(self._mpc.requirements.specifications)
             )
         self._kernel = self._mpc
-        self._measures, self._sizes = self._form.measures, self._form.definition.sizes()
+        self._measures = self._form.measures
+        self._sizes = "; ".join([self._form.definition.sizes(), *self._form.tables])
         self._layout, self._warnings = layout_of(self._form), tuple(self._form.warnings)
         for text in self._warnings:
             warnings.warn(printable(text), JaxtuneWarning, stacklevel=2)
@@ -277,6 +280,11 @@ def from_description(description: dict[str, Any], **goal: Any) -> MPCProblem | N
     if data is None or ("form" in data and _MODEL_KEYS & set(description["functions"])):
         return None
     return MPCProblem(**data, **goal)
+
+
+def note_tables(problem: MPCProblem, notes: list[str]) -> None:
+    """Add to what the summary says was read."""
+    problem._sizes = "; ".join([problem._sizes or "", *notes])
 
 
 def form_of(problem: MPCProblem) -> Form:

@@ -10,21 +10,27 @@ import numpy as np
 
 from jaxtune.errors import InputError, nearest, one_of
 from jaxtune.files import references
+from jaxtune.files.columns import NamedTable
+from jaxtune.files.expressions import FUNCTIONS, NAME
 from jaxtune.files.references import Wanted, is_reference
 from jaxtune.files.toml import matlab_matrix, read_toml
+from jaxtune.files.units import parameters_of
+from jaxtune.mpc.by_name import names_of
 from jaxtune.mpc.fields import (
     FORM_OF,
     FORMS,
     TABLE_OF,
     TABLES,
+    counted,
     label,
     matrices,
     numbers,
     wrong_form,
 )
 from jaxtune.mpc.parameters import UNITS
-from jaxtune.mpc.problem import MPCProblem
+from jaxtune.mpc.problem import MPCProblem, note_tables
 from jaxtune.mpc.templates import has_text
+from jaxtune.mpc.tracking.signal_tables import STEP_NAMES, TIME_NAMES
 from jaxtune.mpc.types import TrackingWeights
 
 _WHOLE = ("name", "parameters", "baseline", "spec")
@@ -46,6 +52,8 @@ _SHAPES = {
     **{"f": "f", "h": "h"},
     **dict.fromkeys(("dt", "relative", "horizon", "q_mean", "r_mean", "threshold", "risk"), ""),
 }
+_KIND_OF = {"n": "state", "m": "input", "p": "output", "noise": "output"}
+_KIND_OF |= dict.fromkeys(("d", "d_trim", "disturbance_noise"), "disturbance")
 
 
 def load(path: str | PathLike, **changes: Any) -> MPCProblem:
@@ -54,9 +62,11 @@ def load(path: str | PathLike, **changes: Any) -> MPCProblem:
     document = read_toml(path)
     with _blamed_on(str(path)):
         given: dict[str, Any] = {"name": path.stem} | _flattened(document, changes.get("form"))
-        _read_tables(given, path.parent)
+        notes = _read_tables(given, path.parent, changes)
         _read_arrays(given, path.parent)
-        return MPCProblem(**given | changes)
+        problem = MPCProblem(**given | changes)
+    note_tables(problem, notes)
+    return problem
 
 
 @contextmanager
@@ -103,7 +113,9 @@ def _unknown(field: str, key: str, known: list[str], form: str) -> InputError:
     return InputError(f"Unknown key '{field}'. {hint}")
 
 
-def _read_tables(given: dict[str, Any], folder: Path) -> None:
+def _read_tables(given: dict[str, Any], folder: Path, changes: dict[str, Any]) -> list[str]:
+    """Returns what the summary should say of them, beyond what the problem itself knows."""
+    notes = []
     if "schedule" in given:
         if given.keys() & {"modes", "steps"}:
             raise InputError(
@@ -112,10 +124,13 @@ def _read_tables(given: dict[str, Any], folder: Path) -> None:
         with _blamed_on("scenario.schedule"):
             reference = references.parse(given.pop("schedule"), folder)
             given["modes"], given["steps"] = references.read_schedule(reference)
+        notes.append(f"{counted(row=len(given['modes']))} of schedule")
     for key in given.keys() & {"reference", "disturbance"}:
         with _blamed_on(label(key)):
             if is_reference(given[key]):
-                given[key] = references.read_rows(references.parse(given[key], folder))
+                given[key] = _signal_table(
+                    key, given | changes, references.parse(given[key], folder)
+                )
             elif _is_literal(given[key]):
                 given[key] = matlab_matrix(given[key])
     parameters = given["parameters"] if isinstance(given.get("parameters"), dict) else {}
@@ -123,9 +138,40 @@ def _read_tables(given: dict[str, Any], folder: Path) -> None:
         with _blamed_on(f"parameters.{key}"):
             reference = references.parse(parameters.pop(key), folder)
             if key in (UNITS, "file"):
-                parameters[UNITS] = references.read_columns(reference)
+                used = _names_in_use(given | changes)
+                if not isinstance(table := references.read_named(reference, used), NamedTable):
+                    raise InputError(f"{reference.path} needs a header row that names each column.")
+                parameters[UNITS] = parameters_of(table, used, parameters)
+                notes += [f"in {reference.path.name}, {note}" for note in table.notes]
             else:
                 parameters[key] = references.read(reference, Wanted(()))
+    return notes
+
+
+def _signal_table(key: str, given: dict[str, Any], reference: references.Reference) -> Any:
+    """With no header, its columns are the time and then the signals in order."""
+    labels, symbols = names_of(given, "output" if key == "reference" else key)
+    table = references.read_named(reference, [*TIME_NAMES, *STEP_NAMES, *labels, *symbols])
+    if isinstance(table, NamedTable) or table.ndim != 2 or table.dtype.kind not in "iuf":
+        return table
+    return {f"column {place + 1}": column for place, column in enumerate(table.T)}
+
+
+def _names_in_use(given: dict[str, Any]) -> set[str]:
+    """Those that the problem's expressions could take from a table of units."""
+
+    def words(value: Any) -> set[str]:
+        if isinstance(value, str):
+            return set() if is_reference(value) else set(NAME.findall(value))
+        items = (
+            value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+        )
+        return set().union(*map(words, items))
+
+    keys = (*_SHAPES, "G", "Gd", "dxdt", "outputs", "reference", "disturbance", "parameters")
+    signals = words([given.get(kind) for kind in ("states", "inputs", "disturbances")])
+    own = given["parameters"] if isinstance(given["parameters"], dict) else {}
+    return (words([given.get(key) for key in keys]) | set(own)) - signals - {"s", "e", *FUNCTIONS}
 
 
 def _read_arrays(given: dict[str, Any], folder: Path) -> None:
@@ -136,6 +182,8 @@ def _read_arrays(given: dict[str, Any], folder: Path) -> None:
         if not isinstance(holder, dict) or holder.get(key) is None:
             continue
         wanted = Wanted(tuple(map(sizes.get, letters)), sizes.get("modes"), square=letters == "nn")
+        kinds = [_KIND_OF.get(field, _KIND_OF.get(letter)) for letter in letters]
+        wanted = wanted._replace(names=tuple(names_of(given, kind)[0] for kind in kinds if kind))
         with _blamed_on(label(field)):
             holder[key] = _resolved(holder[key], folder, wanted)
         if field in ("A", "B", "C", "M", "E"):
@@ -162,7 +210,7 @@ def _resolved(value: Any, folder: Path, wanted: Wanted) -> Any:
         if has_text(rows := matlab_matrix(value)):
             return rows if len(wanted.shape) == 2 else [entry for row in rows for entry in row]
         return references.oriented(numbers("The matrix", rows, infinite=True), wanted)
-    if is_reference(value) or isinstance(value, dict):
+    if is_reference(value):
         return references.read(references.parse(value, folder), wanted)
     if isinstance(value, list) and any(is_reference(a) or _is_literal(a) for a in value):
         one = wanted._replace(for_each_mode=False)

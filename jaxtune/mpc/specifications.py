@@ -22,6 +22,7 @@ MOST_SPECIFICATIONS = 200
 _KEYS = ("measure", *KINDS, "limit", "name", "start", "end")
 # By the bits of the type: the share of a bound by which rounding alone may pass it.
 _ROUNDING = {64: 1e-8, 32: 2e-5}
+_FLOAT32_ERROR = 2.0**-22
 
 
 class Signals(NamedTuple):
@@ -161,9 +162,22 @@ def _bounded(signals: Signals) -> list[int]:
     return np.flatnonzero(np.isfinite([signals.lower, signals.upper]).any(axis=(0, 1))).tolist()
 
 
+def on_grid(time: Any, dt: float) -> Any:
+    """Each time that is a multiple of `dt` in few decimals, or in float32, made exactly one."""
+    time = np.asarray(time, float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        exact = np.round(time / dt) * dt
+        rounded = np.abs(time - exact) <= np.minimum(_FLOAT32_ERROR * np.abs(exact), dt / 4)
+        fewest = math.ceil(-math.log10(dt / 5))  # decimals that tell one step from the next
+        for decimals in range(fewest, fewest + 8):
+            is_short = np.abs(time - np.round(time, decimals)) <= 1e-14 * np.abs(time)
+            rounded |= is_short & (np.abs(time - exact) <= 0.5001 * 10.0**-decimals)
+    return np.where(rounded, exact, time)
+
+
 def first_step(time: Any, dt: float) -> Any:
     """The first step at or after `time`, which may be a rounded multiple of `dt`."""
-    return np.ceil(np.asarray(time) / dt * (1 - 1e-12) - 1e-9)
+    return np.ceil(on_grid(time, dt) / dt * (1 - 1e-12) - 1e-9)
 
 
 def _specification(

@@ -13,7 +13,7 @@ from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg.small import padded_size
 from jaxtune.mpc.control import Actuators, Design
-from jaxtune.mpc.form import Form, as_data, stacked
+from jaxtune.mpc.form import Form, as_data, listing_note, stacked
 from jaxtune.mpc.law import Limits
 from jaxtune.mpc.loop import schedule_of
 from jaxtune.mpc.parameters import define_parameters
@@ -123,6 +123,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         partial(TunedMPC, kernel),
         data,
         warnings,
+        listing_note(kernel.listing, parameters if hooks.fleet is None else None),
     )
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal, matmul, pick, put
+from jaxtune.mpc.by_name import in_order, is_by_name
 from jaxtune.mpc.fields import matrices, numbers
 from jaxtune.mpc.regulator.definition import Definition
 from jaxtune.mpc.types import Weights
@@ -80,6 +81,9 @@ def define_baseline(d: Definition, given: Any) -> Weights:
     weights = first_guess(d)._asdict()
     for key, value in given.items():
         field, (models, size, _) = f"baseline.{key}", weights[key].shape
+        if is_by_name(value):
+            labels = d.state_names if key == "Q" else d.input_names
+            value = in_order(field, value, labels, [], np.diag(weights[key][0]))
         array = numbers(field, value)
         array = np.eye(size) * array if array.shape in ((), (size,)) else array
         if len(array := matrices(field, array, size, size)) not in (1, models):

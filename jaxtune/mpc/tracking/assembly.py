@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtune.errors import InputError
 from jaxtune.mpc.control import Actuators, Design
-from jaxtune.mpc.form import Form, as_data, stacked
+from jaxtune.mpc.form import Form, as_data, listing_note, stacked
 from jaxtune.mpc.loop import schedule_of
 from jaxtune.mpc.parameters import define_parameters
 from jaxtune.mpc.plants import FleetSampler
@@ -23,7 +23,12 @@ from jaxtune.mpc.tracking.definition import Definition, define
 from jaxtune.mpc.tracking.kernel import TrackingKernel
 from jaxtune.mpc.tracking.observer import define_observer
 from jaxtune.mpc.tracking.prediction import define_prediction
-from jaxtune.mpc.tracking.scenario import timetable, unit_sampler
+from jaxtune.mpc.tracking.scenario import (
+    refuse_late_tables,
+    timetable,
+    unit_sampler,
+    with_tables_read,
+)
 from jaxtune.mpc.tracking.system_fleet import has_systems, system_fleet
 from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.tracking.weights import define_weights, sizes_of
@@ -38,6 +43,8 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     parameters = define_parameters(given["parameters"])
     d, model = define(given, set_keys, parameters)
     parameters = replace(parameters, structural=model.structural)
+    tables, notes = with_tables_read(given, d)
+    given = given | tables
     baseline, draw_weights = define_weights(d, given["baseline"], given["ranges"])
     shape, prediction, limits = define_prediction(d, baseline)
     signals = _signals(d)
@@ -105,6 +112,9 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     )
     if given["sample_controller"] or given["sample_plant"]:
         jax.eval_shape(lambda: kernel.exercise(jax.random.key(0)))  # to refuse a wrong shape now
+    refuse_late_tables(
+        {"reference": kernel.reference, "disturbance": kernel.disturbance}, set(tables), d, at_rest
+    )
     refuse_idle_overshoot(requirements, partial(_is_idle, kernel, at_rest))
     data = {k: as_data(given[k]) for k in sorted(set_keys - {*_NOT_DATA}) if not callable(given[k])}
     data |= {"fleet": fleet.plants} if fleet else {}
@@ -129,6 +139,10 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         controller=partial(TrackingMPC, kernel, d),
         data=data,
         warnings=warnings,
+        tables=listing_note(
+            kernel.listing, parameters if fleet is None and systems is None else None
+        )
+        + notes,
     )
 
 

@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
-from jaxtune.mpc.fields import label, numbers, vector
+from jaxtune.mpc.fields import counted, label, numbers, vector
 from jaxtune.mpc.parameters import Parameters, Values
 from jaxtune.mpc.plants import PlantSampler
-from jaxtune.mpc.specifications import first_step
+from jaxtune.mpc.specifications import first_step, on_grid
 from jaxtune.mpc.templates import Template, nominal, template
 from jaxtune.mpc.tracking.definition import Definition
+from jaxtune.mpc.tracking.signal_tables import Signals, has_names, rows_by_name
 from jaxtune.mpc.types import Plant, Unit
 from jaxtune.problem import Listing
 
@@ -57,10 +58,57 @@ def timetable(
     if (backwards := np.diff(table[:, 0]) < 0).any():
         row = backwards.argmax() + 1
         raise InputError(f"{label(key)} goes back to time {table[row, 0]:g} in row {row}. Sort it.")
+    table[:, 0] = on_grid(table[:, 0], dt)
     found = found.shaped(table)
     rows = np.searchsorted(first_step(table[:, 0], dt), np.arange(steps), side="right")
     varying = found.function is not None or (found.source[:, 0] >= 0).any()
     return Timetable(found, trim, rows.astype(np.int32), np.array(dt) if varying else None)
+
+
+def with_tables_read(given: dict[str, Any], d: Definition) -> tuple[dict[str, Any], list[str]]:
+    """The tables that have a header, as rows in the order of the signals; and what each held."""
+    found, notes = {}, []
+    for key, kind in (("reference", "output"), ("disturbance", "disturbance")):
+        if not has_names(given[key]):
+            continue
+        symbols = d.symbols[kind] or d.labels[kind]
+        names = [list(pair) for pair in zip(d.labels[kind], symbols, strict=True)]
+        wanted = d.tracked_outputs if key == "reference" else list(range(len(names)))
+        source = f"{label(key)}: {getattr(given[key], 'path', '')}".removesuffix(": ")
+        try:
+            if not wanted:
+                raise InputError("The model has no disturbances. Add one.")
+            found[key], text = rows_by_name(given[key], Signals(names, wanted), d.dt)
+        except InputError as error:
+            where = label(key) if "line" in str(error) else source
+            raise InputError(f"{where}: {error}") from None
+        notes.append(f"{counted(row=len(found[key]))} of {key}: {text}")
+    return found, notes
+
+
+def refuse_late_tables(
+    tables: dict[str, Timetable], from_files: set[str], d: Definition, at_rest: bool
+) -> None:
+    """A table that begins after the test has ended probably counts its time from elsewhere.
+
+    One that is typed in may be left over from a longer test, if something else still happens.
+    """
+    begun = {
+        key: table.row_of_step[: d.steps].any() or table.dt is not None
+        for key, table in tables.items()
+    }
+    for key, table in tables.items():
+        times = table.table.nominal[:, 0]
+        if (
+            len(times)
+            and not begun[key]
+            and (key in from_files or (at_rest and not any(begun.values())))
+        ):
+            raise InputError(
+                f"{label(key)}: no row falls within the test. Its first is at time "
+                f"{times[0]:.12g}, and the test runs from 0 to {(d.steps - 1) * d.dt:g}. Count the "
+                "time from 0, in the unit of model.dt."
+            )
 
 
 class UnitSampler(PlantSampler):

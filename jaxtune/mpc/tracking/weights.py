@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxtune.errors import InputError, nearest
+from jaxtune.mpc.by_name import in_order, is_by_name
 from jaxtune.mpc.fields import numbers, vector
 from jaxtune.mpc.tracking.definition import Definition
 from jaxtune.mpc.types import TrackingWeights
@@ -48,19 +49,49 @@ def define_weights(
     baseline, ranges = (_by_name(*pair) for pair in (("baseline", baseline), ("search", ranges)))
     columns = []
     for name, size, guess in zip(NAMES, sizes_of(d), FIRST_GUESS, strict=True):
-        own = vector(f"baseline.{name}", baseline.get(name, guess), size)
+        labels, symbols = _signals_of(d, name)
+        if is_by_name(own := baseline.get(name, guess)):
+            own = in_order(f"baseline.{name}", own, labels, symbols, [guess] * size)
+        own = vector(f"baseline.{name}", own, size)
         if np.any(own < 0):
             raise InputError(f"baseline.{name} is negative. A weight is 0 or more.")
-        if name in ranges:
-            low, high = _range(f"search.{name}", ranges[name], size)
-            own = own if name in baseline else own.clip(low, high)
-            columns.append((own, low, high, low, high))
+        if is_by_name(ranges.get(name)) and not set(ranges[name]) <= {"min", "max", "value"}:
+            each = in_order(f"search.{name}", ranges[name], labels, symbols, [None] * size)
+            parts = [
+                _column(name, own[[i]], given, name in baseline) for i, given in enumerate(each)
+            ]
+            columns.append(tuple(map(np.concatenate, zip(*parts, strict=True))))
         else:
-            columns.append((own, own / _DRAWN, own * _DRAWN, own / _ALLOWED, own * _ALLOWED))
+            given = ranges.get(name)
+            if isinstance(given, Mapping):
+                given = {
+                    end: in_order(f"search.{name}.{end}", value, labels, symbols, own)
+                    if is_by_name(value)
+                    else value
+                    for end, value in given.items()
+                }
+            columns.append(_column(name, own, given, name in baseline))
     weights, *limits = map(TrackingWeights._make, zip(*columns, strict=True))
     if not any(np.any(part) for part in weights[:3]):
         raise InputError("baseline has no weight above 0, so it has no best plan. Raise one.")
     return weights, WeightSampler(*limits)
+
+
+def _signals_of(d: Definition, weight: str) -> tuple[list[str], list[str]]:
+    """The labels and the symbols of the signals that a weight has an entry for."""
+    signals = [("input", index) for index in range(len(d.u0))]
+    if weight in ("output", "drift"):
+        signals = d.integrators if weight == "drift" else [("output", i) for i in d.tracked_outputs]
+    labels = [d.labels[kind][index] for kind, index in signals]
+    return labels, [(d.symbols[kind] or d.labels[kind])[index] for kind, index in signals]
+
+
+def _column(name: str, own: np.ndarray, given: Any, is_given: bool) -> tuple[np.ndarray, ...]:
+    """A weight's baseline, the range of its draws, and the optimiser's range."""
+    if given is None:
+        return own, own / _DRAWN, own * _DRAWN, own / _ALLOWED, own * _ALLOWED
+    low, high = _range(f"search.{name}", given, len(own))
+    return own if is_given else own.clip(low, high), low, high, low, high
 
 
 def _by_name(field: str, given: Any) -> dict[str, Any]:

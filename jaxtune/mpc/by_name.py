@@ -1,0 +1,116 @@
+"""Values that are given by signal, as in `u_max = { heater = 2 }`, put in the signals' order."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxtune.errors import InputError
+from jaxtune.mpc.fields import index_of, label
+from jaxtune.mpc.parameters import UNITS, is_table
+
+_SYMBOLS = {
+    "state": "states",
+    "input": "inputs",
+    "disturbance": "disturbances",
+    "output": "outputs",
+}
+_KINDS = {"x": "state", "u": "input", "y": "output", "d": "disturbance"}
+_ENDINGS = {"min": -math.inf, "max": math.inf, "trim": 0.0, "scale": 1.0}
+# Each key's kind of signal, and its value for a signal that is left out. None is the trim.
+_KEYS: dict[str, tuple[str, float | None]] = {
+    **{
+        f"{x}_{end}": (kind, value) for x, kind in _KINDS.items() for end, value in _ENDINGS.items()
+    },
+    "slew": ("input", math.inf),
+    "x0": ("state", None),
+    "u0": ("input", None),
+    "noise": ("output", 0.0),
+    "disturbance_noise": ("disturbance", 0.0),
+}
+
+
+def is_by_name(value: Any) -> bool:
+    is_series = hasattr(value, "keys") and all(isinstance(key, str) for key in value.keys())  # noqa: SIM118
+    return isinstance(value, Mapping) or is_series
+
+
+def in_order(field: str, given: Any, labels: list[str], symbols: list[str], defaults: Any) -> list:
+    """`defaults` has a value for each signal."""
+    found, seen = list(defaults), set()
+    for name, value in given.items():
+        if (index := index_of(field, name, labels, symbols)) in seen:
+            raise InputError(f"{field} names {labels[index]} twice. Keep one.")
+        found[index] = value
+        seen.add(index)
+    return found
+
+
+def names_of(given: Mapping[str, Any], kind: str) -> tuple[list[str], list[str]]:
+    """The labels and the symbols of one kind of signal, as far as the arguments give them."""
+
+    def texts(value: Any) -> list[str]:
+        value = [value] if isinstance(value, str) else value
+        return [str(each) for each in value] if isinstance(value, list | tuple) else []
+
+    labels, symbols = texts(given.get(f"{kind}_names")), texts(given.get(_SYMBOLS[kind]))
+    outputs_are_states = all(given.get(key) is None for key in ("C", "G", "outputs"))
+    if kind == "output" and outputs_are_states:
+        of_states = names_of(given, "state")
+        return labels or of_states[0], of_states[1]
+    return labels or symbols, symbols
+
+
+def ordered_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """Those that were given by name, as lists; and a table of units without its labels."""
+    found: dict[str, Any] = {}
+    for key, (kind, default) in _KEYS.items():
+        if not is_by_name(given.get(key)):
+            continue
+        labels, symbols = names_of(given, kind)
+        if not labels:
+            raise InputError(
+                f"{label(key)} goes by name, but the {kind}s have none. Set model.{kind}_names, or "
+                f"give a list in the order of the {kind}s."
+            )
+        if key == "noise" and (measured := given["measured_outputs"]) is not None:
+            field, listed = label("measured_outputs"), np.ravel(np.array(measured, object))
+            places = [index_of(field, each, labels, symbols) for each in listed]
+            labels, symbols = ([names[i] for i in places if names] for names in (labels, symbols))
+        defaults = np.array(
+            default if default is not None else (given | found)[f"{key[0]}_trim"], object
+        )
+        if default is None and len(given[key]) == len(labels):
+            defaults = np.zeros(())
+        elif defaults.shape not in ((), (len(labels),)):
+            raise InputError(
+                f"{label(key)} leaves out a {kind}. With several trims, name each one."
+            )
+        values = in_order(
+            label(key), given[key], labels, symbols, np.broadcast_to(defaults, len(labels)).tolist()
+        )
+        found[key] = _by_mode(key, values)
+    parameters = given["parameters"]
+    if isinstance(parameters, Mapping) and is_table(table := parameters.get(UNITS)):
+        columns = {name: np.asarray(table[name], object) for name in list(table)}
+        columns = {
+            name: column.tolist() for name, column in columns.items() if not _holds_labels(column)
+        }
+        found["parameters"] = {**parameters, UNITS: columns}
+    return found
+
+
+def _by_mode(key: str, values: list) -> list:
+    """A signal's value may be a list, with an entry for each mode."""
+    try:
+        columns = np.broadcast_arrays(*(np.array(value, object) for value in values))
+    except ValueError:
+        raise InputError(f"{label(key)} has lists of different lengths. Make them equal.") from None
+    return np.stack(columns, axis=-1).tolist()
+
+
+def _holds_labels(column: np.ndarray) -> bool:
+    return column.size > 0 and not any(
+        isinstance(each, int | float | np.number) for each in column.flat
+    )
