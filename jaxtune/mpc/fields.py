@@ -10,6 +10,7 @@ from jaxtune.errors import InputError, nearest, whole_number
 
 MOST_STATES = 200
 MOST_INPUTS = 100
+MOST_SIGNALS = 500  # outputs, or disturbances, in the tracking form
 MOST_MODES = 10_000
 MOST_HORIZON = 500
 MOST_STEPS = 1_000_000
@@ -181,6 +182,15 @@ def refuse_where(bad: np.ndarray, message: str) -> None:
     if bad.any():
         *mode, entry = np.argwhere(bad)[0]
         raise InputError(message.format(f"entry {entry}" + (f" of mode {mode[0]}" if mode else "")))
+
+
+def check_signals(**counts: int) -> None:
+    for kind, count in counts.items():
+        if count > MOST_SIGNALS:
+            raise InputError(
+                f"The model has {count:,} {kind}; the limit is {MOST_SIGNALS}. Keep those that are "
+                "measured, tracked or bounded."
+            )
 
 
 def check_limits(slew: np.ndarray, **bounds: tuple[np.ndarray, np.ndarray]) -> None:

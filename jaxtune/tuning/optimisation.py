@@ -27,6 +27,7 @@ from jaxtune.tuning.optimum import Aim, Optimum
 
 DEFAULT_BUDGET = 20_000
 LEAST_BUDGET = 20
+MOST_BUDGET = 10**7  # for a search that spends it all, as each simulation is kept in its journal
 
 
 @documented
@@ -65,11 +66,14 @@ def optimise(
     exam = Exam.checked(0, plants, confidence, seed)._replace(threshold=threshold)
     start = problem.baseline if start is None else start
     start = None if start is None else full_controller(problem, start)
+    budget = DEFAULT_BUDGET if budget is None else budget
     aim = Aim(
         threshold=threshold,
         risk=probability("risk", problem.risk if risk is None else risk),
         seed=exam.seed,
-        budget=whole_number("budget", DEFAULT_BUDGET if budget is None else budget, LEAST_BUDGET),
+        budget=whole_number(
+            "budget", budget, LEAST_BUDGET, 2**31 - 1 if stop_early else MOST_BUDGET
+        ),
         stop_early=bool(stop_early),
         start=None if start is None else digest_of_numbers(start),
         precision=precision,

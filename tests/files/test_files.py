@@ -249,6 +249,10 @@ def test_a_huge_table_or_struct_is_refused_before_it_is_unpacked(load, tmp_path,
     (tmp_path / "s.csv").write_text("1\n" * 8_000_000)
     with pytest.raises(jt.InputError, match="1,100,000 rows"):
         load(rest='[scenario]\nschedule = "s.csv"')
+    (tmp_path / "s.csv").write_text("1,1,1,1\n" * 800_000)
+    monkeypatch.setattr("jaxtune.files.tables._split", None)
+    with pytest.raises(jt.InputError, match="3,000,000 cells"):
+        load(rest='[scenario]\nschedule = "s.csv"')
     savemat(tmp_path / "m.mat", {"s": {"A": np.zeros((600, 600))}}, do_compression=True)
     monkeypatch.setattr("jaxtune.files.binary.MOST_BINARY_BYTES", 2**20)
     monkeypatch.setattr("scipy.io.loadmat", None)

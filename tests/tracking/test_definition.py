@@ -145,3 +145,17 @@ def test_parameters_follow_their_distributions_or_a_table_of_units(tmp_path):
 def test_a_table_may_depend_on_the_parameters_and_starts_at_the_trim():
     problem = lag(reference=[["k", "2 * k"], [4, 0]], y_trim=7, steps=6)
     assert_array_equal(problem._mpc.reference({"k": 2.5}).ravel(), [7, 7, 7, 5, 0, 0])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"A": 0.5, "B": 1, "C": np.ones((2500, 1))},
+        {"A": 0.5, "B": 1, "Bd": np.ones((1, 2500))},
+        {"G": [["1 / (s + 1)"]] * 2500},
+        {"dxdt": "u - x", "outputs": ["x"] * 2500, "states": ["x"], "inputs": ["u"]},
+    ],
+)
+def test_too_many_signals_are_refused_before_any_work_on_them(model):
+    with pytest.raises(jt.InputError, match=r"2,500 \w+; the limit is 500"):
+        tracking(**model)

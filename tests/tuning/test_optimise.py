@@ -112,6 +112,7 @@ def test_a_folder_takes_only_its_own_run(tmp_path):
         ({"plants": 89}, "at least 90"),
         ({"stop_early": True}, "needs a threshold"),
         ({"budget": 3}, "budget"),
+        ({"budget": 1e8}, "budget must be .* to 10,000,000"),
         ({"problem": bounded(bounds=(0.0, 1.0))}, "bounds must be two controllers"),
         ({"problem": bounded(bounds=({"gain": 1}, {"gain": 0}))}, "least controller first"),
     ],

@@ -11,6 +11,7 @@ from jaxtune.mpc import fields
 from jaxtune.mpc.control import SOLVERS
 from jaxtune.mpc.fields import (
     check_limits,
+    check_signals,
     flag,
     index_of,
     label,
@@ -88,6 +89,7 @@ def define(
     model = build(given, parameters, dt)
     trim = model.trim
     whole_number("The number of inputs", len(trim.u), 1, fields.MOST_INPUTS)
+    check_signals(outputs=len(trim.y), disturbances=len(trim.d))
 
     symbols = {kind: model.symbols.get(f"{kind}s", []) for kind in _LETTERS}
     labels = {

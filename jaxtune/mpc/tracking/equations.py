@@ -14,7 +14,7 @@ from jaxtune.engine.tracing import explained
 from jaxtune.errors import InputError, finite_number
 from jaxtune.files.expressions import NAME, Expression, parse, refusal
 from jaxtune.linalg import Data
-from jaxtune.mpc.fields import MOST_STATES, label, vector
+from jaxtune.mpc.fields import MOST_STATES, check_signals, label, vector
 from jaxtune.mpc.parameters import Parameters, Values, evaluated
 from jaxtune.mpc.plants import discretised
 from jaxtune.mpc.templates import Template, nominal
@@ -92,6 +92,7 @@ def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model
         for name in sorted(expression.names & set(inputs)):
             reason = f"'{name}' is an input, which is direct feed-through. Add a state that lags it"
             raise refusal("model.outputs", expression.text, reason)
+    check_signals(outputs=len(getattr(read, "expressions", ())))
     sizes = {"x_trim": len(states), "u_trim": len(inputs), "d_trim": len(disturbances)}
     guess, u, d = (vector(key, nominal(key, given[key], parameters), n) for key, n in sizes.items())
     values = parameters.completed(parameters.nominal(), np)

@@ -19,7 +19,7 @@ from jaxtune.linalg.minimal import CompanionBlock, without_hidden_modes
 from jaxtune.linalg.response import TEST_POINTS, Response, first_mismatch, state_space_response
 from jaxtune.linalg.small import put_block, vecmat
 from jaxtune.linalg.structure import poles_of
-from jaxtune.mpc.fields import MOST_STATES, vector
+from jaxtune.mpc.fields import MOST_INPUTS, MOST_STATES, check_signals, vector
 from jaxtune.mpc.parameters import Parameters, Values
 from jaxtune.mpc.templates import nominal
 from jaxtune.mpc.tracking.cancellation import TermShape, cancelled, degree_of, with_divisions
@@ -171,6 +171,8 @@ def transfer(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
         raise InputError("parameters.s hides the s of the transfer functions. Rename it.")
     G = _entries("G", given["G"], None)
     Gd = _entries("Gd", given["Gd"], len(G)) if given["Gd"] is not None else [[]] * len(G)
+    check_signals(outputs=len(G), disturbances=len(Gd[0]))
+    whole_number("The number of inputs in model.G", len(G[0]), 1, MOST_INPUTS)
     inputs, probes, paths, structural = len(G[0]), parameters.probes(), [], set()
     for output, row in enumerate(a + b for a, b in zip(G, Gd, strict=True)):
         for channel, text in enumerate(row):

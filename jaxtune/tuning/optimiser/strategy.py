@@ -18,6 +18,8 @@ _FAILURES_IN_POOL = 12  # what a controller that just meets the goal would have
 _POOLS_IN_BUDGET = 30
 _START_SHARE = 0.1
 _FINALISTS = 3
+# The starts are all held at once. Each takes about this much room beyond its own numbers.
+_MOST_NUMBERS_IN_RACE, _NUMBERS_AN_ENTRY = 2**26, 300
 # With more free numbers than these, gradients beat CMA-ES: on a smooth cost, and on a rough one.
 _FEW_NUMBERS = {False: 40, True: 120}
 
@@ -44,6 +46,8 @@ def search(
     given = [*(Candidate(each, "guessed") for each in space.guesses), first]
     spare = (bench.left - reserve) * (_START_SHARE if free else 1)
     entries = _most_within(pool, max(spare, min(pool.price(len(given)), bench.left - reserve)))
+    numbers = sum(leaf.size for leaf in numbers_of(first.controller) or ())
+    entries = min(entries, max(len(given), _MOST_NUMBERS_IN_RACE // (numbers + _NUMBERS_AN_ENTRY)))
     candidates = (given + bench.draws(max(0, entries - len(given))))[:entries]
     starts = pool.race(incumbent + [Entry(candidate) for candidate in candidates])
 
