@@ -4,11 +4,16 @@ import copy
 import io
 import logging
 import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import click
 
 from jaxtune.cli.commands import certify, export, init, optimise, plan, report, tune
-from jaxtune.errors import InputError, SimulationError, printable
+from jaxtune.engine import cache
+from jaxtune.errors import InputError, JaxtuneWarning, SimulationError, printable
 
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
@@ -30,6 +35,13 @@ _spelt_with_z.hidden = True
 jaxtune.add_command(_spelt_with_z, "optimize")
 
 
+def _show_warning(usual: Callable[..., None], message: Any, category: type, *place: Any) -> None:
+    if issubclass(category, JaxtuneWarning):  # without the line of jaxtune's that gave it
+        print(f"Warning: {message}", file=sys.stderr)
+    elif not cache.mend_after(str(message)):
+        usual(message, category, *place)
+
+
 def main(arguments: list[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
@@ -37,7 +49,11 @@ def main(arguments: list[str] | None = None) -> int:
     level = logger.level
     logger.setLevel(logging.ERROR)  # the summary reports what would be logged
     try:
-        return jaxtune.main(arguments, "jaxtune", standalone_mode=False) or 0
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", JaxtuneWarning)
+            warnings.filterwarnings("always", "Error .* persistent compilation cache")
+            warnings.showwarning = partial(_show_warning, warnings.showwarning)
+            return jaxtune.main(arguments, "jaxtune", standalone_mode=False) or 0
     except click.ClickException as error:
         error.show()
         return _BAD_INPUT

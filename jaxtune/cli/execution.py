@@ -1,5 +1,6 @@
 """From the execution options to the library's keywords."""
 
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -18,8 +19,24 @@ def running(scheduler: str | None, quiet: bool, **options: Any) -> Iterator[dict
         if scheduler is None:
             yield options
         else:
-            with _dask_client(scheduler) as client:
+            # Dask would log tracebacks for a lost scheduler, which the command reports itself.
+            with _silenced("distributed"), _dask_client(scheduler) as client:
                 yield options | {"executor": client}
+
+
+@contextmanager
+def _silenced(package: str) -> Iterator[None]:
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    loggers = [logging.getLogger(f"{package}.{part}") for part in ("client", "batched", "core")]
+    for logger in loggers:
+        logger.addFilter(drop)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(drop)
 
 
 def _dask_client(address: str) -> Any:

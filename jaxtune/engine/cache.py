@@ -3,11 +3,13 @@
 import hashlib
 import os
 import platform
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
 
 MOST_BYTES = 2**29
+_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 folder: Path | None = None  # once it is known to be private
 
@@ -49,3 +51,21 @@ def _processor() -> str:
     with suppress(OSError), open("/proc/cpuinfo") as info:
         features += next((line for line in info if line.startswith(("flags", "Features"))), "")
     return hashlib.sha256(features.encode()).hexdigest()[:12]
+
+
+def mend_after(warning: str) -> bool:
+    """If this is JAX's warning of a bad entry in our folder, remove the entry and return True.
+
+    A full disk leaves one truncated. JAX never replaces an entry, so it would warn for ever.
+    """
+    if folder is None or (trouble := _TROUBLE.match(warning)) is None:
+        return False
+    action, module = trouble.groups()
+    with suppress(OSError):
+        for entry in list(folder.glob("*-cache")):
+            last_use = entry.with_name(entry.name.removesuffix("cache") + "atime")
+            is_unreadable = action == "reading" and entry.name.startswith(f"{module}-")
+            if is_unreadable or not last_use.exists():
+                entry.unlink(missing_ok=True)
+                last_use.unlink(missing_ok=True)
+    return True

@@ -9,10 +9,11 @@ import numpy as np
 
 
 @functools.cache
-def keep_constants_in_their_precision() -> None:
+def keep_constants_in_their_precision() -> bool:
     """JAX 0.10 to 0.12 remember a NumPy array as they first traced it, whatever the precision.
 
     They offer no public way round that, so this replaces the rule, and only where it is wrong.
+    Returns False if it is wrong and cannot be replaced. One precision alone is then still safe.
     """
     constant = np.full(2, 0.1)
 
@@ -22,17 +23,22 @@ def keep_constants_in_their_precision() -> None:
 
     _held, double = traced(False), traced(True)
     if all(each.dtype == np.float64 for each in double.consts):
-        return
-    from jax._src import dtypes, literals
+        return True
+    try:
+        from jax._src.dtypes import canonicalize_dtype, register_canonicalize_value_handler
+        from jax._src.literals import TypedNdArray
+    except ImportError:
+        return False
 
     known: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
 
     def canonical(array: np.ndarray) -> np.ndarray:
-        value = np.asarray(array, dtypes.canonicalize_dtype(array.dtype))
+        value = np.asarray(array, canonicalize_dtype(array.dtype))
         # One object for each array, so that JAX keeps one copy however often it is used.
         found = known.get(key := (id(array), value.dtype, value.shape))
         if found is None or found.tobytes() != value.tobytes():
-            found = known[key] = literals.TypedNdArray(value.copy())
+            found = known[key] = TypedNdArray(value.copy())
         return found
 
-    dtypes.register_canonicalize_value_handler(np.ndarray, canonical)
+    register_canonicalize_value_handler(np.ndarray, canonical)
+    return True

@@ -6,13 +6,14 @@ import warnings
 from collections import defaultdict, deque
 from collections.abc import Generator, Iterable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxtune.engine import isolation
-from jaxtune.engine.placement import Span
+from jaxtune.engine.placement import Span, is_lost_scheduler
 from jaxtune.engine.plain import PlainSimulator
 from jaxtune.engine.samples import Chunk, logger
 from jaxtune.engine.simulator import Job
@@ -95,9 +96,17 @@ class Dispatcher:
         except KeyboardInterrupt:
             interrupted = True
             raise
+        except Exception as error:
+            if not is_lost_scheduler(executor, error):
+                raise
+            raise SimulationError(
+                "The connection to the Dask scheduler was lost. Start it again; if the run was "
+                "being saved, the same command then resumes it."
+            ) from error
         finally:
             for future, _ in pending:
-                future.cancel()
+                with suppress(Exception):  # the cluster may be gone
+                    future.cancel()
             if self.executor is None and not interrupted:
                 wait([future for future, _ in pending])
                 _idle[self.workers].append(executor)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +88,14 @@ class _Dask(NamedTuple):
 
     def submit(self, *call: Any) -> Any:
         return self.client.submit(*call, **self.options | {"pure": False})
+
+
+def is_lost_scheduler(executor: Any, error: Exception) -> bool:
+    if not isinstance(executor, _Dask):
+        return False
+    # jaxtune reads no future that it has cancelled, so Dask did that, as it does on such a loss.
+    closed = isinstance(error, CancelledError) or type(error).__name__ == "CommClosedError"
+    return closed or executor.client.status != "running"
 
 
 def checked_executor(executor: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxtune.engine.overlap import while_compiling
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.engine.tracing import Code, explained, version_of_code
+from jaxtune.errors import InputError
 from jaxtune.leaves import Fixed, in_precision, item, packed, unpacked
 
 _ALIGNMENT = 64  # bytes
@@ -117,7 +118,11 @@ class TracedSimulator(Simulator):
 
     @contextmanager
     def on_device(self, turn: int = 0) -> Iterator[None]:
-        keep_constants_in_their_precision()
+        if not keep_constants_in_their_precision() and self.precision != "float64":
+            raise InputError(
+                f"precision is {self.precision}, but jax {jax.__version__} would mix it up with "
+                "float64, in which samples are drawn. Use float64, or jax 0.10 to 0.12."
+            )
         devices = jax.local_devices() if self.lockstep else [placement.host_device()]
         # JAX's scoped settings belong to one thread.
         with (

@@ -95,17 +95,26 @@ x_max = 4
 modes = [0, 1]
 steps = 400000
 """
+# Until the command has set its handler, Ctrl-C is Python's, so the wait counts from then.
+ANNOUNCED = """
+import jaxtune.__main__ as command
+keep = command.keep_compiled_code
+command.keep_compiled_code = lambda: (keep(), print("ready", flush=True))
+command.run()
+"""
 
 
 @pytest.mark.parametrize("wait", [0.5, *(pytest.param(s, marks=pytest.mark.slow) for s in (6, 25))])
 def test_ctrl_c_ends_the_process_while_it_loads_compiles_or_simulates(wait, tmp_path):
     (tmp_path / "p.toml").write_text(ENDLESS)
     with subprocess.Popen(
-        [sys.executable, "-m", "jaxtune", "tune", tmp_path / "p.toml", "--threshold", "1"],
+        [sys.executable, "-c", ANNOUNCED, "tune", tmp_path / "p.toml", "--threshold", "1"],
         env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
+        assert process.stdout.readline()
         time.sleep(wait)
         process.send_signal(signal.SIGINT)
         try:

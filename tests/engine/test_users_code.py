@@ -165,3 +165,19 @@ def test_a_changed_array_is_seen_where_jax_passes_constants_as_arguments():
         env=os.environ | {"JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1"},
     )
     assert printed.split() == [b"500.0", b"1000.0"]
+
+
+NO_HOOK = """
+import jax._src.dtypes, jaxtune as jt, pytest
+from tests.problems import traceable
+del jax._src.dtypes.register_canonicalize_value_handler
+assert jt.certify(traceable(), -9.0, plants=5).passed == 5
+with pytest.raises(jt.InputError, match="Use float64"):
+    jt.certify(traceable(), -9.0, plants=5, precision="float32")
+"""
+
+
+@pytest.mark.slow
+def test_a_jax_without_the_private_hook_still_runs_in_float64():
+    done = subprocess.run([sys.executable, "-c", NO_HOOK], cwd=Path(__file__).parents[2])
+    assert done.returncode == 0
