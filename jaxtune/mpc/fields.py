@@ -123,6 +123,15 @@ def vector(key: str, value: Any, size: int, *, infinite: bool = False) -> Float[
     return np.broadcast_to(array, size).copy()
 
 
+def measurement(key: str, value: Any, size: int) -> Float[np.ndarray, " n"]:
+    """Unlike a bound, one number cannot stand for several sensors."""
+    if (array := numbers(key, value)).size != size and array.ndim < 2:
+        raise InputError(
+            f"{key} has {counted(number=array.size)}. Give {size}: one for each signal."
+        )
+    return vector(key, array, size)
+
+
 def whole_numbers(key: str, value: Any, least: int, most: int) -> np.ndarray:
     array = np.atleast_1d(numbers(key, value))
     if array.ndim != 1 or array.size == 0:

@@ -159,3 +159,12 @@ def test_a_table_may_depend_on_the_parameters_and_starts_at_the_trim():
 def test_too_many_signals_are_refused_before_any_work_on_them(model):
     with pytest.raises(jt.InputError, match=r"2,500 \w+; the limit is 500"):
         tracking(**model)
+
+
+def test_one_number_is_not_copied_to_two_sensors():
+    tracker = tracking(G=[["1/(s+1)"], ["1/(s+2)"]])
+    regulator = jt.mpc.MPCProblem(np.eye(2) / 2, [1, 1], steps=5)
+    with pytest.raises(jt.InputError, match=r"y has 1 number\. Give 2"):
+        tracker.controller(tracker.baseline)(0.5)
+    with pytest.raises(jt.InputError, match=r"x has 1 number\. Give 2"):
+        regulator.controller(regulator.baseline)(0.5, 0)

@@ -12,7 +12,7 @@ from jaxtune.errors import InputError, SimulationError, whole_number
 from jaxtune.linalg.riccati import REQUIREMENTS
 from jaxtune.linalg.small import matvec
 from jaxtune.mpc.control import SOFTENED, Design, Move, Question, WarmStart, control, slope
-from jaxtune.mpc.fields import vector
+from jaxtune.mpc.fields import measurement, vector
 from jaxtune.mpc.law import Law
 from jaxtune.mpc.regulator.kernel import RegulatorKernel
 from jaxtune.mpc.types import Weights
@@ -75,11 +75,13 @@ class TunedMPC:
     ) -> Any:
         if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((x, last_u, mode))):
             x, last_u = jnp.asarray(x, float), jnp.asarray(last_u, float)
+            if x.size != self.x_trim.shape[1]:
+                raise InputError(f"x has shape {x.shape}. Give {self.x_trim.shape[1]} states.")
             dx, local = x - jnp.asarray(self.x_trim)[mode], jnp.asarray(mode, jnp.int32)
             u = _differentiable_input(self._design, self._law, dx, last_u, local)
             return jnp.where((mode >= 0) & (mode < len(self.K)), u, jnp.nan)
         modes, inputs, states = self.K.shape
-        x, last_u = vector("x", x, states), vector("last_u", last_u, inputs)
+        x, last_u = measurement("x", x, states), vector("last_u", last_u, inputs)
         index = np.array(whole_number("mode", mode, 0, modes - 1), np.int32)
         with jax.core.eval_context(), jax.enable_x64():
             move = jax.device_get(

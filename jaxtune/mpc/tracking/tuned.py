@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxtune.errors import InputError, SimulationError
 from jaxtune.mpc.control import SOFTENED, Design, Move, Question, WarmStart, control
-from jaxtune.mpc.fields import numbers, vector
+from jaxtune.mpc.fields import measurement, numbers, vector
 from jaxtune.mpc.law import Law
 from jaxtune.mpc.tracking.definition import Definition
 from jaxtune.mpc.tracking.kernel import TrackingKernel
@@ -66,11 +66,12 @@ class TrackingMPC:
         With preview, `reference` may have a row for each coming step, from the next one on.
         """
         d = self._definition
-        y = vector("y", y, len(d.measured_outputs)) - d.trim.y[d.measured_outputs]
+        y = measurement("y", y, len(d.measured_outputs)) - d.trim.y[d.measured_outputs]
         level = d.trim.d[d.measured_disturbances]
-        known = (
-            vector("disturbance", level if disturbance is None else disturbance, len(level)) - level
-        )
+        known = np.zeros_like(level)
+        if disturbance is not None:
+            check = measurement if len(level) else vector
+            known = check("disturbance", disturbance, len(level)) - level
         expected = (d.whole.C @ self._predicted + d.whole.Dd @ known)[d.measured_outputs]
         estimate = self._predicted + self.filter_gain @ (y - expected)
         z = np.concatenate([estimate, known, self._ahead(reference), self.last_u - d.trim.u])
