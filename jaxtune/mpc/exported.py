@@ -10,11 +10,13 @@ from jaxtune.mpc.problem import MPCProblem, form_of
 from jaxtune.mpc.regulator import tuned as regulator
 from jaxtune.mpc.tracking import tuned as tracking
 from jaxtune.mpc.tracking.definition import Definition
+from jaxtune.mpc.tracking.prediction import dead_stages
 
 RELEASED = ("x_trim", "u_trim", "horizon", "dt")  # which keep their first shapes and types
 _NOT_RUN = (
     "Converted by the Model Predictive Control Toolbox's documented cost, and not run in MATLAB. "
-    "Its default estimator is not the filter that was certified: use A, B, C and L."
+    "Its default estimator is not the filter that was certified: give setEstimator "
+    "EstimatorL and EstimatorM, or use A, B, C and L as a custom one."
 )
 
 Variables = dict[str, Any]
@@ -58,6 +60,7 @@ def _qp(design: Any, law: Law) -> Variables:
 def _tracking(d: Definition, mpc: Any) -> Variables:
     seen, output = d.measured_outputs, np.zeros(len(d.y_scale))
     output[d.tracked_outputs] = mpc.weights.output
+    is_dead = np.arange(d.horizon)[:, None] < dead_stages(d)
     own = ("horizon", "control_horizon", "slack_weight", "u_min", "u_max", "slew", "y_min", "y_max")
     return {
         **d.whole._asdict(),
@@ -84,6 +87,10 @@ def _tracking(d: Definition, mpc: Any) -> Variables:
             "ECR": d.slack_weight,
             "OutputScaleFactor": d.y_scale,
             "InputScaleFactor": d.u_scale,
+            "OutputMinByStage": np.where(is_dead, -np.inf, d.y_min),
+            "OutputMaxByStage": np.where(is_dead, np.inf, d.y_max),
+            "EstimatorM": mpc.filter_gain,
+            "EstimatorL": d.whole.A @ mpc.filter_gain,
             "Note": _NOT_RUN,
         },
     }

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
+from scipy.linalg import block_diag
 
 import jaxtune as jt
 from experiments.common import ROOT
 from tests.mpc.cases import cart
+from tests.mpc.reference import solve_qp
 from tests.tracking.cases import WEIGHTS, tracking
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -129,3 +131,27 @@ def test_a_mat_file_has_columns_and_doubles_beside_the_released_variables(tmp_pa
     assert_allclose(stored["matlab_mpc"]["OutputVariables"].item() ** 2, [[WEIGHTS.output], [0]])
     with pytest.raises(jt.InputError, match="cannot name a MATLAB function"):
         jt.mpc.export(problem, weights, tmp_path / "my-mpc.m")
+
+
+def test_the_settings_for_matlabs_mpc_give_jaxtunes_move_inside_a_dead_time(tmp_path):
+    problem = tracking(G="2 * exp(-3*s) / (10*s + 1)", y_max=1, control_horizon=3, horizon=12)
+    jt.mpc.export(problem, WEIGHTS, tmp_path / "c.npz")
+    c = {key.removeprefix("matlab_mpc_"): a for key, a in np.load(tmp_path / "c.npz").items()}
+    assert_allclose(c["EstimatorL"], c["A"] @ c["L"])
+
+    # The toolbox's QP in three moves and the slack, after a measurement above the bound.
+    x, moves, rows = c["EstimatorM"][:, 0] * 3, np.tril(np.ones((12, 3))), []
+    plan = np.column_stack([np.zeros((len(x), 3)), x])
+    for stage in range(12):
+        plan = c["A"] @ plan + c["B"] * np.append(moves[stage], 0)
+        rows.append(c["C"][0] @ plan)
+    (Y, free), weights = np.hsplit(np.array(rows), [3]), c["OutputVariables"] ** 2
+    H = weights * Y.T @ Y + c["ManipulatedVariablesRate"] ** 2 * np.eye(3)
+    H = block_diag(H + c["ManipulatedVariables"] ** 2 * moves.T @ moves, c["ECR"])
+    f, G = np.append(weights * Y.T @ (free - 1), 0), np.column_stack([Y, -np.ones(12)])
+    by_stage, alike = (
+        solve_qp(H, f, G, np.full(12, -np.inf), (bound - free).ravel())[0][0]
+        for bound in (c["OutputMaxByStage"], 1)
+    )
+    assert problem.controller(WEIGHTS)([3], [1]) == pytest.approx(by_stage, abs=1e-6)
+    assert abs(alike - by_stage) > 0.01
