@@ -298,6 +298,7 @@ def origin_of(problem: BaseProblem) -> dict[str, Any]:
         "source": problem._source,
         "sizes": problem._sizes,
         "layout": problem._layout,
+        "goal": {"threshold": problem.threshold, "risk": problem.risk},
         "warnings": list(problem._warnings),
         "description": problem._description or {"complete": False},
     }

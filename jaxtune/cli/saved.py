@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import click
 from jaxtune import mpc
 from jaxtune.cli.execution import running
 from jaxtune.cli.printing import certificate_record, conclude, run_record
-from jaxtune.cli.sources import open_run, saved_mpc
+from jaxtune.cli.sources import changes_since, open_run, saved_mpc
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
 from jaxtune.report import verdict
@@ -33,6 +34,7 @@ def certify(
     with running(**execution) as how:
         result = open_run(folder, source, import_code=True)
         assert result.problem is not None
+        changes = changes_since(result)
         runner = Runner(result.problem, precision=result.settings.precision, **how)
         threshold = result.threshold if threshold is None else threshold
         seed = result.settings.seed if seed is None else seed
@@ -44,7 +46,8 @@ def certify(
     record = run_record(result) | {"certificate": certificate_record(certificate)}
     outcome = verdict.of_certificate(certificate, result.risk)
     lines = [(outcome.headline, outcome.detail), ("Problem", result.name), *certificate.lines()]
-    return conclude(as_json, record, lines, outcome)
+    lines += [("Warning", text) for text in changes]
+    return conclude(as_json, record | {"warnings": changes}, lines, outcome)
 
 
 def report(folder: Path, out: Path | None, source: str | None) -> None:
@@ -54,7 +57,9 @@ def report(folder: Path, out: Path | None, source: str | None) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out is {out}. Give a name that ends in .html.")
     with redirect_stdout(sys.stderr):
-        write_html(open_run(folder, source), out)
+        run = open_run(folder, source)
+        warnings = [*run.provenance.get("warnings", ()), *changes_since(run)]
+        write_html(replace(run, provenance=run.provenance | {"warnings": warnings}), out)
     click.echo(f"Wrote {out}")
 
 
@@ -75,6 +80,7 @@ def export(folder: Path, file: Path, source: str | None) -> None:
         raise InputError(
             f"{file} would take the place of the run's own files. Choose another name."
         )
+    changes_since(result)
     mpc.export(problem, final_controller(result), file, result.certificate)
     click.echo(f"Wrote {file}")
     outcome = verdict.of_run(result)

@@ -4,7 +4,9 @@ import importlib
 import importlib.util
 import sys
 import traceback
+import warnings
 from dataclasses import replace
+from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,10 +14,13 @@ from typing import Any
 import cloudpickle
 
 from jaxtune import examples, mpc
-from jaxtune.errors import InputError, nearest
+from jaxtune.engine.runner import Runner
+from jaxtune.errors import InputError, nearest, printable
 from jaxtune.mpc.problem import from_description
-from jaxtune.problem import Problem, PythonProblem, record_source
-from jaxtune.runs.saved import load_run
+from jaxtune.problem import Problem, PythonProblem, origin_of, record_source
+from jaxtune.runs.saved import changed_costs, changed_data, load_run
+from jaxtune.tuning.optimum import Optimum
+from jaxtune.tuning.result import Result
 
 
 def load_problem(source: str) -> Problem | PythonProblem:
@@ -93,6 +98,44 @@ def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> 
             )
         print(f"Loading the run's problem from {source}", file=sys.stderr)
     return result if source is None else load_run(folder, load_problem(source))
+
+
+def changes_since(run: Result | Optimum) -> list[str]:
+    """Why the run may not be what its reader thinks. Each is also printed as a warning."""
+    found = [*_edits_of_file(run), *_corrections_of_library(run)]
+    for text in found:
+        print(f"Warning: {printable(text)}", file=sys.stderr)
+    return found
+
+
+def _edits_of_file(run: Result | Optimum) -> list[str]:
+    source = run.provenance["source"]
+    if not (source and source.lower().endswith(".toml") and Path(source).is_file()):
+        return []
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            problem = mpc.load(source)
+    except InputError:
+        difference: str | None = "it can no longer be read"
+    else:
+        goal = origin_of(problem)["goal"]
+        other_goal = "its goal differs" if run.provenance.get("goal", goal) != goal else None
+        difference = changed_data(run, problem) or other_goal
+    text = f"{source} has changed since the run: {difference}. This is of the problem as it was."
+    return [text] if difference else []
+
+
+def _corrections_of_library(run: Result | Optimum) -> list[str]:
+    """A release that corrects a model or a measure must not vouch for the older certificate."""
+    then = run.provenance["versions"]["jaxtune"]
+    if run.problem is None or then == version("jaxtune"):
+        return []
+    difference = changed_costs(run, Runner(run.problem, precision=run.settings.precision))
+    text = (
+        f"The run is from jaxtune {then}, and this version simulates its problem differently: "
+        f"{difference}. Its certificate does not hold for this version's controller. Run it again."
+    )
+    return [text] if difference else []
 
 
 def saved_mpc(result: Any) -> mpc.MPCProblem | None:

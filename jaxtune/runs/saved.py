@@ -170,17 +170,29 @@ def check_same_settings(folder: Path, saved: Settings | Aim, settings: Settings 
 
 def check_same_problem(folder: Path, saved: Result | Optimum, runner: Runner) -> None:
     """Data are compared. Code cannot be, so a few samples are simulated again."""
-    then, now = saved.provenance, origin_with_versions(runner.problem)
-    difference = _difference(*({k: o[k] for k in ("kind", "description")} for o in (then, now)))
-    settled = now["description"]["complete"] and then["versions"] == now["versions"]
-    if difference is None and saved.samples and not settled:
-        changed = _changed_sample if isinstance(saved, Result) else _changed_cost
-        difference = changed(saved, runner)
+    now = origin_with_versions(runner.problem)
+    difference = changed_data(saved, runner.problem)
+    settled = now["description"]["complete"] and saved.provenance["versions"] == now["versions"]
+    if difference is None and not settled:
+        difference = changed_costs(saved, runner)
     if difference is not None:
         raise SavedRunError(
             f"The run in {folder} is of a different problem: {difference}. "
             "Use the same problem, or choose another folder."
         )
+
+
+def changed_data(saved: Result | Optimum, problem: Problem | PythonProblem) -> str | None:
+    """The first key in which the problem differs from the run's, as a clause."""
+    origins = saved.provenance, origin_of(problem)
+    return _difference(*({key: each[key] for key in ("kind", "description")} for each in origins))
+
+
+def changed_costs(saved: Result | Optimum, runner: Runner) -> str | None:
+    """How a sample's costs differ from those in the run, as a clause."""
+    if not saved.samples:
+        return None
+    return (_changed_sample if isinstance(saved, Result) else _changed_cost)(saved, runner)
 
 
 def _difference(then: Any, now: Any) -> str | None:

@@ -1,15 +1,19 @@
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import pytest
 from numpy.testing import assert_array_equal
 
 import jaxtune as jt
 from jaxtune.runs import storage
+from jaxtune.runs.saved import save
 from tests import problems
+from tests.tracking.cases import lag
 
 OPAQUE = "tune tests.problems:opaque --plants 200 --out run"
 
@@ -123,3 +127,45 @@ def test_ctrl_c_ends_the_process_while_it_loads_compiles_or_simulates(wait, tmp_
             process.kill()
     assert process.returncode == 130
     assert b"Traceback" not in errors
+
+
+FILE = """
+[parameters]
+table = "units.csv"
+[model]
+dt = 1
+G = "k * exp(-1.3 * s) / (5 * s + 1)"
+[mpc]
+form = "tracking"
+[scenario]
+steps = 40
+reference = [[0, 1]]
+"""
+
+
+def test_commands_on_a_run_say_that_its_problem_file_has_changed(jaxtune, tmp_path):
+    def warnings():
+        commands = "certify run --plants 90", "report run", "export run c.json"
+        return [re.findall("has changed since the run: (.*?)\\.", jaxtune(c)[1]) for c in commands]
+
+    file, units = tmp_path / "p.toml", tmp_path / "units.csv"
+    file.write_text(FILE)
+    units.write_text("k\n1.9\n2.1")
+    jaxtune("optimise p.toml --budget 20 --plants 90 --out run")
+    file.write_text(f"# a remark changes nothing{FILE}")
+    assert warnings() == [[]] * 3
+    units.write_text("k\n1.9\n2.2")
+    assert warnings() == [["k differs"]] * 3
+    assert "has changed since the run" in (tmp_path / "run" / "report.html").read_text("utf-8")
+    units.write_text("k\n1.9\n2.1")
+    file.write_text(f"{FILE}[goal]\nrisk = 0.01")
+    assert "its goal differs" in jaxtune("export run c.json")[1]
+
+
+def test_an_export_says_if_an_older_release_simulated_the_problem_differently(jaxtune, tmp_path):
+    run = jt.optimise(lag(), budget=20, plants=90, out="run")
+    for factor, warned in ((1, False), (2, True)):
+        older = {"versions": {"jaxtune": "0.1.0"}}
+        older["witness"] = [factor * cost for cost in run.provenance["witness"]]
+        save(tmp_path / "run", replace(run, provenance=run.provenance | older))
+        assert ("certificate does not hold" in jaxtune("export run c.json")[1]) == warned
