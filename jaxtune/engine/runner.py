@@ -210,15 +210,15 @@ class Runner:
 
     def plants(self, seed: int, stream: Stream, start: int, count: int) -> PyTree:
         """Stacked and packed plants of a traceable problem."""
-        size = self._traced.chunk
+        return self.plants_at(seed, stream, start + np.arange(count))
+
+    def plants_at(self, seed: int, stream: Stream, indices: Int[np.ndarray, " n"]) -> PyTree:
+        size, task, chunks = self._traced.chunk, Task(seed, stream), []
         with self._traced.on_device():
-            chunks = [
-                jax.device_get(
-                    self._traced.drawn(Task(seed, stream), PLANT, first + np.arange(size), n)
-                )
-                for first, n in placement.spans(start, start + count, size)
-            ]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
+            for first, count in placement.spans(0, len(indices), size):
+                padded = np.resize(indices[first : first + count], size)
+                chunks.append(jax.device_get(self._traced.drawn(task, PLANT, padded, count)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(indices)], *chunks)
 
     def trials(
         self,

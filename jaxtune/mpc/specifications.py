@@ -1,6 +1,7 @@
 """Specifications on a closed loop's response, and how far it broke its bounds."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -207,6 +208,8 @@ def _specification(
             f"steps run from time 0 to {(steps - 1) * dt:g}."
         )
     window = f" from {start:g}" * (first > 0) + f" until {end:g}" * (stop < steps)
+    if measure == "overshoot":  # which is a share, and so has not the signal's unit
+        label = re.sub(r"\s*[(\[].*", "", label) or label
     name = given.get("name", f"{measure} of {label}{window}")
     if not isinstance(name, str):
         raise InputError(f"{field}.name must be text. Put it in quotes.")

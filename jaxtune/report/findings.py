@@ -45,7 +45,11 @@ def weights(controller: Any) -> list[Line]:
 def comparison(found: Certificate, baseline: Certificate | None, risk: float) -> list[Line]:
     """Each cell is the share of plants that pass, and the worst value."""
     columns = {} if baseline is None else {"baseline": baseline}
-    columns["baseline" if found.origin == "baseline" else "tuned"] = found
+    # `certify` takes any controller, and cannot know that it was tuned.
+    given = found.origin == "tuned" and found.sample is None
+    columns["baseline" if found.origin == "baseline" else "controller" if given else "tuned"] = (
+        found
+    )
     specifications = [index for index, check in enumerate(found.checks) if check.limit is not None]
     if baseline is None and not specifications:
         return []

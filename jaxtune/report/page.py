@@ -95,24 +95,30 @@ def _closed_loop(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
     if not responses:
         return []
     layout = (run.provenance if run.problem is None else origin_of(run.problem))["layout"]
+    shown = run.certificate or getattr(run, "compared", None)
+    own = "baseline" if shown is not None and shown.origin == "baseline" else "tuned"
+    labels = trajectories.Labels(own, line="its worst plant", baseline_line="the same plant")
     pictures = []
     for panel in trajectories.panels_of(layout, responses):
-        notes = [f"{each['name']} ≤ {each['limit']:g}" for each in panel.specifications]
+        notes = list(map(_limit_of, panel.specifications))
         low, high = panel.limits[0].min(), panel.limits[1].max()
         notes += [f"bounds {low:g} to {high:g}"] * bool(np.isfinite([low, high]).any())
         views = {panel.name: (trajectories.draw_panel, "; ".join(notes))}
         if trajectories.limits_errors(panel):
             views[f"{panel.name}: error"] = trajectories.draw_errors, "Close up, beside its limits."
         for title, (draw, caption) in views.items():
-            ax = draw(
-                styled(None, "time" if layout["dt"] else "step", height=3.0), panel, "worst plant"
-            )
+            ax = draw(styled(None, "time" if layout["dt"] else "step", height=3.0), panel, labels)
             entries = trajectories.legend_entries([ax])
             ax.figure.legend(
                 *entries, loc="outside upper center", ncols=3, frameon=False, fontsize=8
             )
             pictures.append(_picture(title, caption, ax))
     return pictures
+
+
+def _limit_of(specification: dict[str, Any]) -> str:
+    share = " of the step" * (specification["measure"] == "overshoot")
+    return f"{specification['name']} ≤ {specification['limit']:g}{share}"
 
 
 def _fleet(run: Any) -> list[_Picture]:
@@ -132,7 +138,9 @@ def _drivers(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
         _picture(
             f"Cost against {name}",
             f"Alone, it explains {share:.0%} of the ranking. Outliers are drawn at the top edge.",
-            plots.plot_driver(values, shown),
+            plots.plot_driver(
+                values, shown, (responses or {}).get("scattered", np.arange(len(values)))
+            ),
         )
         for name, share, values in (responses or {}).get("drivers", ())
     ]

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtune.arguments import documented
+from jaxtune.report.rounding import at_most
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, styled
 from jaxtune.tuning.certificate import Certificate
 from jaxtune.tuning.optimum import Optimum
@@ -52,8 +53,10 @@ def plot_fleet(
     label = f"{certificate.passed:,} of {certificate.plants:,} pass"
     series = [(label, certificate.costs, BLUE)]
     if baseline is not None:
-        costs = np.resize(baseline.costs, certificate.plants)  # so that the areas compare
-        series.append((f"baseline: {baseline.passed:,} of {baseline.plants:,}", costs, ORANGE))
+        label = f"baseline: {baseline.passed:,} of {baseline.plants:,}"
+        if baseline.plants != certificate.plants:  # so that the areas compare
+            label += f", scaled to {certificate.plants:,}"
+        series.append((label, baseline.costs, ORANGE))
     return _histograms(ax, series, certificate.threshold)
 
 
@@ -71,8 +74,9 @@ def plot_progress(found: Optimum, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_driver(values: np.ndarray, certificate: Certificate) -> Axes:
-    ax, costs = styled(None, "", "cost", height=2.6), certificate.costs[: len(values)]
+def plot_driver(values: np.ndarray, certificate: Certificate, plants: np.ndarray) -> Axes:
+    """The costs of these `plants` of the certificate, against their `values` of a parameter."""
+    ax, costs = styled(None, "", "cost", height=2.6), certificate.costs[plants]
     finite = costs[np.isfinite(costs)]
     top = np.quantile(finite, 0.995) if len(finite) else 1.0
     passed = costs <= certificate.threshold
@@ -81,7 +85,10 @@ def plot_driver(values: np.ndarray, certificate: Certificate) -> Axes:
         if np.any(finite > certificate.threshold)
         else top
     )
-    for chosen, label, colour, size in ((passed, "passes", BLUE, 6), (~passed, "fails", RED, 14)):
+    for chosen, label, total, colour, size in (
+        (passed, "pass", certificate.passed, BLUE, 6),
+        (~passed, "fail", certificate.plants - certificate.passed, RED, 14),
+    ):
         ax.scatter(
             values[chosen],
             np.minimum(costs, top)[chosen],
@@ -89,7 +96,7 @@ def plot_driver(values: np.ndarray, certificate: Certificate) -> Axes:
             colour,
             alpha=0.6,
             lw=0,
-            label=label,
+            label=f"{label}: {chosen.sum():,} of {total:,} shown",
         )
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
@@ -134,8 +141,9 @@ def _histograms(ax: Axes, series: list[tuple[str, np.ndarray, str]], threshold: 
         counts = np.histogram(costs[np.isfinite(costs)], edges)[0]
         beyond = len(costs) - counts.sum()
         label += f" ({beyond:,} off the scale)" if beyond else ""
-        ax.stairs(counts, edges, fill=True, color=colour, alpha=0.55, label=label)
-    ax.axvline(threshold, color=RED, ls="--", label=f"threshold {threshold:g}")
+        heights = counts * len(series[0][1]) / max(len(costs), 1)
+        ax.stairs(heights, edges, fill=True, color=colour, alpha=0.55, label=label)
+    ax.axvline(threshold, color=RED, ls="--", label=f"threshold {at_most(threshold)}")
     ax.margins(y=0.25)
     ax.legend(loc="upper right")
     return ax

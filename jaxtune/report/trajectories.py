@@ -32,6 +32,15 @@ class Panel(NamedTuple):
     reference: Float[np.ndarray, " steps"] | None
     limits: Float[np.ndarray, "2 steps"]
     specifications: list[dict[str, Any]]
+    changes: Float[np.ndarray, " steps"] | None  # of the reference, since the step before
+
+
+class Labels(NamedTuple):
+    """What the legend calls the run's own controller, and the plant that each line is of."""
+
+    controller: str
+    line: str
+    baseline_line: str
 
 
 def panels_of(layout: dict[str, Any], responses: dict[str, Any]) -> list[Panel]:
@@ -65,13 +74,15 @@ def panels_of(layout: dict[str, Any], responses: dict[str, Any]) -> list[Panel]:
             targeted = kind == "output" and index in known["targeted"]
             reference = stacks["tuned"]["reference"][0, :, index] if targeted else None
             time = np.arange(len(modes)) * (layout["dt"] or 1)
-            found.append(Panel(name, f"{kind} {index}", time, runs, reference, limits, own))
+            changes = None if reference is None else np.diff(reference, prepend=reference[0])
+            found.append(
+                Panel(name, f"{kind} {index}", time, runs, reference, limits, own, changes)
+            )
         panels += found
     return panels
 
 
-def draw_panel(ax: Axes, panel: Panel, first: str) -> Axes:
-    """`first` says which plant the lines are of."""
+def draw_panel(ax: Axes, panel: Panel, labels: Labels) -> Axes:
     shown = slice(None, None, -(-len(panel.time) // _MOST_POINTS))
     time, ranges = panel.time[shown], {}
 
@@ -82,10 +93,13 @@ def draw_panel(ax: Axes, panel: Panel, first: str) -> Axes:
 
     for name, runs in panel.runs.items():
         colour, fill, opacity = (BLUE, SKY, 0.55) if name == "tuned" else (ORANGE, ORANGE, 0.25)
+        who, first = (
+            (labels.controller, labels.line) if name == "tuned" else (name, labels.baseline_line)
+        )
         sound = runs[1:][np.all(np.abs(runs[1:]) < 1e100, axis=1)]
         if len(sound):
             failed = f" ({len(runs) - 1 - len(sound)} more failed)" * (len(sound) < len(runs) - 1)
-            low, high, label = sound.min(0), sound.max(0), f"{name}, {len(sound)} plants{failed}"
+            low, high, label = sound.min(0), sound.max(0), f"{who}, {len(sound)} plants{failed}"
             ax.fill_between(
                 time,
                 low[shown],
@@ -96,7 +110,7 @@ def draw_panel(ax: Axes, panel: Panel, first: str) -> Axes:
                 lw=0,
                 label=label,
             )
-        line(runs[0], colour, "-", f"{name}, {first}")
+        line(runs[0], colour, "-", f"{who}, {first}")
         ranges[name] = np.append(sound, runs[0][np.abs(runs[0]) < 1e100])
     if panel.reference is not None:
         line(panel.reference, GREY, ":", "reference", 1.4)
@@ -105,19 +119,6 @@ def draw_panel(ax: Axes, panel: Panel, first: str) -> Axes:
     levels = [level for each in panel.specifications for level in _specified(panel, each)]
     for level in levels:
         line(level, GREEN, "-.", "specification", 1.3)
-    for each in panel.specifications:
-        if each["measure"] == "travel":
-            window = panel.time[[each["first"], each["stop"] - 1]]
-            ax.plot(window, [0.03] * 2, color=GREEN, lw=2, transform=ax.get_xaxis_transform())
-            ax.text(
-                window[1],
-                0.05,
-                f"travel ≤ {each['limit']:g}",
-                color=GREEN,
-                ha="right",
-                fontsize=8,
-                transform=ax.get_xaxis_transform(),
-            )
     if len(ranges["tuned"]):
         signal = np.append(ranges["tuned"], [] if panel.reference is None else panel.reference)
         _scale(ax, signal, ranges.get("baseline", signal), np.append(panel.limits, levels))
@@ -136,9 +137,21 @@ def _specified(panel: Panel, specification: dict[str, Any]) -> list[np.ndarray]:
     if measure == "travel" or panel.reference is None:
         return []
     if measure == "overshoot":
-        gap = panel.reference[first] - panel.runs["tuned"][0, first]
-        return [window + panel.reference + limit * gap]
+        return [window + panel.reference + limit * _latest_steps(panel, specification)]
     return [window + panel.reference - limit, window + panel.reference + limit]
+
+
+def _latest_steps(panel: Panel, specification: dict[str, Any]) -> Float[np.ndarray, " steps"]:
+    """The change of set-point that an overshoot is a share of; NaN before the window's first."""
+    first, stop = specification["first"], specification["stop"]
+    assert panel.reference is not None
+    assert panel.changes is not None
+    gap, changes = panel.reference[first] - panel.runs["tuned"][0, first], panel.changes.copy()
+    changes[:first] = 0
+    if not changes[:stop].any() or (first == 0 and abs(gap) > 1e-9 * np.abs(changes).max()):
+        changes[first] = gap
+    latest = np.maximum.accumulate(np.where(changes != 0, np.arange(len(changes)), -1))
+    return np.where(latest >= 0, changes[latest], np.nan)
 
 
 def _scale(ax: Axes, signal: np.ndarray, baseline: np.ndarray, levels: np.ndarray) -> None:
@@ -151,7 +164,7 @@ def _scale(ax: Axes, signal: np.ndarray, baseline: np.ndarray, levels: np.ndarra
     ax.set_ylim(every.min() - margin, every.max() + margin)
 
 
-def draw_errors(ax: Axes, panel: Panel, first: str) -> Axes:
+def draw_errors(ax: Axes, panel: Panel, labels: Labels) -> Axes:
     """The signal less its reference, close up, as a tight limit cannot be seen beside a step."""
     assert panel.reference is not None
     own = [each for each in panel.specifications if each["measure"] in _ON_ERRORS]
@@ -160,7 +173,7 @@ def draw_errors(ax: Axes, panel: Panel, first: str) -> Axes:
         runs=runs, reference=0 * panel.reference, limits=np.nan * panel.limits, specifications=own
     )
     reach = 2.5 * np.nanmax(np.abs([level for each in own for level in _specified(errors, each)]))
-    draw_panel(ax, errors, first).set_ylim(-(reach or 1), reach or 1)
+    draw_panel(ax, errors, labels).set_ylim(-(reach or 1), reach or 1)
     return ax
 
 
@@ -199,7 +212,7 @@ def plot_trajectories(
         len(panels), sharex=True, figsize=(9, 0.9 + 1.7 * len(panels)), layout="constrained"
     )
     for ax, panel in zip(axes, panels, strict=True):
-        draw_panel(styled(ax), panel, "nominal plant")
+        draw_panel(styled(ax), panel, Labels("tuned", "nominal plant", "nominal plant"))
         ax.set_title(**legible(panel.name, panel.symbol), loc="left", fontsize=10)
     axes[-1].set_xlabel("time" if layout["dt"] else "step")
     figure.legend(*legend_entries(axes), loc="outside upper center", ncols=4, frameon=False)

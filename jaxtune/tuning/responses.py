@@ -13,6 +13,7 @@ from jaxtune.tuning.certificate import Certificate
 SHOWN_PLANTS = 40
 _MOST_NUMBERS = 2**22
 _PLANTS_SCANNED = 2000
+_MOST_FAILURES_SHOWN = 10_000
 _MOST_ENTRIES = 1000
 _DRIVERS, _BINS = 4, 6
 
@@ -27,7 +28,10 @@ def responses_of(runner: Runner, run: Any) -> dict[str, Any] | None:
     found = {"tuned": signals(runner, shown.controller, shown.seed, stream, plants)}
     if run.baseline is not None and shown.origin != "baseline":
         found["baseline"] = signals(runner, run.baseline.controller, shown.seed, stream, plants)
-    return found | {"drivers": _drivers(runner, shown, stream, first)}
+    failing = np.flatnonzero(~(shown.costs <= shown.threshold))[:_MOST_FAILURES_SHOWN]
+    scattered = np.union1d(np.arange(min(shown.plants, _PLANTS_SCANNED)), failing)
+    drivers = _drivers(runner, shown, stream, first + scattered)
+    return found | {"drivers": drivers, "scattered": scattered}
 
 
 def signals(runner: Runner, controller: Any, seed: int, stream: Stream, plants: Any) -> dict:
@@ -40,12 +44,17 @@ def signals(runner: Runner, controller: Any, seed: int, stream: Stream, plants: 
     return {name: getattr(stacked, name) for name in ("x", "u", "y", "reference")}
 
 
-def _drivers(runner: Runner, shown: Certificate, stream: Stream, first: int) -> list[tuple]:
-    """The parameters, or else the entries, that explain most of the ranking of the costs."""
+def _drivers(
+    runner: Runner, shown: Certificate, stream: Stream, indices: np.ndarray
+) -> list[tuple]:
+    """The parameters, or else the entries, that explain most of the ranking of the costs.
+
+    They are ranked on the first plants alone, as the later `indices` are chosen for failing.
+    """
     count = min(shown.plants, _PLANTS_SCANNED)
     if count < 5 * _BINS or np.all(shown.costs == shown.costs[0]):
         return []
-    plants, columns = runner.plants(shown.seed, stream, first, count), {}
+    plants, columns = runner.plants_at(shown.seed, stream, indices), {}
     for path, leaf in jax.tree.leaves_with_path(getattr(plants, "parameters", None) or plants):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if leaf[0].size <= _MOST_ENTRIES and leaf.dtype.kind == "f" and "noise" not in name[-5:]:
@@ -54,7 +63,7 @@ def _drivers(runner: Runner, shown: Certificate, stream: Stream, first: int) -> 
     ranks = np.searchsorted(np.sort(shown.costs[:count]), shown.costs[:count])
 
     def explained(values: np.ndarray) -> float:
-        groups = np.array_split(ranks[np.argsort(values)], _BINS)
+        groups = np.array_split(ranks[np.argsort(values[:count])], _BINS)
         return float(np.var([group.mean() for group in groups]) / (ranks.var() or 1))
 
     found = [

@@ -1,5 +1,6 @@
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import matplotlib.pyplot as plt
@@ -9,8 +10,12 @@ from numpy.testing import assert_allclose
 from scipy.stats import rankdata
 
 import jaxtune as jt
+from jaxtune.engine.runner import Runner
+from jaxtune.report.plots import plot_driver
+from jaxtune.tuning.responses import responses_of
 from tests.mpc.cases import cart
 from tests.problems import plain
+from tests.tracking.cases import lag
 
 HOSTILE = r"<script>alert(1)</script> $\broken{$"
 
@@ -102,3 +107,30 @@ def test_a_bound_on_a_combination_is_drawn_and_a_distant_one_sets_no_scale():
     key = "tuned, nominal plant"
     assert_allclose(both[key], place[key] + 2 * speed[key])
     assert np.flatnonzero(place["specification"] == 0.3).tolist() == list(range(20, 30))
+
+
+def test_a_scatter_plot_has_every_failure_and_says_how_many_plants_it_shows():
+    problem = lag()
+    threshold = np.sort(jt.certify(problem, problem.baseline, 1, 4000).costs)[-12]
+    found = jt.certify(problem, problem.baseline, threshold, 4000)
+    responses = responses_of(Runner(problem), SimpleNamespace(certificate=found, baseline=None))
+    ((_, _, gains),) = responses["drivers"]
+    ax = plot_driver(gains, found, responses["scattered"])
+    failing = ax.collections[1].get_offsets()[:, 0]
+    assert len(failing) == 11
+    assert np.abs(failing - 2).min() > 0.39
+    assert ax.get_legend().get_texts()[1].get_text() == "fail: 11 of 11 shown"
+    plt.close("all")
+
+
+def test_a_smaller_baseline_says_that_it_is_scaled_and_is_not_called_tuned():
+    problem = lag(
+        output_names=["angle (rad)"], spec={"measure": "overshoot", "output": 0, "limit": 1}
+    )
+    many, few = (jt.certify(problem, problem.baseline, plants=count) for count in (100, 20))
+    ax = jt.report.plot_fleet(many, baseline=few)
+    assert "of 20, scaled to 100" in ax.get_legend().get_texts()[1].get_text()
+    assert [patch.get_data().values.sum() for patch in ax.patches] == [100, 100]
+    assert many.checks[0].name == "overshoot of angle"
+    assert "tuned" not in repr(many)
+    plt.close("all")
