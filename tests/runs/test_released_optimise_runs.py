@@ -1,4 +1,4 @@
-"""Runs of `optimise` that release da66223 saved, in format 2. tests/release/record.py made them."""
+"""Saved runs of `optimise`, in each format that has them. tests/release/record.py makes them."""
 
 import shutil
 from pathlib import Path
@@ -14,13 +14,17 @@ from tests.release import cases
 pytestmark = pytest.mark.slow
 
 
-def copied(name, tmp_path):
-    return shutil.copytree(Path(__file__).parent / "saved" / f"format2_{name}", tmp_path / "run")
+def copied(name, tmp_path, version=2):
+    source = Path(__file__).parent / "saved" / f"format{version}_{name}"
+    return shutil.copytree(source, tmp_path / "run")
 
 
-@pytest.mark.parametrize("name", ["finished", "tracking_fleet", "regulator_fleet"])
-def test_a_finished_run_opens_whole_and_is_reported_and_exported(name, tmp_path):
-    folder, (make, options, _) = copied(name, tmp_path), cases.SAVED[name]
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [("finished", 2), ("tracking_fleet", 2), ("regulator_fleet", 2), ("finished", 3)],
+)
+def test_a_finished_run_opens_whole_and_is_reported_and_exported(name, version, tmp_path):
+    folder, (make, options, _) = copied(name, tmp_path, version), cases.SAVED[name]
     saved = open_run(folder, None)
     assert type(saved.controller) is type(make().baseline)
     for certificate in (saved.certificate, saved.baseline):
@@ -40,3 +44,11 @@ def test_an_interrupted_run_opens_and_is_finished(stage, tmp_path):
     resumed, whole = jt.optimise(make(), out=folder, **options), jt.optimise(make(), **options)
     assert (resumed.goal_met, len(resumed.attempts), resumed.discarded > 0) == (True, 1, True)
     assert resumed.level == pytest.approx(whole.level, rel=1e-8)
+
+
+def test_an_interrupted_test_in_format_3_is_finished(tmp_path):
+    folder = copied("interrupted_test", tmp_path, version=3)
+    make, options, _ = cases.SAVED["interrupted_test"]
+    assert "UNFINISHED" in repr(jt.load_run(folder))
+    resumed = jt.optimise(make(), out=folder, **options)
+    assert (resumed.goal_met, len(resumed.attempts)) == (True, 1)
