@@ -18,6 +18,7 @@ EXPERIMENTS = (
     "single_precision",
     "coverage",
     "early_coverage",
+    "optimise_coverage",
     "optimised_examples",
     "optimisers",
 )

@@ -285,6 +285,18 @@ def _early() -> str:
     return f"{table}\n\nEach row has {data['cells'][0]['runs']} runs, with a budget of {data['budget']:,}."
 
 
+def _whole_calls() -> str:
+    return _table(
+        "Case | Runs | Certified | Returned the baseline | False claims | Share (95% interval)",
+        (
+            "{case} | {runs} | {certified} | {baseline} | {false} | {share:.2%} ({interval[0]:.2%} to {interval[1]:.2%})".format(
+                **cell, share=cell["false"] / cell["runs"]
+            )
+            for cell in _data("optimise_coverage")["cells"]
+        ),
+    )
+
+
 def _fleets() -> str:
     return _table(
         "Case | jax | DAQP native, µs | `certify`, µs (ratio) | Unguided | `tune`, µs (ratio)",
@@ -335,6 +347,7 @@ REGIONS: dict[str, Callable[[], str]] = {
     "optimisers": _optimisers,
     "optimised": _optimised,
     "early": _early,
+    "whole_calls": _whole_calls,
     "fleets": _fleets,
 }
 
