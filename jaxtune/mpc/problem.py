@@ -38,7 +38,8 @@ class MPCProblem(Problem):
 
     The regulator feeds back the whole state of `x+ = x_trim + A (x - x_trim) + B (u - u_trim)`, and
     its `Q` and `R` are tuned. Each array is shared, or given for each mode. One number serves for
-    every entry, and any entry may be an expression in the parameters.
+    every entry, and any entry may be an expression in the parameters. A vector may also be a dict
+    from signals' names to their values.
 
     - `parameters`: Each name's number, or its `value` with `std`, `relative`, or `min` and `max`.
       Under "table", columns of measured units.
@@ -67,7 +68,8 @@ class MPCProblem(Problem):
     - `control_horizon`, `preview`: The free moves, and whether the reference's future is known.
     - `offset_model`: Where the filter has integrators: "output", "input" or "none".
     - `y_min`, `y_max`, `slack_weight`: Soft bounds on the outputs, and the price of passing them.
-    - `reference`, `disturbance`: Rows of a time and the values that hold from then on.
+    - `reference`, `disturbance`: Rows of a time and the values that hold from then on; or a dict
+      or data frame of named columns.
     - `noise`, `disturbance_noise`: Standard deviations, for each measurement and disturbance.
     - `y_scale`, `ranges`: The outputs' typical sizes; and a range or fixed value for each weight.
 
