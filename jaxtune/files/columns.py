@@ -154,7 +154,8 @@ def _header(sheet: Sheet, expected: set[str]) -> Row | None:
     above = [row for row in plain_rows if row[0] < first_data and len(row[1]) >= width]
     if len(above) > 1 and _is_row_of_units(above[-1][1], last) and above[-2][0] + 1 == above[-1][0]:
         above.pop()
-    return (above or remarks or [None])[-1]
+    candidates = above or remarks
+    return candidates[-1] if candidates else None
 
 
 def _is_data(cells: list[str]) -> bool:

@@ -1,7 +1,7 @@
 """A table of measured units: a row for each unit, and a column for each parameter."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 from jaxtyping import Float
@@ -76,6 +76,7 @@ def _refuse_computed_summaries(table: NamedTable, labels: list[int], values: np.
         (line, cells), (line_above, cells_above) = table.rows[row], table.rows[row - 1]
         label = cells[labels[0]] if labels else ""
         lost_label = bool(labels) and not label and bool(cells_above[labels[0]])
+        statistics: list[Callable[..., np.ndarray]]
         statistics = [np.mean, np.sum] if line > line_above + 1 or lost_label else []
         statistics += [_EXTREMES[plain(label)]] if plain(label) in _EXTREMES else []
         for statistic in statistics:

@@ -54,7 +54,7 @@ def _square_root_filter(A: Matrix, C: Matrix, G: Matrix) -> tuple[Matrix, Matrix
     unit, noise = np.eye(outputs + len(A), outputs), np.vstack([np.zeros((outputs, G.shape[1])), G])
     both = np.vstack([C, A])
     for _ in range(int(np.clip(_MOST_OPERATIONS / len(both) ** 3, 10, _MOST_STEPS))):
-        lower = np.linalg.qr(np.hstack([unit, both @ root, noise]).T, mode="r").T
+        lower = np.transpose(np.linalg.qr(np.hstack([unit, both @ root, noise]).T, mode="r"))
         root, before = lower[outputs:, outputs:], spread
         spread = np.linalg.norm(root, axis=1)
         if np.all(np.abs(spread - before) <= _SETTLED * spread):

@@ -92,8 +92,9 @@ def ordered_arguments(given: dict[str, Any]) -> dict[str, Any]:
         )
         found[key] = _by_mode(key, values)
     parameters = given["parameters"]
-    if isinstance(parameters, Mapping) and is_table(table := parameters.get(UNITS)):
-        columns = {name: np.asarray(table[name], object) for name in list(table)}
+    if isinstance(parameters, Mapping) and is_table(parameters.get(UNITS)):
+        table = parameters[UNITS]
+        columns = {name: np.asarray(table[name], np.object_) for name in list(table)}
         columns = {
             name: column.tolist() for name, column in columns.items() if not _holds_labels(column)
         }

@@ -124,7 +124,8 @@ def define_observer(
         spread=padded(np.eye(len(whole.A))[uncertain]),
         measuring=np.eye(len(whole.C))[measured],
     )
-    basis = covariance_basis(A, observer.C / observer.y_scale[:, None], observer.noise)
+    scaled_C = np.asarray(observer.C / observer.y_scale[:, None])
+    basis = covariance_basis(A, scaled_C, np.asarray(observer.noise))
     if basis is None:
         return observer
     transformed = observer._replace(

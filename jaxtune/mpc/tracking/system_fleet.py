@@ -43,7 +43,7 @@ class _Plant(Simulated):
 
     def signals(self, state: Array, d: Array, step: Array) -> tuple[Array, Array]:
         y = vecmat(jnp.concatenate([state, d - self.trim.d]), jnp.asarray(self.outputs))
-        return self.trim.x + state, self.y_trim + y
+        return state + self.trim.x, y + self.y_trim
 
     def advanced(self, state: Array, u: Array, d: Array, step: Array) -> Array:
         signals = jnp.concatenate([state, u - self.trim.u, d - self.trim.d])
@@ -55,8 +55,9 @@ class _ListedSystems(Dynamics):
 
     def plant(self, values: Values, errors: Plant | None) -> Simulated:
         each, number = self.stacked, jnp.asarray(values[NUMBER]).astype(jnp.int32)
-        own = pick_each((each.transition, each.outputs, each.y_trim), number)
-        return _Plant(*own, each.trim, each.x0)
+        stacked = (each.transition, each.outputs, each.y_trim)
+        transition, outputs, y_trim = pick_each(stacked, number)
+        return _Plant(transition, outputs, y_trim, each.trim, each.x0)
 
 
 class SystemFleet(NamedTuple):

@@ -290,8 +290,8 @@ def _linear(
     start, blocks = 0, []
     for path, joint in zip(paths, companion.joint, strict=True):
         if path.channel in channels and path.poles:
-            own = np.arange(start, start := start + path.poles)
-            blocks.append(CompanionBlock(own, np.append(-joint[path.poles - 1, : path.poles], 1)))
+            rows = np.arange(start, start := start + path.poles)
+            blocks.append(CompanionBlock(rows, np.append(-joint[path.poles - 1, : path.poles], 1)))
     start = 0
     for path, A, early, late, C, direct, delay in kept:
         own, n = slice(start, start := start + path.poles), path.poles
