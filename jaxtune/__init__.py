@@ -4,7 +4,7 @@ from importlib.metadata import version as _version
 
 import lazy_loader
 
-from jaxtune.engine.xla_flags import configure as _configure
+from jaxtune.compilation.xla_flags import configure as _configure
 
 # The public names are in __init__.pyi. Each is imported on first use, as JAX is slow to load.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 
-from jaxtune.engine.cache import keep_compiled_code
+from jaxtune.compilation.disk_cache import keep_compiled_code
 
 _INTERRUPTED = 130
 _SECONDS_TO_SAVE = 3.0

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from jaxtune.cli.commands import certify, export, init, optimise, plan, report, tune
-from jaxtune.engine import cache
+from jaxtune.compilation import disk_cache as cache
 from jaxtune.errors import InputError, JaxtuneWarning, SimulationError, printable
 
 _BAD_INPUT, _INTERRUPTED = 2, 130

@@ -1,1 +1,1 @@
-"""Running simulations: tracing, precision, devices, chunks, executors and progress."""
+"""Running simulations: precision, devices, chunks, executors and progress."""

@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxtune.engine.frozen import Frozen, thawed
+from jaxtune.compilation.frozen import Frozen, thawed
+from jaxtune.compilation.saved_traces import kept
+from jaxtune.compilation.user_code import version_of_code
 from jaxtune.engine.samples import CONTROLLER, PLANT, Stream
-from jaxtune.engine.traces import kept
-from jaxtune.engine.tracing import version_of_code
 from jaxtune.leaves import Fixed
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import FUSED_UPDATES_COPY, pick, pick_each, put_each, when, zeros_for

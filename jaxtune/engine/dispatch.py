@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxtune.engine import isolation
 from jaxtune.engine.placement import Span, is_lost_scheduler
-from jaxtune.engine.plain import PlainSimulator
+from jaxtune.engine.python_simulator import PythonSimulator
 from jaxtune.engine.samples import Chunk, logger
 from jaxtune.engine.simulator import Job
 from jaxtune.errors import JaxtuneWarning, SimulationError
@@ -48,7 +48,7 @@ class Dispatcher:
     def in_order(self, job: Job, todo: Iterable[Span]) -> Generator[Chunk]:
         """Close the generator to cancel what is queued."""
         simulator, todo = job.simulator, iter(todo)
-        if not isinstance(simulator, PlainSimulator):
+        if not isinstance(simulator, PythonSimulator):
             yield from self._on_executor(job, todo)
             return
         serial = self.executor is None and self.workers == 1
@@ -119,7 +119,7 @@ class Dispatcher:
             broken = isinstance(error, BrokenExecutor)
             if not broken and type(error).__name__ != "KilledWorker":
                 raise
-            if not isinstance(job.simulator, PlainSimulator):
+            if not isinstance(job.simulator, PythonSimulator):
                 raise SimulationError(
                     f"A worker died while samples {start} to {start + count - 1} were running. "
                     "If it ran out of memory, lower chunk or workers.",

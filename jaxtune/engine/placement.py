@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxtune.engine.xla_flags import jax_has_started
+from jaxtune.compilation.xla_flags import jax_has_started
 from jaxtune.errors import InputError
 
 Span = tuple[int, int]  # the first sample, and how many

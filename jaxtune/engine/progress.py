@@ -9,7 +9,7 @@ from typing import Any
 from jax import monitoring
 from tqdm import tqdm
 
-from jaxtune.engine.overlap import COMPILING
+from jaxtune.compilation.overlap import COMPILING
 
 _SECONDS_UNREMARKED = 1.0  # code that was kept loads in less
 

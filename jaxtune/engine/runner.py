@@ -13,18 +13,18 @@ from jaxtyping import Int, PyTree
 from tqdm import tqdm
 
 from jaxtune.choices import BATCHINGS, PRECISIONS
+from jaxtune.compilation.frozen import for_each_kernel
+from jaxtune.compilation.overlap import quiet_thread
+from jaxtune.compilation.user_code import current_code, used_leaves
+from jaxtune.compilation.xla_flags import warn_if_too_late
 from jaxtune.digests import digest
 from jaxtune.engine import choice, compiled, placement
 from jaxtune.engine.dispatch import Dispatcher, is_in_this_process
-from jaxtune.engine.frozen import for_each_kernel
-from jaxtune.engine.overlap import quiet_thread
-from jaxtune.engine.plain import PlainSimulator
+from jaxtune.engine.jax_simulator import JaxSimulator
 from jaxtune.engine.progress import progress_bar
+from jaxtune.engine.python_simulator import PythonSimulator
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, Stream, joined
 from jaxtune.engine.simulator import Job, Simulator, Task
-from jaxtune.engine.traced import TracedSimulator
-from jaxtune.engine.tracing import current_code, used_leaves
-from jaxtune.engine.xla_flags import warn_if_too_late
 from jaxtune.errors import InputError, one_of, whole_number
 from jaxtune.leaves import packed
 from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of
@@ -66,7 +66,7 @@ class Runner:
         """The usual one, and then the accelerator's if there is a choice."""
         if isinstance(self.problem, PythonProblem):
             limited = self.problem.time_limit is not None
-            plain = PlainSimulator(self._chunk or placement.PYTHON_CHUNK, self.problem, limited)
+            plain = PythonSimulator(self._chunk or placement.PYTHON_CHUNK, self.problem, limited)
             return [self._route(plain, 1)]  # the user's code may not be safe in threads
         code, here = current_code(kernel_of(self.problem)), is_in_this_process(self._executor)
         ask = placement.this_device
@@ -77,9 +77,7 @@ class Runner:
                 numbers, self.precision, lockstep, device
             )
             slots = jax.local_device_count() if lockstep else placement.usable_cores()
-            routes.append(
-                self._route(TracedSimulator(chunk, code, lockstep, self.precision), slots)
-            )
+            routes.append(self._route(JaxSimulator(chunk, code, lockstep, self.precision), slots))
             if self._executor is None and not lockstep:
                 warn_if_too_late()
         return routes
@@ -114,8 +112,8 @@ class Runner:
         return choice.fastest(*ways, lanes, _pace(code.kernel, *kind), start, stop, certain)
 
     @property
-    def _traced(self) -> TracedSimulator:
-        assert isinstance(self._simulator, TracedSimulator)
+    def _traced(self) -> JaxSimulator:
+        assert isinstance(self._simulator, JaxSimulator)
         return self._simulator
 
     def local(self) -> "Runner":

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from scipy.integrate import solve_ivp
 from scipy.optimize import root
 
-from jaxtune.engine.traces import kept
+from jaxtune.compilation.saved_traces import kept
 
 SPEEDS = np.array([1000.0, 1500.0, 2000.0, 2500.0])
 FUELS = np.array([8.0, 16.0, 24.0])

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxtune.engine.tracing import current_code, version_of_code
+from jaxtune.compilation.user_code import current_code, version_of_code
 from jaxtune.errors import (
     InputError,
     JaxtuneWarning,

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxtune.engine.tracing import used_leaves
+from jaxtune.compilation.user_code import used_leaves
 from jaxtune.mpc.parameters import Parameters, Values
 
 _IDENTIFIER = re.compile(r"(unit|serial|sample|part|batch)?_?(id|no|nr|number|index)?", re.I)

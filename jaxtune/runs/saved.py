@@ -14,10 +14,10 @@ from jaxtune.digests import digest
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples
 from jaxtune.errors import SavedRunError
+from jaxtune.files.codec import is_whole
 from jaxtune.leaves import numbers_of, with_numbers
 from jaxtune.problem import Problem, PythonProblem, origin_of
 from jaxtune.runs import storage
-from jaxtune.runs.codec import is_whole
 from jaxtune.runs.migration import upgraded
 from jaxtune.stats.rule import Readings
 from jaxtune.tuning.certificate import Attempt, Certificate, Check

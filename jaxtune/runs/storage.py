@@ -21,8 +21,8 @@ import numpy as np
 
 from jaxtune.engine.samples import logger
 from jaxtune.errors import SavedRunError
+from jaxtune.files.codec import decode, encode
 from jaxtune.output import replace_file
-from jaxtune.runs.codec import decode, encode
 
 FORMAT = 3
 MANIFEST = "run.json"

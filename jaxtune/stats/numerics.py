@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxtune.engine.traces import kept
+from jaxtune.compilation.saved_traces import kept
 
 _OPEN_UNIT = ("strictly between 0 and 1", lambda a: (a > 0) & (a < 1))
 # A lower confidence bound may be negative.

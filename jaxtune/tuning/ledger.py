@@ -8,9 +8,9 @@ from jaxtune.digests import digest
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, joined
 from jaxtune.errors import SavedRunError
+from jaxtune.files.codec import is_whole
 from jaxtune.problem import origin_of
 from jaxtune.runs import storage
-from jaxtune.runs.codec import is_whole
 from jaxtune.runs.saved import save
 from jaxtune.tuning.certificate import Attempt, Candidate, Certificate, Exam, attempt_of, examine
 from jaxtune.tuning.optimum import Optimum

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtune.compilation.overlap import while_compiling
 from jaxtune.digests import digest_of_numbers
-from jaxtune.engine.overlap import while_compiling
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import SavedRunError, whole_number
+from jaxtune.files.codec import is_whole
 from jaxtune.problem import Problem
 from jaxtune.runs import storage
-from jaxtune.runs.codec import is_whole
 from jaxtune.runs.saved import load_run
 from jaxtune.stats import clopper_pearson_lower, success_probability
 from jaxtune.stats.paper_rule import bounds_at

@@ -12,8 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
-from jaxtune.engine import choice, compiled, xla_flags
-from jaxtune.engine.frozen import frozen
+from jaxtune.compilation import xla_flags
+from jaxtune.compilation.frozen import frozen
+from jaxtune.engine import choice, compiled
 from jaxtune.engine.placement import Device, fitting_chunk, spans, ways
 from tests.mpc.cases import cart, draws
 from tests.problems import traceable

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from jaxtune.engine import cache
+from jaxtune.compilation import disk_cache
 
 
 @pytest.mark.parametrize("case", ["plain", "off", "shared", "unwritable"])
@@ -16,9 +16,9 @@ def test_compiled_code_is_kept_only_in_a_private_folder(case, tmp_path, monkeypa
         (tmp_path / "jaxtune").chmod(0o777)
     if case == "unwritable":
         (tmp_path / "jaxtune").touch()
-    monkeypatch.setattr(cache, "folder", None)
-    cache.keep_compiled_code()
-    assert (cache.folder is not None) == (case == "plain")
+    monkeypatch.setattr(disk_cache, "folder", None)
+    disk_cache.keep_compiled_code()
+    assert (disk_cache.folder is not None) == (case == "plain")
     kept = environment.get("JAX_COMPILATION_CACHE_DIR", "").startswith(str(tmp_path))
     assert kept == ("JAX_COMPILATION_CACHE_MAX_SIZE" in environment) == (case == "plain")
 

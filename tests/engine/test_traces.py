@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxtune.engine import cache, traces
+from jaxtune.compilation import disk_cache, saved_traces
 from jaxtune.leaves import Fixed
 from jaxtune.mpc import Plant
 
@@ -14,7 +14,7 @@ from jaxtune.mpc import Plant
 @pytest.fixture
 def fresh_run(tmp_path, monkeypatch):
     """Calls a kept function as a new process would, and says whether it was traced."""
-    monkeypatch.setattr(cache, "folder", tmp_path)
+    monkeypatch.setattr(disk_cache, "folder", tmp_path)
 
     def run(x, fixed=(2,), **options):
         traced = []
@@ -24,7 +24,7 @@ def fresh_run(tmp_path, monkeypatch):
             factor = fixed[0] if isinstance(fixed[0], int) else 5
             return Plant(x * factor, {"rest": (None, x + len(options))})
 
-        compiled = jax.jit(traces.kept(scaled), static_argnames=list(options))
+        compiled = jax.jit(saved_traces.kept(scaled), static_argnames=list(options))
         return compiled(x, Fixed(fixed), **options), bool(traced)
 
     return run
@@ -49,7 +49,7 @@ def test_whatever_could_change_a_trace_gives_a_new_one(fresh_run, monkeypatch):
     with jax.default_matmul_precision("highest"):
         assert fresh_run(x)[1]
     assert not fresh_run(x)[1]
-    monkeypatch.setattr(traces, "_code", lambda: b"edited")
+    monkeypatch.setattr(saved_traces, "_code", lambda: b"edited")
     assert fresh_run(x)[1]
 
 
@@ -78,19 +78,19 @@ def test_a_spoilt_trace_is_made_again(spoil, fresh_run, tmp_path):
 
 
 def test_only_a_few_are_kept_and_none_need_be(fresh_run, tmp_path, monkeypatch):
-    monkeypatch.setattr(traces, "MOST_TRACES", 2)
+    monkeypatch.setattr(saved_traces, "MOST_TRACES", 2)
     for size in range(1, 5):
         fresh_run(np.ones(size))
     assert len(list((tmp_path / "traces").iterdir())) == 2
-    monkeypatch.setattr(cache, "folder", tmp_path / "gone")
+    monkeypatch.setattr(disk_cache, "folder", tmp_path / "gone")
     assert_array_equal(fresh_run(np.ones(1))[0].A, [2])
 
 
 def test_what_jax_will_not_export_still_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "folder", tmp_path)
+    monkeypatch.setattr(disk_cache, "folder", tmp_path)
 
     def on_host(x):
         return jax.pure_callback(np.negative, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 
-    assert_array_equal(jax.jit(traces.kept(on_host))(np.ones(2)), -1)
+    assert_array_equal(jax.jit(saved_traces.kept(on_host))(np.ones(2)), -1)
     assert not list(tmp_path.iterdir())

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from experiments.cases import softening
+from jaxtune.compilation.frozen import frozen
 from jaxtune.engine import compiled
-from jaxtune.engine.frozen import frozen
 from jaxtune.mpc import MPCProblem, Plant, Weights
 from tests.mpc import reference
 from tests.mpc.cases import cart, draws, example_spec, one, random_spec

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxtune.engine.tracing import explained
+from jaxtune.compilation.user_code import explained
 from jaxtune.errors import InputError, finite_number
 from jaxtune.files.expressions import NAME, Expression, parse, refusal
 from jaxtune.linalg import Data

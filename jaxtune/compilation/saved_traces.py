@@ -20,9 +20,9 @@ from typing import Any
 
 import jax
 
-from jaxtune.engine import cache
+from jaxtune.compilation import disk_cache
+from jaxtune.files.codec import decode, encode
 from jaxtune.output import replace_file
-from jaxtune.runs.codec import decode, encode
 
 MOST_TRACES = 200
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")
@@ -68,7 +68,7 @@ class _Describer(pickle.Pickler):
 
 
 def _path(name: Any, structure: Any, leaves: list, options: dict[str, Any]) -> Path | None:
-    if cache.folder is None or jax.default_backend() != "cpu":
+    if disk_cache.folder is None or jax.default_backend() != "cpu":
         return None
     digest = hashlib.sha256(_code())
     kinds = [(each.shape, str(each.dtype), each.weak_type) for each in map(jax.typeof, leaves)]
@@ -79,7 +79,7 @@ def _path(name: Any, structure: Any, leaves: list, options: dict[str, Any]) -> P
         describer.dump(structure)
     except Exception:
         return None
-    return cache.folder / "traces" / digest.hexdigest()
+    return disk_cache.folder / "traces" / digest.hexdigest()
 
 
 @functools.cache

@@ -24,12 +24,12 @@ _one_at_a_time = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
-class PlainSimulator(Simulator):
+class PythonSimulator(Simulator):
     problem: PythonProblem
     isolated: bool = False  # each simulation runs in a child process
     exclusive: bool = False  # no other thread of this process simulates meanwhile
 
-    def for_worker(self) -> "PlainSimulator":
+    def for_worker(self) -> "PythonSimulator":
         return replace(self, exclusive=not (self.problem.thread_safe or self.isolated))
 
     def draw(self, task: Task, part: int, index: int) -> Any:
@@ -76,7 +76,7 @@ class PlainSimulator(Simulator):
 def _row(job: Job, index: int, places: tuple[int, ...] = (0, 1)) -> tuple | Crash:
     """The nominal cost and the cost of one sample. None is an exception that counts as failure."""
     simulator, task = job.simulator, job.task
-    assert isinstance(simulator, PlainSimulator)
+    assert isinstance(simulator, PythonSimulator)
     try:
         controller, plant = (simulator.draw(task, part, index) for part in (CONTROLLER, PLANT))
         cost = partial(_cost, simulator.problem)

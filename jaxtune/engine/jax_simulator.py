@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PyTree
 
+from jaxtune.compilation.constants import keep_constants_in_their_precision
+from jaxtune.compilation.frozen import Frozen, for_each_kernel, frozen
+from jaxtune.compilation.overlap import while_compiling
+from jaxtune.compilation.user_code import Code, explained, version_of_code
 from jaxtune.engine import compiled, placement
-from jaxtune.engine.constants import keep_constants_in_their_precision
-from jaxtune.engine.frozen import Frozen, for_each_kernel, frozen
-from jaxtune.engine.overlap import while_compiling
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
-from jaxtune.engine.tracing import Code, explained, version_of_code
 from jaxtune.errors import InputError
 from jaxtune.leaves import Fixed, in_precision, item, packed, unpacked
 
@@ -27,7 +27,7 @@ _ready = for_each_kernel(lambda *code: threading.Event())
 
 
 @dataclass(frozen=True, eq=False)
-class TracedSimulator(Simulator):
+class JaxSimulator(Simulator):
     code: Code
     lockstep: bool
     precision: str

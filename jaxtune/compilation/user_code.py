@@ -20,9 +20,9 @@ from jax.extend.core import Literal
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
+from jaxtune.compilation.constants import keep_constants_in_their_precision
+from jaxtune.compilation.frozen import for_each_kernel
 from jaxtune.digests import is_library_code, names_in
-from jaxtune.engine.constants import keep_constants_in_their_precision
-from jaxtune.engine.frozen import for_each_kernel
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed
 from jaxtune.problem import Kernel
