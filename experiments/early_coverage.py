@@ -15,9 +15,9 @@ from experiments.copulas import FAMILIES, Copula
 from experiments.coverage import CONFIDENCE, RISK, SETTINGS
 from jaxtune.engine.samples import Samples
 from jaxtune.problem import Space
-from jaxtune.tuning.certificate import Candidate
-from jaxtune.tuning.optimiser.bench import Bench
+from jaxtune.results.certificate import Candidate
 from jaxtune.tuning.optimiser.early import Goal, first_certified
+from jaxtune.tuning.optimiser.evaluator import Bench
 from jaxtune.tuning.optimiser.journal import SequentialTest
 
 BUDGET = 5000

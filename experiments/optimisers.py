@@ -21,9 +21,9 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.problem import space_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
-from jaxtune.tuning.certificate import Candidate, quantile
-from jaxtune.tuning.optimiser import charts, strategy
-from jaxtune.tuning.optimiser.bench import Bench
+from jaxtune.results.certificate import Candidate, quantile
+from jaxtune.tuning.optimiser import parametrisations as charts, strategy
+from jaxtune.tuning.optimiser.evaluator import Bench
 from jaxtune.tuning.optimiser.journal import Journal
 
 EXAMPLES = ("afti16", "diesel", "column", "servo", "tanks")

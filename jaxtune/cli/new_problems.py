@@ -12,9 +12,9 @@ from jaxtune.cli.sources import load_problem
 from jaxtune.errors import InputError, nearest
 from jaxtune.examples.starters import starter
 from jaxtune.output import write_atomically
+from jaxtune.results.causes import WEAK_RHO
+from jaxtune.results.settings import DEFAULT_RISK
 from jaxtune.tuning import planning
-from jaxtune.tuning.causes import WEAK_RHO
-from jaxtune.tuning.settings import DEFAULT_RISK
 
 
 def plan(

@@ -8,12 +8,12 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxtune.report.display import Line, as_text
+from jaxtune.display import Line, as_text
 from jaxtune.report.verdict import Verdict
+from jaxtune.results.certificate import Certificate
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.result import Result, final_controller, replacement
 from jaxtune.stats.rule import Readings
-from jaxtune.tuning.certificate import Certificate
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.result import Result, final_controller, replacement
 
 _GOAL_NOT_MET = 3
 

@@ -15,9 +15,9 @@ from jaxtune.cli.sources import changes_since, open_run, saved_mpc
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
 from jaxtune.report import verdict
-from jaxtune.tuning.certificate import Exam
+from jaxtune.results.result import final_candidate, final_controller
+from jaxtune.tuning.certification import Exam
 from jaxtune.tuning.optimisation import check_enough
-from jaxtune.tuning.result import final_candidate, final_controller
 from jaxtune.tuning.workflow import certify_saved
 
 

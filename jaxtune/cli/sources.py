@@ -18,9 +18,9 @@ from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError, nearest, printable
 from jaxtune.mpc.problem import from_description
 from jaxtune.problem import Problem, PythonProblem, origin_of, record_source
-from jaxtune.runs.saved import changed_costs, changed_data, load_run
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.result import Result
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.result import Result
+from jaxtune.results.saved import changed_costs, changed_data, load_run
 
 
 def load_problem(source: str) -> Problem | PythonProblem:

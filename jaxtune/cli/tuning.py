@@ -7,12 +7,12 @@ from typing import Any
 from jaxtune.cli.execution import running
 from jaxtune.cli.printing import conclude, run_record
 from jaxtune.cli.sources import load_problem
+from jaxtune.display import Line
 from jaxtune.engine.runner import Runner
 from jaxtune.report import summary, verdict
-from jaxtune.report.display import Line
+from jaxtune.results.settings import make_settings, threshold_of
 from jaxtune.tuning import optimisation
-from jaxtune.tuning.certificate import Exam
-from jaxtune.tuning.settings import make_settings, threshold_of
+from jaxtune.tuning.certification import Exam
 from jaxtune.tuning.workflow import tune_and_certify
 
 

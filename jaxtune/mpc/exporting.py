@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from jaxtune.display import presenter
 from jaxtune.errors import InputError
 from jaxtune.mpc.exported import RELEASED, variables
 from jaxtune.mpc.matlab_function import matlab_function
@@ -28,13 +29,13 @@ def export(
     them. The ending of `path` chooses `.mat`, `.npz`, `.json`, or a `.m` function that runs it.
     A regulator's modes run along the first axis, or in `.mat` along cell arrays: `Q{1}` is mode 0.
     """
-    from jaxtune.report.claims import statement  # which imports this package
-
     path = Path(path)
     if (kind := path.suffix.lower()) not in FORMATS:
         raise InputError(f"The export file {path} must end in one of: {', '.join(FORMATS)}.")
     shared, by_mode = variables(problem, weights)
-    shared["certificate"] = "Not certified." if certificate is None else statement(certificate)
+    shared["certificate"] = (
+        "Not certified." if certificate is None else presenter().statement(certificate)
+    )
     buffer = io.BytesIO()
     if kind == ".m":
         buffer.write(matlab_function(path.stem, shared, by_mode).encode())

@@ -1,12 +1,11 @@
 """What a certificate claims, with its confidence and its assumption."""
 
+from jaxtune.display import Line
 from jaxtune.engine.samples import failure_note
-from jaxtune.report.display import Line
 from jaxtune.report.findings import noun_of
-from jaxtune.report.rounding import at_least, at_most, percent, percent_at_least
+from jaxtune.results.certificate import Certificate, ListedUnits, distinct_attempts
+from jaxtune.results.rounding import at_least, at_most, percent, percent_at_least
 from jaxtune.stats import clopper_pearson_lower
-from jaxtune.tuning.certificate import Certificate, distinct_attempts
-from jaxtune.tuning.listed_units import ListedUnits
 
 _ASSUMES = "  assumes"
 _MOST_ATTEMPTS_LISTED = 4

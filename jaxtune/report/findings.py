@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.display import Line, Table
 from jaxtune.leaves import numbers_of
 from jaxtune.mpc.types import Weights
-from jaxtune.report.display import Line, Table
-from jaxtune.report.rounding import at_most, percent
-from jaxtune.tuning.certificate import Certificate, quantile
+from jaxtune.results.certificate import Certificate, quantile
+from jaxtune.results.rounding import at_most, percent
 
 _MOST_LISTED = 4
 _FEW_NUMBERS = 30

@@ -12,17 +12,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxtune.display import Line, as_html
 from jaxtune.engine.runner import Runner
 from jaxtune.output import write_atomically
 from jaxtune.problem import origin_of
 from jaxtune.report import plots, trajectories, verdict
-from jaxtune.report.display import Line, as_html
 from jaxtune.report.style import styled
-from jaxtune.tuning.certificate import Certificate
+from jaxtune.results.certificate import Certificate
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.responses import responses_of
+from jaxtune.results.result import Result
 from jaxtune.tuning.comparison import beside_baseline
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.responses import responses_of
-from jaxtune.tuning.result import Result
 
 _AFTER_PLOTS = ("Search", "Guarantee", "No guarantee", "Copula check", "Copula ALERT")
 _MOST_PRINTED = 64

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxtune.arguments import documented
-from jaxtune.report.rounding import at_most
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, styled
-from jaxtune.tuning.certificate import Certificate
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.result import Result
+from jaxtune.results.certificate import Certificate
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.result import Result
+from jaxtune.results.rounding import at_most
 
 _MOST_POINTS = 5000
 _BINS = 60

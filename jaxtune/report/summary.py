@@ -4,19 +4,18 @@ from functools import singledispatch
 
 import numpy as np
 
+from jaxtune.display import Line, Table
 from jaxtune.engine.samples import failure_note
 from jaxtune.report import claims, findings, verdict
-from jaxtune.report.display import Line, Table
-from jaxtune.report.rounding import at_least, at_most, percent
-from jaxtune.tuning import causes
-from jaxtune.tuning.certificate import Certificate, quantile
+from jaxtune.results import causes
+from jaxtune.results.certificate import Certificate, quantile
+from jaxtune.results.improvements import Refinement, Selection, Trial
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.plan import Option, Plan
+from jaxtune.results.result import Result, final_controller, promise, replacement
+from jaxtune.results.rounding import at_least, at_most, percent
+from jaxtune.results.settings import DEFAULT_RISK
 from jaxtune.tuning.optimiser.journal import discard_note
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.planning import Option, Plan
-from jaxtune.tuning.refinement import Refinement
-from jaxtune.tuning.result import Result, final_controller, promise, replacement
-from jaxtune.tuning.selection import Selection, Trial
-from jaxtune.tuning.settings import DEFAULT_RISK
 from jaxtune.tuning.workflow import Tuned
 
 

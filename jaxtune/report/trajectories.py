@@ -13,8 +13,8 @@ from jaxtune.errors import InputError, whole_number
 from jaxtune.mpc import MPCProblem
 from jaxtune.problem import full_controller, origin_of
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, SKY, legible, styled
-from jaxtune.tuning.responses import signals
-from jaxtune.tuning.settings import checked_seed
+from jaxtune.results.responses import signals
+from jaxtune.results.settings import checked_seed
 
 _MOST_PANELS = 12  # of each kind
 _MOST_POINTS = 3000

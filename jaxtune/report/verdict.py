@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 
 from jaxtune.report.claims import confidence_of, units_passed
-from jaxtune.report.rounding import at_most, percent, percent_at_least
+from jaxtune.results.certificate import Certificate, distinct_attempts, meets_goal, missed_attempts
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.result import Result
+from jaxtune.results.rounding import at_most, percent, percent_at_least
 from jaxtune.stats.sequential import fewest_plants
-from jaxtune.tuning.certificate import Certificate, distinct_attempts, meets_goal, missed_attempts
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.result import Result
 
 
 class Verdict(NamedTuple):

@@ -5,8 +5,9 @@ from dataclasses import replace
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.problem import measures_of
-from jaxtune.tuning.certificate import Candidate, Certificate, Exam, certificate_of
-from jaxtune.tuning.result import Result, final_candidate
+from jaxtune.results.certificate import Candidate, Certificate
+from jaxtune.results.result import Result, final_candidate
+from jaxtune.tuning.certification import Exam, certificate_of
 
 _PLANTS = 200
 _CONFIDENCE = 0.99

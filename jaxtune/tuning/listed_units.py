@@ -4,7 +4,7 @@ Its plants are draws from the list, with replacement. However many are drawn, th
 beyond the list, so a certificate also keeps what each unit did.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,18 +12,7 @@ from jaxtyping import Float, Int
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, Stream
 from jaxtune.problem import listing_of
-
-
-class ListedUnits(NamedTuple):
-    """Of the `listed` units, the worst of the `costs` of each one that was simulated."""
-
-    listed: int
-    costs: Float[np.ndarray, " simulated"]
-    exact: bool  # every unit was simulated, and nothing else is random
-    searched: bool = True  # the search drew from the same list; False where that is not known
-
-    def passed(self, threshold: float) -> int:
-        return int(np.sum((self.costs <= threshold) & np.isfinite(self.costs)))
+from jaxtune.results.certificate import ListedUnits
 
 
 def sample_fleet(

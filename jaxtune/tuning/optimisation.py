@@ -15,15 +15,16 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, SavedRunError, finite_number, probability, whole_number
 from jaxtune.problem import Problem, PythonProblem, full_controller, space_of
-from jaxtune.runs import saved as saved_runs, storage
+from jaxtune.results import saved as saved_runs, storage
+from jaxtune.results.certificate import Candidate, candidate_of
+from jaxtune.results.optimum import Aim, Optimum
 from jaxtune.stats.sequential import fewest_plants
-from jaxtune.tuning.certificate import Candidate, Exam, candidate_of, certificate_of, level_of
-from jaxtune.tuning.ledger import Ledger
+from jaxtune.tuning.certification import Exam, certificate_of, level_of
+from jaxtune.tuning.certification_log import Ledger
 from jaxtune.tuning.listed_units import simulations_for, units_among
 from jaxtune.tuning.optimiser import early, strategy
-from jaxtune.tuning.optimiser.bench import Bench
+from jaxtune.tuning.optimiser.evaluator import Bench
 from jaxtune.tuning.optimiser.journal import Journal
-from jaxtune.tuning.optimum import Aim, Optimum
 
 DEFAULT_BUDGET = 20_000
 LEAST_BUDGET = 20

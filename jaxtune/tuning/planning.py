@@ -1,8 +1,7 @@
 """Which thresholds are within reach, and at what price."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,49 +11,17 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, Stream, failure_note
 from jaxtune.errors import InputError, finite_number, whole_number
 from jaxtune.problem import Problem, PythonProblem, origin_of
-from jaxtune.report.display import Displayable
+from jaxtune.results.causes import obstacles
+from jaxtune.results.certificate import Candidate, quantile
+from jaxtune.results.plan import Option, Plan
+from jaxtune.results.settings import make_settings
 from jaxtune.stats import clopper_pearson_lower, estimate_rho
 from jaxtune.stats.catalogue import MOST_SAMPLES, typical_samples
-from jaxtune.tuning.causes import obstacles
-from jaxtune.tuning.certificate import Candidate, quantile
 from jaxtune.tuning.comparison import baseline_of, briefly
-from jaxtune.tuning.settings import make_settings
 
 _PASS_RATES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
 _ONE_SIDE = 0.95
 _MOST_PAIRED = 2000
-
-
-class Option(NamedTuple):
-    """`samples` and `seconds` are None where the rule is not expected to stop."""
-
-    threshold: float
-    alpha: float
-    samples: int | None
-    seconds: float | None
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Plan(Displayable):
-    """From `pilot` samples of the problem `name`, of these `sizes`: `rho`, `warnings`, and
-    `options` that price each threshold for this `rule` and `risk`.
-
-    `ranges` has the fewest and the most samples that each option may need, from 90% intervals on
-    the pilot's estimates; None is out of reach. For an MPC, `baseline` and `best` are the fleet's
-    cost quantiles with the baseline, and with the pilot's nominally best controller.
-    """
-
-    name: str
-    rule: str
-    risk: float
-    pilot: int
-    rho: float
-    options: tuple[Option, ...]
-    warnings: tuple[str, ...]
-    sizes: str | None = None
-    ranges: tuple[tuple[int | None, int | None], ...] = ()
-    baseline: float | None = None
-    best: float | None = None
 
 
 @documented

@@ -3,13 +3,13 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from jaxtune.arguments import documented
 from jaxtune.choices import OBJECTIVES
@@ -18,9 +18,10 @@ from jaxtune.engine.samples import Stream, failures_as_infinite, logger
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
 from jaxtune.leaves import in_precision, unpacked, with_reals_of
 from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_sampler
-from jaxtune.report.display import Displayable, Line
+from jaxtune.results.certificate import Candidate
+from jaxtune.results.improvements import Refinement
 from jaxtune.tuning import descent
-from jaxtune.tuning.certificate import Candidate, Certificate, Exam, examine
+from jaxtune.tuning.certification import Exam, examine
 
 TAIL_SHARE = 0.1
 _VALIDATION_PLANTS = 128
@@ -34,25 +35,6 @@ class Schedule(NamedTuple):
     seconds: float = math.inf
     learning_rate: float = 0.2
     batch: int = 4
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Refinement(Displayable):
-    """The `controller` that descent found, and its `certificate` if there was a threshold.
-
-    `before` and `after` are the `objective` on common validation plants; `history` is by step.
-    """
-
-    controller: Any
-    objective: str
-    before: float
-    after: float
-    history: Float[np.ndarray, " steps"]
-    certificate: Certificate | None
-
-    def headline(self) -> Line:
-        """The summary's first line."""
-        return self.lines()[0]
 
 
 def checked_traceable(problem: Any) -> Problem:

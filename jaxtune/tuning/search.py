@@ -10,12 +10,12 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Crash, Samples, joined, log_failures
 from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.problem import Problem, PythonProblem
-from jaxtune.runs import saved as saved_runs, storage
+from jaxtune.results import saved as saved_runs, storage
+from jaxtune.results.result import Result, best_index, replacement
+from jaxtune.results.settings import Settings, make_settings, threshold_of
 from jaxtune.stats.catalogue import MOST_SAMPLES
+from jaxtune.tuning.certification_log import Ledger
 from jaxtune.tuning.comparison import baseline_of, beside_baseline
-from jaxtune.tuning.ledger import Ledger
-from jaxtune.tuning.result import Result, best_index, replacement
-from jaxtune.tuning.settings import Settings, make_settings, threshold_of
 from jaxtune.tuning.stopping import Monitor
 
 _BAR = "{desc} |{bar:12}| {elapsed}{postfix}"

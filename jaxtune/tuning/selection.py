@@ -1,48 +1,21 @@
 """The paper's selection of the best m: a way on when the nominally best controller is fragile."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, joined, log_failures
 from jaxtune.errors import InputError, whole_number
 from jaxtune.problem import Problem, PythonProblem
-from jaxtune.report.display import Displayable, Line
-from jaxtune.tuning.certificate import MOST_PLANTS, Candidate, Certificate, Exam, examine
-from jaxtune.tuning.result import Result
+from jaxtune.results.certificate import Candidate
+from jaxtune.results.improvements import Selection, Trial
+from jaxtune.results.result import Result
+from jaxtune.tuning.certification import MOST_PLANTS, Exam, examine
 
 TRIAL_PLANTS = 500
-
-
-class Trial(NamedTuple):
-    """A selection before its certificate."""
-
-    controller: Any
-    sample: int
-    candidates: Int[np.ndarray, " top"]
-    costs: Float[np.ndarray, "top trial_plants"]
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Selection(Displayable):
-    """The chosen `controller`, the `index` of its sample, and its `certificate`.
-
-    `candidates` are the samples tried, nominally best first, and `costs` are their trials'.
-    """
-
-    controller: Any
-    index: int
-    candidates: Int[np.ndarray, " top"]
-    costs: Float[np.ndarray, "top trial_plants"]
-    certificate: Certificate
-
-    def headline(self) -> Line:
-        """The summary's first line."""
-        return self.lines()[0]
 
 
 @documented

@@ -8,9 +8,9 @@ from jaxtyping import ArrayLike, Float
 from jaxtune.arguments import documented
 from jaxtune.engine.samples import failures_as_infinite
 from jaxtune.errors import InputError
+from jaxtune.results.settings import Settings, make_settings
 from jaxtune.stats.catalogue import RULES
 from jaxtune.stats.rule import Readings
-from jaxtune.tuning.settings import Settings, make_settings
 
 _SLICE = 1024
 

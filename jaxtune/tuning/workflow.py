@@ -13,21 +13,23 @@ from jaxtune.engine.runner import Runner
 from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.files.codec import is_whole
 from jaxtune.problem import Problem
-from jaxtune.runs import storage
-from jaxtune.runs.saved import load_run
+from jaxtune.results import storage
+from jaxtune.results.certificate import Candidate, Certificate, candidate_of
+from jaxtune.results.improvements import Refinement, Trial
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.result import Result, replacement
+from jaxtune.results.saved import load_run
+from jaxtune.results.settings import Settings
 from jaxtune.stats import clopper_pearson_lower, success_probability
 from jaxtune.stats.paper_rule import bounds_at
 from jaxtune.stats.rule import Goal
-from jaxtune.tuning.certificate import Candidate, Certificate, Exam, candidate_of
+from jaxtune.tuning.certification import Exam
+from jaxtune.tuning.certification_log import Ledger
 from jaxtune.tuning.comparison import beside_baseline
-from jaxtune.tuning.ledger import Ledger
 from jaxtune.tuning.optimisation import concluded
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.refinement import Refinement, Schedule, checked_traceable, descend_from
-from jaxtune.tuning.result import Result, replacement
+from jaxtune.tuning.refinement import Schedule, checked_traceable, descend_from
 from jaxtune.tuning.search import run_search
-from jaxtune.tuning.selection import Trial, best_on_trial, try_best
-from jaxtune.tuning.settings import Settings
+from jaxtune.tuning.selection import best_on_trial, try_best
 
 
 class Tuned(NamedTuple):

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxtune as jt
-from jaxtune.runs import storage
-from jaxtune.runs.saved import save
+from jaxtune.results import storage
+from jaxtune.results.saved import save
 from tests import problems
 from tests.tracking.cases import lag
 

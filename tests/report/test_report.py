@@ -12,7 +12,7 @@ from scipy.stats import rankdata
 import jaxtune as jt
 from jaxtune.engine.runner import Runner
 from jaxtune.report.plots import plot_driver
-from jaxtune.tuning.responses import responses_of
+from jaxtune.results.responses import responses_of
 from tests.mpc.cases import cart
 from tests.problems import plain
 from tests.tracking.cases import lag

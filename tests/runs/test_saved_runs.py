@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxtune as jt
 from jaxtune.cli.sources import open_run
 from jaxtune.files.codec import decode, encode
-from jaxtune.runs import storage
+from jaxtune.results import storage
 from tests.problems import Opaque, assert_same_run, plain, slow, traceable
 
 HERE = Path(__file__).parent

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxtune.engine.samples import NO_SAMPLES, Samples, Stream, joined
 from jaxtune.problem import Space
+from jaxtune.results.certificate import Candidate
 from jaxtune.stats.sequential import log_evidence, log_evidence_needed
-from jaxtune.tuning.certificate import Candidate
 from jaxtune.tuning.optimiser import strategy
-from jaxtune.tuning.optimiser.bench import Bench
+from jaxtune.tuning.optimiser.evaluator import Bench
 
 _FIRST_DRAWS = 32
 _SCREENS = (range(1), range(1, 6))

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtune.tuning.certificate import Candidate
-from jaxtune.tuning.optimiser.charts import Chart
+from jaxtune.results.certificate import Candidate
+from jaxtune.tuning.optimiser.parametrisations import Chart
 from jaxtune.tuning.optimiser.racing import Entry, Pool
 
 _HARD_PLANTS = 8

@@ -11,9 +11,9 @@ from jaxtyping import Array, PyTree
 
 from jaxtune.leaves import in_precision, item, unpacked
 from jaxtune.problem import Kernel
+from jaxtune.results.certificate import Candidate
 from jaxtune.tuning import descent
-from jaxtune.tuning.certificate import Candidate
-from jaxtune.tuning.optimiser.bench import GRADIENT_PRICE
+from jaxtune.tuning.optimiser.evaluator import GRADIENT_PRICE
 from jaxtune.tuning.optimiser.racing import Entry, Pool
 
 LANES = 8

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune.tuning.certificate import Candidate, quantile
-from jaxtune.tuning.optimiser.bench import Bench
+from jaxtune.results.certificate import Candidate, quantile
+from jaxtune.tuning.optimiser.evaluator import Bench
 
 _KEPT_SHARE = 1 / 3
 

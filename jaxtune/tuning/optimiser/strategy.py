@@ -7,11 +7,11 @@ import numpy as np
 from jaxtune.engine.samples import Stream
 from jaxtune.leaves import numbers_of, with_reals_of
 from jaxtune.problem import Space
-from jaxtune.tuning.certificate import Candidate
+from jaxtune.results.certificate import Candidate
 from jaxtune.tuning.optimiser import multistart
-from jaxtune.tuning.optimiser.bench import Bench
-from jaxtune.tuning.optimiser.charts import Box, kernel_chart
+from jaxtune.tuning.optimiser.evaluator import Bench
 from jaxtune.tuning.optimiser.evolution import evolve
+from jaxtune.tuning.optimiser.parametrisations import Box, kernel_chart
 from jaxtune.tuning.optimiser.racing import Entry, Pool
 
 _FAILURES_IN_POOL = 12  # what a controller that just meets the goal would have

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxtune.display import Displayable
 from jaxtune.problem import Problem, PythonProblem
-from jaxtune.report.display import Displayable
-from jaxtune.tuning.certificate import Attempt, Certificate, meets_goal
+from jaxtune.results.certificate import Attempt, Certificate, meets_goal
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,13 @@
-"""Labelled lines, shown alike in a terminal, a notebook and the report."""
+"""Labelled lines, shown alike in a terminal, a notebook and the report.
+
+A result prints itself, but its words are the report's, and the report imports every kind of result.
+So results reach it through one hook, which `jaxtune/__init__.py` registers.
+"""
 
 import textwrap
+from collections.abc import Callable
 from html import escape
+from typing import Any, Protocol
 
 Line = tuple[str, str]
 
@@ -71,17 +77,32 @@ def as_html(lines: list[Line]) -> str:
     return f'<table class="lines tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
 
 
+class Presenter(Protocol):
+    def lines_of(self, result: "Displayable") -> list[Line]: ...
+    def notebook_pictures(self, result: "Displayable") -> str: ...
+    def statement(self, certificate: "Displayable") -> str: ...
+
+
+_load_presenter: Callable[[], Presenter]
+
+
+def register_presenter(load: Callable[[], Any]) -> None:
+    """`load` is first called when something is shown, as the report is slow to import."""
+    global _load_presenter
+    _load_presenter = load
+
+
+def presenter() -> Presenter:
+    return _load_presenter()
+
+
 class Displayable:
     def lines(self) -> list[Line]:
         """The summary, as (label, sentence) pairs."""
-        from jaxtune.report.summary import lines_of  # which imports every kind of result
-
-        return lines_of(self)
+        return presenter().lines_of(self)
 
     def __repr__(self) -> str:
         return as_text(self.lines())
 
     def _repr_html_(self) -> str:
-        from jaxtune.report.page import notebook_pictures  # matplotlib is slow to import
-
-        return as_html(self.lines()) + notebook_pictures(self)
+        return as_html(self.lines()) + presenter().notebook_pictures(self)

@@ -10,12 +10,13 @@ from jaxtune.engine.samples import Samples, joined
 from jaxtune.errors import SavedRunError
 from jaxtune.files.codec import is_whole
 from jaxtune.problem import origin_of
-from jaxtune.runs import storage
-from jaxtune.runs.saved import save
-from jaxtune.tuning.certificate import Attempt, Candidate, Certificate, Exam, attempt_of, examine
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.responses import responses_of
-from jaxtune.tuning.result import Result
+from jaxtune.results import storage
+from jaxtune.results.certificate import Attempt, Candidate, Certificate, attempt_of
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.responses import responses_of
+from jaxtune.results.result import Result
+from jaxtune.results.saved import save
+from jaxtune.tuning.certification import Exam, examine
 
 Run = TypeVar("Run", Result, Optimum)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxtune.results.settings import Settings
 from jaxtune.stats.catalogue import typical_samples
-from jaxtune.tuning.settings import Settings
 
 # Below this the paper's rule needs hundreds of thousands of samples at any useful threshold.
 WEAK_RHO = 0.6

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.problem import measures_of
-from jaxtune.tuning.certificate import Certificate
+from jaxtune.results.certificate import Certificate
 
 SHOWN_PLANTS = 40
 _MOST_NUMBERS = 2**22

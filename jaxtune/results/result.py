@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxtune.display import Displayable
 from jaxtune.engine.samples import NO_SAMPLES, Samples
 from jaxtune.errors import InputError
 from jaxtune.problem import Problem, PythonProblem
-from jaxtune.report.display import Displayable
-from jaxtune.report.rounding import at_most
+from jaxtune.results import causes
+from jaxtune.results.certificate import Attempt, Candidate, Certificate, candidate_of
+from jaxtune.results.optimum import Optimum
+from jaxtune.results.rounding import at_most
+from jaxtune.results.settings import Settings
 from jaxtune.stats.catalogue import RULES
 from jaxtune.stats.copula_check import CopulaCheck, check_copula
 from jaxtune.stats.rule import Readings
-from jaxtune.tuning import causes
-from jaxtune.tuning.certificate import Attempt, Candidate, Certificate, candidate_of
-from jaxtune.tuning.optimum import Optimum
-from jaxtune.tuning.settings import Settings
 
 
 def best_index(nominal_costs: np.ndarray) -> int | None:

@@ -17,14 +17,13 @@ from jaxtune.errors import SavedRunError
 from jaxtune.files.codec import is_whole
 from jaxtune.leaves import numbers_of, with_numbers
 from jaxtune.problem import Problem, PythonProblem, origin_of
-from jaxtune.runs import storage
-from jaxtune.runs.migration import upgraded
+from jaxtune.results import storage
+from jaxtune.results.certificate import Attempt, Certificate, Check, ListedUnits
+from jaxtune.results.migration import upgraded
+from jaxtune.results.optimum import Aim, Optimum
+from jaxtune.results.result import Result
+from jaxtune.results.settings import Settings
 from jaxtune.stats.rule import Readings
-from jaxtune.tuning.certificate import Attempt, Certificate, Check
-from jaxtune.tuning.listed_units import ListedUnits
-from jaxtune.tuning.optimum import Aim, Optimum
-from jaxtune.tuning.result import Result
-from jaxtune.tuning.settings import Settings
 
 _LIBRARIES = ("jaxtune", "jax", "jaxlib", "numpy", "scipy")
 _TOLERANCES = {"float64": 1e-7, "float32": 1e-3}

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, Stream, joined
-from jaxtune.tuning.certificate import Candidate
+from jaxtune.results.certificate import Candidate
 from jaxtune.tuning.optimiser.journal import Journal, SequentialTest, request_digest
 
 # What a gradient counts as in the budget, as it takes about as long as this many simulations.

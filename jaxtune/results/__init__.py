@@ -1,0 +1,1 @@
+"""The records that calls return, and their storage in a run folder."""

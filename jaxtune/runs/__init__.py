@@ -1,1 +1,0 @@
-"""Saved runs: their format, migration and locking."""
