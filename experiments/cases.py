@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxtune as jt
 from experiments.common import Data
-from jaxtune.mpc.plants import discretised
+from jaxtune.plants.discretisation import discretised
 
 _STEPS = 100
 

@@ -52,6 +52,10 @@ class Listing(NamedTuple):
     is_all_randomness: bool  # so that each draw of one unit is the same plant
 
 
+class BuiltInSampler(eqx.Module):
+    """A sampler of jaxtune's own. Unlike a user's, it need not be traced again at each call."""
+
+
 class Kernel(eqx.Module):
     """The traceable part of a problem: the argument of every compiled function.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtune.examples import drive_cycle, engine
 from jaxtune.mpc import MPCProblem, load
-from jaxtune.mpc.plants import discretised
+from jaxtune.plants.discretisation import discretised
 
 FOLDER = Path(__file__).parent
 

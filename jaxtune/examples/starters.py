@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxtune.examples.mpc_problems import FOLDER
+from jaxtune.fields import TABLES
 from jaxtune.mpc import MPCProblem
-from jaxtune.mpc.fields import TABLES
 from jaxtune.mpc.problem import definition_of
 
 _INTRODUCTION = """\

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.errors import SavedRunError
+
 
 @dataclasses.dataclass(frozen=True)
 class Unsaved:
@@ -76,7 +78,7 @@ def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _record(kind: str, fields: dict[str, Any]) -> Any:
-    """The original class if it is already imported and has these fields, else a named tuple."""
+    """A user's class that is not imported, or has other fields now, becomes a named tuple."""
     module, _, name = kind.partition(":")
     if module.startswith("jaxtune."):
         with suppress(ImportError):
@@ -91,6 +93,11 @@ def _record(kind: str, fields: dict[str, Any]) -> Any:
             for key, item in fields.items():
                 object.__setattr__(record, key, item)
             return record
+    if module.startswith("jaxtune."):
+        raise SavedRunError(
+            f"The run holds a {name} with the fields {', '.join(fields)}, which this version of "
+            "jaxtune does not have. Open it with the version that saved it, or a later one."
+        )
     return namedtuple("Record", fields, rename=True)(*fields.values())
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxtune.errors import InputError
-from jaxtune.mpc.fields import index_of, label
-from jaxtune.mpc.parameters import UNITS, is_table
+from jaxtune.fields import in_order, index_of, is_by_name, label
+from jaxtune.plants.parameters import UNITS, is_table
 
 _SYMBOLS = {
     "state": "states",
@@ -29,22 +29,6 @@ _KEYS: dict[str, tuple[str, float | None]] = {
     "noise": ("output", 0.0),
     "disturbance_noise": ("disturbance", 0.0),
 }
-
-
-def is_by_name(value: Any) -> bool:
-    is_series = hasattr(value, "keys") and all(isinstance(key, str) for key in value.keys())  # noqa: SIM118
-    return isinstance(value, Mapping) or is_series
-
-
-def in_order(field: str, given: Any, labels: list[str], symbols: list[str], defaults: Any) -> list:
-    """`defaults` has a value for each signal."""
-    found, seen = list(defaults), set()
-    for name, value in given.items():
-        if (index := index_of(field, name, labels, symbols)) in seen:
-            raise InputError(f"{field} names {labels[index]} twice. Keep one.")
-        found[index] = value
-        seen.add(index)
-    return found
 
 
 def names_of(given: Mapping[str, Any], kind: str) -> tuple[list[str], list[str]]:

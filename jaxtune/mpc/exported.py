@@ -5,14 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtune.mpc.law import Law
+from jaxtune.controllers.mpc.parametric_qp import Law
+from jaxtune.controllers.regulator import tuned as regulator
+from jaxtune.controllers.tracking import tuned as tracking
+from jaxtune.controllers.tracking.definition import Definition
+from jaxtune.controllers.tracking.prediction import dead_stages
 from jaxtune.mpc.problem import MPCProblem, form_of
-from jaxtune.mpc.regulator import tuned as regulator
-from jaxtune.mpc.tracking import tuned as tracking
-from jaxtune.mpc.tracking.definition import Definition
-from jaxtune.mpc.tracking.prediction import dead_stages
 
-RELEASED = ("x_trim", "u_trim", "horizon", "dt")  # which keep their first shapes and types
 _NOT_RUN = (
     "Converted by the Model Predictive Control Toolbox's documented cost, and not run in MATLAB. "
     "Its default estimator is not the filter that was certified: give setEstimator "

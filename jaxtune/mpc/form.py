@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxtune.errors import InputError
-from jaxtune.mpc.fields import counted
+from jaxtune.fields import counted
+from jaxtune.metrics.specifications import Signals
 from jaxtune.mpc.kernel import MPCKernel
-from jaxtune.mpc.parameters import Parameters
-from jaxtune.mpc.specifications import Signals
-from jaxtune.mpc.types import Plant
+from jaxtune.plants.parameters import Parameters
+from jaxtune.plants.records import Plant
 from jaxtune.problem import Listing, Measure, Space
 
 

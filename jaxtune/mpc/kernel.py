@@ -10,16 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxtune.controllers.mpc.parametric_qp import Law
+from jaxtune.controllers.mpc.step_qp import Design
 from jaxtune.linalg.small import pick_each, put_each
-from jaxtune.mpc.closed_loop import run as run_loop
-from jaxtune.mpc.control import FREE, SOFTENED, UNSOLVED, Design
-from jaxtune.mpc.guided import Guide, Role, guided_run
-from jaxtune.mpc.law import Law
-from jaxtune.mpc.loop import Loop, Schedule
-from jaxtune.mpc.plants import PlantSampler
-from jaxtune.mpc.specifications import Requirements, Trace
-from jaxtune.mpc.types import Trajectory
-from jaxtune.problem import Kernel, Listing, Outcome, scalar_cost
+from jaxtune.metrics.specifications import Requirements, Trace
+from jaxtune.plants.sampling import PlantSampler
+from jaxtune.problem import BuiltInSampler, Kernel, Listing, Outcome, scalar_cost
+from jaxtune.scenarios.schedule import Schedule
+from jaxtune.simulation.closed_loop import Loop
+from jaxtune.simulation.differentiable import run as run_loop
+from jaxtune.simulation.reuse.driver import Guide, Role, guided_run
+from jaxtune.simulation.trajectory import Trajectory
 
 
 class Memory(NamedTuple):
@@ -67,7 +68,7 @@ class MPCKernel(Kernel):
     def has_user_code(self) -> bool:
         parts = jax.tree.leaves(self)
         samplers = self.draw_plant, self.draw_controller
-        ours = all(type(each).__module__.startswith("jaxtune.mpc") for each in samplers)
+        ours = all(isinstance(each, BuiltInSampler) for each in samplers)
         return not ours or any(map(callable, parts))
 
     @property
@@ -158,14 +159,6 @@ class MPCKernel(Kernel):
             unsolved.astype(jnp.int32),
             jnp.where(failed, jnp.inf, measured),
         )
-
-
-def trajectory(
-    x: Array, u: Array, y: Array, reference: Array, kind: Int[Array, " steps"]
-) -> Trajectory:
-    # NaN from a finite state is a solver's failure, such as the Riccati equation's.
-    unsolved = (kind == UNSOLVED) | (jnp.isnan(u[:, 0]) & jnp.all(jnp.isfinite(x), axis=1))
-    return Trajectory(x, u, y, reference, kind != FREE, kind == SOFTENED, unsolved)
 
 
 def _mean(outcomes: Outcome) -> Outcome:

@@ -19,16 +19,17 @@ from jaxtune.errors import (
     printable,
     probability,
 )
+from jaxtune.fields import FORM_OF, FORMS, label, wrong_form
 from jaxtune.leaves import unpacked
 from jaxtune.mpc import kernel as compiled
 from jaxtune.mpc.by_name import ordered_arguments
-from jaxtune.mpc.fields import FORM_OF, FORMS, label, wrong_form
 from jaxtune.mpc.form import Form, check_hooks, layout_of
 from jaxtune.mpc.regulator import assembly as regulator
-from jaxtune.mpc.systems import is_continuous, is_system, system_arguments, tracking_arguments
 from jaxtune.mpc.tracking import assembly as tracking
-from jaxtune.mpc.types import Plant, Trajectory
+from jaxtune.plants.records import Plant
+from jaxtune.plants.systems import is_continuous, is_system, system_arguments, tracking_arguments
 from jaxtune.problem import Problem
+from jaxtune.simulation.trajectory import Trajectory
 
 _MODEL_KEYS = {"A", "B", "Bd", "C", "dxdt", "outputs"}
 

@@ -8,15 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError, nearest, one_of
-from jaxtune.files import references
-from jaxtune.files.columns import NamedTable
-from jaxtune.files.expressions import FUNCTIONS, NAME
-from jaxtune.files.references import Wanted, is_reference
-from jaxtune.files.toml import matlab_matrix, read_toml
-from jaxtune.files.units import parameters_of
-from jaxtune.mpc.by_name import names_of
-from jaxtune.mpc.fields import (
+from jaxtune.fields import (
     FORM_OF,
     FORMS,
     TABLE_OF,
@@ -27,11 +21,17 @@ from jaxtune.mpc.fields import (
     numbers,
     wrong_form,
 )
-from jaxtune.mpc.parameters import UNITS
+from jaxtune.files import references
+from jaxtune.files.columns import NamedTable
+from jaxtune.files.expressions import FUNCTIONS, NAME
+from jaxtune.files.references import Wanted, is_reference
+from jaxtune.files.toml import matlab_matrix, read_toml
+from jaxtune.files.units import parameters_of
+from jaxtune.mpc.by_name import names_of
 from jaxtune.mpc.problem import MPCProblem, note_tables
-from jaxtune.mpc.templates import has_text
-from jaxtune.mpc.tracking.signal_tables import STEP_NAMES, TIME_NAMES
-from jaxtune.mpc.types import TrackingWeights
+from jaxtune.plants.parameters import UNITS
+from jaxtune.plants.parametric_arrays import has_text
+from jaxtune.scenarios.signal_tables import STEP_NAMES, TIME_NAMES
 
 _WHOLE = ("name", "parameters", "baseline", "spec")
 # Keys that a file has in a table, and that are not arguments of the same name.

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.controllers.weights import Weights
 from jaxtune.display import Line, Table
 from jaxtune.leaves import numbers_of
-from jaxtune.mpc.types import Weights
 from jaxtune.results.certificate import Certificate, quantile
 from jaxtune.results.rounding import at_most, percent
 

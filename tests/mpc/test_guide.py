@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtune as jt
 from experiments.cases import chain
+from jaxtune.controllers.mpc.solving import CONSTRAINED, WarmStart, control
+from jaxtune.controllers.mpc.step_qp import Question
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
-from jaxtune.mpc.control import CONSTRAINED, Question, WarmStart, control
-from jaxtune.mpc.guided import Role, guided_run
 from jaxtune.problem import kernel_of
+from jaxtune.simulation.reuse.driver import Role, guided_run
 from tests.mpc.cases import cart, draws, one, random_spec
 
 NO, YES = np.array(False), np.array(True)

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from experiments.counting import counted
-from jaxtune.mpc import MPCProblem, lockstep
+from jaxtune.mpc import MPCProblem
+from jaxtune.simulation import lockstep
 from tests.mpc.cases import cart, draws, one, random_spec
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -9,7 +9,7 @@ from scipy import signal
 
 import jaxtune as jt
 from jaxtune.mpc.problem import definition_of, form_of, from_description
-from jaxtune.mpc.tracking import transfer
+from jaxtune.plants.transfer import model as transfer
 from tests.tracking.cases import lag, tracking
 from tests.tracking.exact import Entry, random_matrix
 

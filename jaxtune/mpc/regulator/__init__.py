@@ -1,1 +1,1 @@
-"""The regulator: full-state feedback towards the trim of each mode."""
+"""From the arguments of a regulator problem to its kernel."""

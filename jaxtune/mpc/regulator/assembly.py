@@ -9,27 +9,27 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxtune.controllers.mpc.parametric_qp import Limits
+from jaxtune.controllers.mpc.step_qp import Actuators, Design
+from jaxtune.controllers.regulator.condensing import Shape
+from jaxtune.controllers.regulator.definition import Definition, define
+from jaxtune.controllers.regulator.tuned import TunedMPC
+from jaxtune.controllers.regulator.weights import WeightSampler, define_baseline, guesses
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg.small import padded_size
-from jaxtune.mpc.control import Actuators, Design
+from jaxtune.metrics.specifications import Specification, define_requirements, refuse_idle_overshoot
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
-from jaxtune.mpc.law import Limits
-from jaxtune.mpc.loop import schedule_of
-from jaxtune.mpc.parameters import define_parameters
-from jaxtune.mpc.plants import FleetSampler, GaussianPlants
-from jaxtune.mpc.regulator.condensing import Shape
-from jaxtune.mpc.regulator.definition import Definition, define
 from jaxtune.mpc.regulator.kernel import RegulatorKernel
 from jaxtune.mpc.regulator.parametric import ParametricPlants, at_nominal
 from jaxtune.mpc.regulator.signals import signals_of
-from jaxtune.mpc.regulator.tuned import TunedMPC
-from jaxtune.mpc.regulator.weights import WeightSampler, define_baseline, guesses
-from jaxtune.mpc.specifications import Specification, define_requirements, refuse_idle_overshoot
-from jaxtune.mpc.systems import is_system, plant_of
-from jaxtune.mpc.types import ParametricPlant, Plant
-from jaxtune.mpc.unused import unused_warnings
+from jaxtune.plants.parameters import define_parameters
+from jaxtune.plants.records import ParametricPlant, Plant
+from jaxtune.plants.sampling import FleetSampler, GaussianPlants
+from jaxtune.plants.systems import is_system, plant_of
+from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
+from jaxtune.scenarios.schedule import schedule_of
 
 MOST_QP_VARIABLES = 5000
 MOST_NUMBERS = 2**27

@@ -10,17 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxtune.controllers.mpc.parametric_qp import Law
+from jaxtune.controllers.regulator.condensing import Shape, condense
+from jaxtune.controllers.weights import Weights
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import stabilising_solution, symmetric
 from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, pick
-from jaxtune.mpc.kernel import MPCKernel, trajectory
-from jaxtune.mpc.law import Law
-from jaxtune.mpc.loop import Loop
-from jaxtune.mpc.regulator.condensing import Shape, condense
-from jaxtune.mpc.specifications import Trace
-from jaxtune.mpc.types import ParametricPlant, Plant, Trajectory, Weights
+from jaxtune.metrics.specifications import Trace
+from jaxtune.mpc.kernel import MPCKernel
+from jaxtune.plants.records import ParametricPlant, Plant
+from jaxtune.simulation.closed_loop import Loop
+from jaxtune.simulation.trajectory import Trajectory, trajectory
 
 PlantStep = Callable[[PyTree, Array, Array, Array], Array]
 

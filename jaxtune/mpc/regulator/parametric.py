@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxtune.controllers.regulator.definition import Definition
+from jaxtune.fields import TABLES
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
-from jaxtune.mpc.fields import TABLES
-from jaxtune.mpc.parameters import Parameters, Values
-from jaxtune.mpc.plants import PlantSampler, zero_order_hold
-from jaxtune.mpc.regulator.definition import Definition
-from jaxtune.mpc.templates import Template, certain, nominal, template
-from jaxtune.mpc.types import ParametricPlant, Plant
+from jaxtune.plants.discretisation import zero_order_hold
+from jaxtune.plants.parameters import Parameters, Values
+from jaxtune.plants.parametric_arrays import Template, certain, nominal, template
+from jaxtune.plants.records import ParametricPlant, Plant
+from jaxtune.plants.sampling import PlantSampler
 from jaxtune.problem import Listing
 
 _WORDS = ("continuous", "form", "solver", "state_names", "input_names", "output_names")

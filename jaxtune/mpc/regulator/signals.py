@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxtune.mpc.regulator.definition import Definition
-from jaxtune.mpc.specifications import Signals
+from jaxtune.controllers.regulator.definition import Definition
+from jaxtune.metrics.specifications import Signals
 
 
 def signals_of(d: Definition) -> dict[str, Signals]:

@@ -1,1 +1,1 @@
-"""The tracking form: set-points, an observer, and plants as engineers write them."""
+"""From the arguments of a tracking problem to its kernel."""

@@ -7,34 +7,30 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.controllers.mpc.step_qp import Actuators, Design
+from jaxtune.controllers.tracking.definition import Definition, define
+from jaxtune.controllers.tracking.prediction import define_prediction
+from jaxtune.controllers.tracking.tuned import TrackingMPC
+from jaxtune.controllers.tracking.weights import define_weights, sizes_of
 from jaxtune.errors import InputError
-from jaxtune.mpc.control import Actuators, Design
-from jaxtune.mpc.form import Form, as_data, listing_note, stacked
-from jaxtune.mpc.loop import schedule_of
-from jaxtune.mpc.parameters import define_parameters
-from jaxtune.mpc.plants import FleetSampler
-from jaxtune.mpc.specifications import (
+from jaxtune.estimators.kalman import define_observer
+from jaxtune.metrics.specifications import (
     Signals,
     Specification,
     define_requirements,
     refuse_idle_overshoot,
 )
-from jaxtune.mpc.tracking.definition import Definition, define
+from jaxtune.mpc.form import Form, as_data, listing_note, stacked
+from jaxtune.mpc.scenario_arguments import refuse_late_tables, unit_sampler, with_tables_read
 from jaxtune.mpc.tracking.kernel import TrackingKernel
-from jaxtune.mpc.tracking.observer import define_observer
-from jaxtune.mpc.tracking.prediction import define_prediction
-from jaxtune.mpc.tracking.scenario import (
-    refuse_late_tables,
-    timetable,
-    unit_sampler,
-    with_tables_read,
-)
-from jaxtune.mpc.tracking.system_fleet import has_systems, system_fleet
-from jaxtune.mpc.tracking.tuned import TrackingMPC
-from jaxtune.mpc.tracking.weights import define_weights, sizes_of
-from jaxtune.mpc.types import Plant, Unit
-from jaxtune.mpc.unused import unused_warnings
+from jaxtune.plants.parameters import define_parameters
+from jaxtune.plants.records import Plant, Unit
+from jaxtune.plants.sampling import FleetSampler
+from jaxtune.plants.system_fleet import has_systems, system_fleet
+from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
+from jaxtune.scenarios.profiles import timetable
+from jaxtune.scenarios.schedule import schedule_of
 
 _NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants")
 

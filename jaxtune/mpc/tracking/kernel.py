@@ -10,19 +10,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from jaxtune.controllers.mpc.parametric_qp import Law
+from jaxtune.controllers.tracking.condensing import Prediction, Shape, condense
+from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError
+from jaxtune.estimators.kalman import Observer
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pick, vecmat
-from jaxtune.mpc.kernel import MPCKernel, trajectory
-from jaxtune.mpc.law import Law
-from jaxtune.mpc.loop import Loop
-from jaxtune.mpc.parameters import Parameters
-from jaxtune.mpc.specifications import Trace
-from jaxtune.mpc.tracking.model import Dynamics, Simulated, Trim
-from jaxtune.mpc.tracking.observer import Observer
-from jaxtune.mpc.tracking.prediction import Prediction, Shape, condense
-from jaxtune.mpc.tracking.scenario import Timetable
-from jaxtune.mpc.types import TrackingWeights, Trajectory, Unit
+from jaxtune.metrics.specifications import Trace
+from jaxtune.mpc.kernel import MPCKernel
+from jaxtune.plants.interface import Dynamics, Simulated, Trim
+from jaxtune.plants.parameters import Parameters
+from jaxtune.plants.records import Unit
+from jaxtune.scenarios.profiles import Timetable
+from jaxtune.simulation.closed_loop import Loop
+from jaxtune.simulation.trajectory import Trajectory, trajectory
 
 # Refinement may change each weight by at most e to this power.
 _MOST_STRETCH = 14.0

@@ -1,0 +1,1 @@
+"""The controller interface, and a sub-package for each kind of controller."""

@@ -1,0 +1,1 @@
+"""The regulator: full-state feedback towards the trim of each mode."""

@@ -1,0 +1,224 @@
+"""The checked data of an MPC problem: what a problem file says and a saved run keeps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtune.controllers.mpc.solving import SOLVERS
+from jaxtune.errors import InputError, one_of, positive_number, whole_number
+from jaxtune.fields import (
+    MOST_HORIZON,
+    MOST_INPUTS,
+    MOST_MODES,
+    MOST_STATES,
+    MOST_STEPS,
+    check_limits,
+    counted,
+    flag,
+    label,
+    matrices,
+    names,
+    positive_vector,
+    refuse_where,
+    vector,
+    vectors,
+    whole_numbers,
+)
+from jaxtune.linalg.structure import unreached_pole
+from jaxtune.plants.discretisation import discretised
+from jaxtune.plants.sampling import entry_spreads
+
+_BOUNDS = {"x_min": -np.inf, "x_max": np.inf, "u_min": -np.inf, "u_max": np.inf, "slew": np.inf}
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """A leading axis `k` has one entry for each mode, or one entry that all modes share."""
+
+    A: Float[np.ndarray, "k n n"]
+    B: Float[np.ndarray, "k n m"]
+    C: Float[np.ndarray, "k p n"]
+    dt: float | None
+    continuous: bool
+    x_trim: Float[np.ndarray, "modes n"]
+    u_trim: Float[np.ndarray, "modes m"]
+    state_names: list[str]
+    input_names: list[str]
+    output_names: list[str]
+    relative: float
+    A_std: Float[np.ndarray, "k n n"]
+    B_std: Float[np.ndarray, "k n m"]
+    horizon: int
+    x_min: Float[np.ndarray, "modes n"]
+    x_max: Float[np.ndarray, "modes n"]
+    u_min: Float[np.ndarray, "modes m"]
+    u_max: Float[np.ndarray, "modes m"]
+    slew: Float[np.ndarray, "modes m"]
+    M: Float[np.ndarray, "modes r n"] | None
+    f: Float[np.ndarray, "modes r"] | None
+    E: Float[np.ndarray, "modes s m"] | None
+    h: Float[np.ndarray, "modes s"] | None
+    solver: str
+    modes: Int[np.ndarray, " segments"]
+    steps: Int[np.ndarray, " segments"]
+    x0: Float[np.ndarray, " n"]
+    u0: Float[np.ndarray, " m"]
+    q_mean: float
+    r_mean: float
+    x_scale: Float[np.ndarray, " n"]
+    u_scale: Float[np.ndarray, " m"]
+
+    def sizes(self) -> str:
+        outputs, (states, inputs) = self.C.shape[1], self.B.shape[1:]
+        modes, steps = len(self.x_trim), self.steps.sum()
+        return counted(state=states, input=inputs, output=outputs, mode=modes, step=steps)
+
+    def discrete_models(self) -> tuple[np.ndarray, np.ndarray]:
+        if not self.continuous or self.dt is None:
+            return self.A, self.B
+        return discretised(self.A, self.B, self.dt)
+
+
+def define(given: dict[str, Any]) -> Definition:
+    """Check and complete the arguments of `MPCProblem`."""
+    data = _model(given)
+    data |= entry_spreads(given, data["A"], data["B"]) | _constraints(given, *data["B"].shape[1:])
+    _share_among_modes(data)
+    data |= _scenario(given, data) | _search(given, *data["B"].shape[1:])
+    definition = Definition(**data)
+    _check_bounds(definition)
+    _check_stabilisable(definition)
+    return definition
+
+
+def _model(given: dict[str, Any]) -> dict[str, Any]:
+    for key in ("A", "B"):
+        if given[key] is None:
+            raise InputError(f"{label(key)} is missing. The model needs both A and B.")
+    A = matrices("A", given["A"], None, None)
+    states = whole_number("The number of states in model.A", A.shape[1], 1, MOST_STATES)
+    if A.shape[2] != states:
+        raise InputError(
+            f"model.A has shape {np.shape(given['A'])}. Give a square matrix, or a list of one "
+            "for each mode."
+        )
+    B = matrices("B", given["B"], states, None)
+    inputs = whole_number("The number of inputs in model.B", B.shape[2], 1, MOST_INPUTS)
+    if len(A) != len(B) and min(len(A), len(B)) > 1:
+        raise InputError(
+            f"model.B has {len(B)} matrices but model.A has {len(A)}. Make them agree."
+        )
+    A, B = (np.broadcast_to(a, (max(len(A), len(B)), *a.shape[1:])).copy() for a in (A, B))
+    C = matrices("C", np.eye(states) if given["C"] is None else given["C"], None, states)
+    if flag("continuous", given["continuous"]) and given["dt"] is None:
+        raise InputError("model.dt is missing. A continuous model needs a sample time.")
+    dt = given["dt"]
+    return {
+        "A": A,
+        "B": B,
+        "C": C,
+        "dt": None if dt is None else positive_number("model.dt, the sample time,", dt),
+        "continuous": bool(given["continuous"]),
+        "x_trim": vectors("x_trim", given["x_trim"], states),
+        "u_trim": vectors("u_trim", given["u_trim"], inputs),
+        "state_names": (state_names := names("state_names", given["state_names"], "x", states)),
+        "input_names": names("input_names", given["input_names"], "u", inputs),
+        "output_names": state_names
+        if given["C"] is None and given["output_names"] is None
+        else names("output_names", given["output_names"], "y", C.shape[1]),
+    }
+
+
+def _constraints(given: dict[str, Any], states: int, inputs: int) -> dict[str, Any]:
+    data: dict[str, Any] = {
+        "horizon": whole_number("mpc.horizon", given["horizon"], 1, MOST_HORIZON),
+        "solver": one_of("mpc.solver", given["solver"], SOLVERS),
+    }
+    for key, no_bound in _BOUNDS.items():
+        value = no_bound if given[key] is None else given[key]
+        data[key] = vectors(key, value, states if key[0] == "x" else inputs, infinite=True)
+    for matrix, level, size in (("M", "f", states), ("E", "h", inputs)):
+        data[matrix] = data[level] = None
+        if (given[matrix] is None) != (given[level] is None):
+            raise InputError(f"{label(matrix)} and {label(level)} go together. Give both.")
+        if given[matrix] is not None:
+            data[matrix] = matrices(matrix, given[matrix], None, size)
+            data[level] = vectors(level, given[level], data[matrix].shape[1], infinite=True)
+    return data
+
+
+def _share_among_modes(data: dict[str, Any]) -> None:
+    keys = [k for k in ("x_trim", "u_trim", *_BOUNDS, "M", "f", "E", "h") if data[k] is not None]
+    counts = {key: len(data[key]) for key in ("A", "C", *keys) if len(data[key]) > 1}
+    first, modes = next(iter(counts.items()), ("A", 1))
+    for key, count in counts.items():
+        if count != modes:
+            raise InputError(
+                f"{label(key)} is given for {count} modes, but {label(first)} for {modes}. "
+                "Give one entry for all modes, or one for each."
+            )
+    whole_number(f"The number of modes in {label(first)}", modes, 1, MOST_MODES)
+    for key in keys:
+        data[key] = np.broadcast_to(data[key], (modes, *data[key].shape[1:])).copy()
+
+
+def _scenario(given: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
+    if given["steps"] is None:
+        raise InputError("scenario.steps is missing. Say how many steps each mode lasts.")
+    try:
+        modes = whole_numbers("modes", given["modes"], 0, len(data["x_trim"]) - 1)
+    except InputError as error:
+        raise InputError(f"{error} Modes count from 0.") from None
+    steps = whole_numbers("steps", given["steps"], 1, MOST_STEPS)
+    if len(steps) not in (1, len(modes)):
+        raise InputError(
+            f"scenario.steps has {len(steps)} entries but scenario.modes has {len(modes)}. "
+            "Give one duration for all, or one for each."
+        )
+    steps = np.broadcast_to(steps, modes.shape).copy()
+    whole_number("The sum of scenario.steps", steps.sum(), 1, MOST_STEPS)
+    start = {}
+    for key, trim in (("x0", data["x_trim"][modes[0]]), ("u0", data["u_trim"][modes[0]])):
+        start[key] = vector(key, trim if given[key] is None else given[key], len(trim))
+    return {"modes": modes, "steps": steps, **start}
+
+
+def _search(given: dict[str, Any], states: int, inputs: int) -> dict[str, Any]:
+    data: dict[str, Any] = {k: positive_number(label(k), given[k]) for k in ("q_mean", "r_mean")}
+    for key, size in (("x_scale", states), ("u_scale", inputs)):
+        data[key] = positive_vector(key, given[key], size)
+    return data
+
+
+def _check_bounds(d: Definition) -> None:
+    check_limits(d.slew, x=(d.x_min, d.x_max), u=(d.u_min, d.u_max))
+    refuse_where(
+        (d.u_trim < d.u_min) | (d.u_trim > d.u_max),
+        "model.u_trim is outside mpc.u_min and mpc.u_max at {}. Bounds are in absolute units.",
+    )
+    if d.f is not None:
+        refuse_where(d.f == -np.inf, "mpc.f is -inf at {}. Use inf for no bound.")
+    if d.E is not None and d.h is not None:
+        terms = d.E * d.u_trim[:, None]
+        refuse_where(
+            terms.sum(axis=2) > d.h + 1e-12 * np.abs(terms).sum(axis=2),
+            "model.u_trim breaks mpc.E u <= mpc.h at {}. Bounds are in absolute units.",
+        )
+    first = d.modes[0]
+    stranded = (d.u0 + d.slew[first] < d.u_min[first]) | (d.u0 - d.slew[first] > d.u_max[first])
+    if stranded.any():
+        raise InputError(
+            f"scenario.u0 is more than mpc.slew outside the input bounds at entry "
+            f"{stranded.argmax()}, so no first input exists. Start inside the bounds."
+        )
+
+
+def _check_stabilisable(d: Definition) -> None:
+    for mode, (A, B) in enumerate(zip(*d.discrete_models(), strict=True)):
+        if (pole := unreached_pole(A, B)) is not None:
+            raise InputError(
+                f"model.A and model.B cannot be stabilised in mode {mode}: no input reaches "
+                f"the pole of modulus {abs(pole):.4g}. Check B, or remove that state."
+            )

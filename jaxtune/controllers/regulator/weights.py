@@ -1,0 +1,95 @@
+"""The regulator's weights: the baseline, and the paper's random draws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxtune.controllers.regulator.definition import Definition
+from jaxtune.controllers.weights import Weights
+from jaxtune.errors import InputError
+from jaxtune.fields import in_order, is_by_name, matrices, numbers
+from jaxtune.linalg import Data
+from jaxtune.linalg.small import flat_normal, matmul, pick, put
+from jaxtune.problem import BuiltInSampler
+
+
+def orthonormalise(rows: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Gram-Schmidt, which turns a Gaussian matrix into a Haar orthogonal one."""
+
+    def next_row(index: Array, basis: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        row = pick(rows, index)
+        for _ in range(2):
+            row -= jnp.sum(jnp.sum(basis * row, axis=1)[:, None] * basis, axis=0)
+        return put(basis, index, row / jnp.sqrt(jnp.sum(row**2)))
+
+    return lax.fori_loop(0, len(rows), next_row, jnp.zeros_like(rows))
+
+
+class WeightSampler(BuiltInSampler):
+    """The paper's weights for the scaled signals: Haar eigenvectors, exponential eigenvalues."""
+
+    q_mean: Float[Data, ""]
+    r_mean: Float[Data, ""]
+    x_scale: Float[Data, " n"]
+    u_scale: Float[Data, " m"]
+    models: int = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> Weights:
+        q_key, r_key = jax.random.split(key)
+        return Weights(
+            self._draw(q_key, self.q_mean, self.x_scale),
+            self._draw(r_key, self.r_mean, self.u_scale),
+        )
+
+    def _draw(self, key: PRNGKeyArray, mean: Data, scale: Data) -> Float[Array, "models k k"]:
+        vector_key, value_key = jax.random.split(key)
+        size = len(scale)
+        vectors = jax.vmap(orthonormalise)(flat_normal(vector_key, (self.models, size, size)))
+        values = mean * jax.random.exponential(value_key, (self.models, size, 1))
+        half = jnp.sqrt(values) * vectors / scale
+        return jax.vmap(matmul)(half.mT, half)
+
+
+def first_guess(d: Definition, effort: float = 0.01) -> Weights:
+    """`Q = C'C` and `R = effort * I` on the scaled inputs."""
+    C = d.C if len(d.C) == len(d.A) else np.broadcast_to(d.C[0], (len(d.A), *d.C.shape[1:]))
+    return Weights(C.mT @ C, np.tile(np.diag(effort / d.u_scale**2), (len(d.A), 1, 1)))
+
+
+def guesses(d: Definition) -> tuple[Weights, ...]:
+    """The first guess at several efforts: as it is, and with some weight on every state."""
+    found = [first_guess(d, effort) for effort in (1e-6, 1e-4, 1e-2, 1.0, 1e2)]
+    Q = found[0].Q
+    typical = np.einsum("kii,i->k", Q, d.x_scale**2).mean() / len(d.x_scale)
+    return (*found, *(Weights(Q + np.diag(0.2 * typical / d.x_scale**2), R) for _, R in found))
+
+
+def define_baseline(d: Definition, given: Any) -> Weights:
+    """A number is a multiple of the identity, and a list is a diagonal."""
+    given = {} if given is None else given._asdict() if isinstance(given, Weights) else given
+    if not isinstance(given, Mapping) or given.keys() - {"Q", "R"}:
+        raise InputError(
+            "baseline has only Q and R in the regulator form. For output and move weights, set "
+            'form = "tracking" under [mpc].'
+        )
+    weights = first_guess(d)._asdict()
+    for key, value in given.items():
+        field, (models, size, _) = f"baseline.{key}", weights[key].shape
+        if is_by_name(value):
+            labels = d.state_names if key == "Q" else d.input_names
+            value = in_order(field, value, labels, [], np.diag(weights[key][0]))
+        array = numbers(field, value)
+        array = np.eye(size) * array if array.shape in ((), (size,)) else array
+        if len(array := matrices(field, array, size, size)) not in (1, models):
+            raise InputError(f"{field} has {len(array)} matrices. Give 1, or {models}.")
+        values = np.linalg.eigvalsh(array + array.mT)
+        if np.any(values[:, 0] < -1e-10 * values[:, -1]) or (key == "R" and values.min() <= 0):
+            raise InputError(f"{field} must be positive {'semi-' * (key == 'Q')}definite.")
+        weights[key] = np.broadcast_to(array, (models, size, size)).copy()
+    return Weights(**weights)

@@ -1,0 +1,1 @@
+"""The tracking MPC: set-points, and an offset-free Kalman filter."""

@@ -1,0 +1,229 @@
+"""Users' numbers as float arrays of a known shape, or an error that names the field."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtune.errors import InputError, nearest, whole_number
+
+MOST_STATES = 200
+MOST_INPUTS = 100
+MOST_SIGNALS = 500  # outputs, or disturbances, in the tracking form
+MOST_MODES = 10_000
+MOST_HORIZON = 500
+MOST_STEPS = 1_000_000
+
+_BOTH = {
+    "model": "A B C dt continuous x_trim u_trim state_names input_names output_names",
+    "uncertainty": "relative A_std B_std",
+    "mpc": "form horizon u_min u_max slew solver",
+    "scenario": "steps x0 u0",
+    "search": "u_scale",
+    "goal": "threshold risk",
+}
+_OWN = {
+    "regulator": {
+        "mpc": "x_min x_max M f E h",
+        "scenario": "modes",
+        "search": "q_mean r_mean x_scale",
+    },
+    "tracking": {
+        "model": "Bd G Gd states inputs disturbances dxdt outputs measured_outputs "
+        "measured_disturbances y_trim d_trim disturbance_names",
+        "mpc": "control_horizon tracked_outputs offset_model preview y_min y_max slack_weight",
+        "scenario": "reference disturbance noise disturbance_noise",
+        "search": "y_scale",
+    },
+}
+FORMS = tuple(_OWN)
+# The keys of each table of a problem file, for each form.
+TABLES = {
+    form: {table: f"{keys} {own.get(table, '')}".split() for table, keys in _BOTH.items()}
+    for form, own in _OWN.items()
+}
+TABLE_OF = {key: t for tables in TABLES.values() for t, keys in tables.items() for key in keys}
+FORM_OF = {key: form for form, own in _OWN.items() for keys in own.values() for key in keys.split()}
+FORM_OF |= {"ranges": "tracking", "plant_step": "regulator"}
+
+
+def wrong_form(field: str, form: str) -> InputError:
+    """For a key that only `form` has."""
+    return InputError(
+        f'{field} belongs to the {form} form. Set form = "{form}" under [mpc], or leave it out.'
+    )
+
+
+def label(key: str) -> str:
+    """A key with its table, as a problem file has it."""
+    return f"{TABLE_OF[key]}.{key}" if key in TABLE_OF else key
+
+
+def numbers(key: str, value: Any, *, infinite: bool = False) -> Float[np.ndarray, "..."]:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{label(key)} has rows of different lengths. Make them equal.") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{label(key)} must hold real numbers only, not {_brief(value)}.")
+    array = array.astype(float)
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        fix = "Use inf or -inf for no bound." if infinite else "Every entry must be finite."
+        found = "NaN" if np.isnan(array[bad][0]) else array[bad][0]
+        raise InputError(f"{label(key)} holds {found}{place}. {fix}")
+    return array
+
+
+def matrices(
+    key: str, value: Any, rows: int | None, columns: int | None
+) -> Float[np.ndarray, "k r c"]:
+    """One matrix or one for each mode, with a leading axis. `None` is any size."""
+    array = given = numbers(key, value)
+    if array.ndim < 2:
+        as_column = rows is not None and rows > 1 and columns is None
+        array = array.reshape((-1, 1) if as_column else (1, -1))
+    if array.ndim == 2:
+        array = array[None]
+    wanted = (rows, columns)
+    if (
+        array.ndim != 3
+        or array.size == 0
+        or any(
+            size not in (None, found) for size, found in zip(wanted, array.shape[1:], strict=True)
+        )
+    ):
+        needs = [f"{n} {what}" for n, what in zip(wanted, ("rows", "columns"), strict=True) if n]
+        raise InputError(
+            f"{label(key)} has shape {given.shape}. Give a matrix"
+            f"{' with ' if needs else ''}{' and '.join(needs)}, or a list of one for each mode."
+        )
+    return array
+
+
+def vectors(key: str, value: Any, size: int, *, infinite: bool = False) -> Float[np.ndarray, "k n"]:
+    """A scalar, one vector, or one vector for each mode, with a leading axis."""
+    array = numbers(key, value, infinite=infinite)
+    if array.ndim == 0:
+        return np.full((1, size), array)
+    if array.ndim > 2 or array.shape[-1] != size or len(array) == 0:
+        raise InputError(
+            f"{label(key)} has shape {array.shape}. Give one number, a list of {size}, "
+            f"or a list of {size} for each mode."
+        )
+    return array.reshape(-1, size)
+
+
+def vector(key: str, value: Any, size: int, *, infinite: bool = False) -> Float[np.ndarray, " n"]:
+    array = numbers(key, value, infinite=infinite)
+    if array.shape not in ((), (size,)):
+        raise InputError(f"{label(key)} has shape {array.shape}. Give one number or {size}.")
+    return np.broadcast_to(array, size).copy()
+
+
+def measurement(key: str, value: Any, size: int) -> Float[np.ndarray, " n"]:
+    """Unlike a bound, one number cannot stand for several sensors."""
+    if (array := numbers(key, value)).size != size and array.ndim < 2:
+        raise InputError(
+            f"{key} has {counted(number=array.size)}. Give {size}: one for each signal."
+        )
+    return vector(key, array, size)
+
+
+def whole_numbers(key: str, value: Any, least: int, most: int) -> np.ndarray:
+    array = np.atleast_1d(numbers(key, value))
+    if array.ndim != 1 or array.size == 0:
+        raise InputError(f"{label(key)} has shape {array.shape}. Give one number or a flat list.")
+    bad = (array != np.round(array)) | (array < least) | (array > most)
+    if bad.any():
+        raise InputError(
+            f"{label(key)} holds {array[bad][0]:.15g}. Use whole numbers from {least} to {most:,}."
+        )
+    return array.astype(np.int64)
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) < 60 else text[:57] + "..."
+
+
+def counted(**counts: int) -> str:
+    return ", ".join(f"{count:,} {noun}{'s' * int(count != 1)}" for noun, count in counts.items())
+
+
+def positive_vector(key: str, value: Any, size: int) -> Float[np.ndarray, " n"]:
+    if np.any((array := vector(key, value, size)) <= 0):
+        raise InputError(f"{label(key)} must be above 0: it is each signal's typical size.")
+    return array
+
+
+def flag(key: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{label(key)} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def names(key: str, given: Any, letter: str, count: int) -> list[str]:
+    if given is None:
+        return [f"{letter}{index}" for index in range(count)]
+    is_list = isinstance(given, list | tuple)
+    if not is_list or len(given) != count or not all(isinstance(name, str) for name in given):
+        raise InputError(f"{label(key)} must be a list of {count} strings, not {given!r}.")
+    return list(given)
+
+
+def index_of(field: str, given: Any, labels: list[str], symbols: list[str]) -> int:
+    """Of a signal given by its index, its symbol, or its label with or without the unit."""
+    if not labels:
+        raise InputError(f"{field} is {given!r}, but the model has no such signals.")
+    if not isinstance(given, str):
+        return whole_number(f"{field}, which counts from 0,", given, 0, len(labels) - 1)
+    for known in (symbols, labels, [re.sub(r"\s*[(\[].*", "", each) for each in labels]):
+        if known.count(given) == 1:
+            return known.index(given)
+    raise InputError(f"{field}: no one signal is named '{given}'. {nearest(given, labels)}")
+
+
+def refuse_where(bad: np.ndarray, message: str) -> None:
+    """`message` has a place for the first bad entry, and its mode if there is an axis for that."""
+    if bad.any():
+        *mode, entry = np.argwhere(bad)[0]
+        raise InputError(message.format(f"entry {entry}" + (f" of mode {mode[0]}" if mode else "")))
+
+
+def check_signals(**counts: int) -> None:
+    for kind, count in counts.items():
+        if count > MOST_SIGNALS:
+            raise InputError(
+                f"The model has {count:,} {kind}; the limit is {MOST_SIGNALS}. Keep those that are "
+                "measured, tracked or bounded."
+            )
+
+
+def check_limits(slew: np.ndarray, **bounds: tuple[np.ndarray, np.ndarray]) -> None:
+    """`bounds` are the lower and upper ones, by the letter of their keys."""
+    for letter, (lower, upper) in bounds.items():
+        refuse_where(
+            (lower > upper) | (lower == np.inf) | (upper == -np.inf),
+            f"mpc.{letter}_min and mpc.{letter}_max are crossed at {{}}. Put the lower one first.",
+        )
+    refuse_where(slew < 0, "mpc.slew is negative at {}. Give the largest change in one step.")
+
+
+def is_by_name(value: Any) -> bool:
+    is_series = hasattr(value, "keys") and all(isinstance(key, str) for key in value.keys())  # noqa: SIM118
+    return isinstance(value, Mapping) or is_series
+
+
+def in_order(field: str, given: Any, labels: list[str], symbols: list[str], defaults: Any) -> list:
+    """`defaults` has a value for each signal."""
+    found, seen = list(defaults), set()
+    for name, value in given.items():
+        if (index := index_of(field, name, labels, symbols)) in seen:
+            raise InputError(f"{field} names {labels[index]} twice. Keep one.")
+        found[index] = value
+        seen.add(index)
+    return found

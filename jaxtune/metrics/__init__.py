@@ -1,0 +1,1 @@
+"""Specifications on a closed loop's trajectories."""

@@ -1,0 +1,77 @@
+"""The test that each plant is put to: set-points, disturbances and noise."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtune.controllers.tracking.definition import Definition
+from jaxtune.errors import InputError
+from jaxtune.fields import counted, label, numbers, vector
+from jaxtune.plants.parameters import Parameters
+from jaxtune.plants.parametric_arrays import nominal
+from jaxtune.plants.sampling import UnitSampler
+from jaxtune.scenarios.profiles import Timetable
+from jaxtune.scenarios.signal_tables import Signals, has_names, rows_by_name
+
+
+def with_tables_read(given: dict[str, Any], d: Definition) -> tuple[dict[str, Any], list[str]]:
+    """The tables that have a header, as rows in the order of the signals; and what each held."""
+    found, notes = {}, []
+    for key, kind in (("reference", "output"), ("disturbance", "disturbance")):
+        if not has_names(given[key]):
+            continue
+        symbols = d.symbols[kind] or d.labels[kind]
+        names = [list(pair) for pair in zip(d.labels[kind], symbols, strict=True)]
+        wanted = d.tracked_outputs if key == "reference" else list(range(len(names)))
+        source = f"{label(key)}: {getattr(given[key], 'path', '')}".removesuffix(": ")
+        try:
+            if not wanted:
+                raise InputError("The model has no disturbances. Add one.")
+            found[key], text = rows_by_name(given[key], Signals(names, wanted), d.dt)
+        except InputError as error:
+            where = label(key) if "line" in str(error) else source
+            raise InputError(f"{where}: {error}") from None
+        notes.append(f"{counted(row=len(found[key]))} of {key}: {text}")
+    return found, notes
+
+
+def refuse_late_tables(
+    tables: dict[str, Timetable], from_files: set[str], d: Definition, at_rest: bool
+) -> None:
+    """A table that begins after the test has ended probably counts its time from elsewhere.
+
+    One that is typed in may be left over from a longer test, if something else still happens.
+    """
+    begun = {
+        key: table.row_of_step[: d.steps].any() or table.dt is not None
+        for key, table in tables.items()
+    }
+    for key, table in tables.items():
+        times = table.table.nominal[:, 0]
+        if (
+            len(times)
+            and not begun[key]
+            and (key in from_files or (at_rest and not any(begun.values())))
+        ):
+            raise InputError(
+                f"{label(key)}: no row falls within the test. Its first is at time "
+                f"{times[0]:.12g}, and the test runs from 0 to {(d.steps - 1) * d.dt:g}. Count the "
+                "time from 0, in the unit of model.dt."
+            )
+
+
+def unit_sampler(
+    given: dict[str, Any], parameters: Parameters, d: Definition, error_shapes: tuple | None
+) -> UnitSampler:
+    def spread(key: str, size: int) -> np.ndarray | None:
+        value = numbers(key, nominal(key, given[key], parameters))
+        if np.any(value < 0):
+            raise InputError(f"{label(key)} is a standard deviation, so it must not be negative.")
+        if value.any() and not size:
+            raise InputError(f"{label(key)} is set, but the model has no disturbances. Add one.")
+        return vector(key, value, size) if value.any() else None
+
+    noise = spread("noise", len(d.measured_outputs))
+    return UnitSampler(
+        parameters, noise, spread("disturbance_noise", len(d.trim.d)), error_shapes, d.steps
+    )

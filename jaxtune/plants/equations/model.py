@@ -1,0 +1,199 @@
+"""Plants as differential equations, and the model that trimming and linearising them gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxtune.compilation.user_code import explained
+from jaxtune.errors import InputError, finite_number
+from jaxtune.fields import MOST_STATES, check_signals, label, vector
+from jaxtune.files.expressions import NAME, Expression, parse, refusal
+from jaxtune.linalg import Data
+from jaxtune.plants.discretisation import discretised
+from jaxtune.plants.equations.integration import MOST_STEPS, STABILITY_LIMIT, integrate
+from jaxtune.plants.equations.trimming import AtBounds, equilibrium, slopes_at_trim
+from jaxtune.plants.interface import Dynamics, Linear, Model, Simulated, Trim
+from jaxtune.plants.parameters import Parameters, Values, evaluated
+from jaxtune.plants.parametric_arrays import Template, nominal
+from jaxtune.plants.records import Plant
+from jaxtune.plants.state_space import first_state
+
+_KINDS = ("states", "inputs", "disturbances")
+
+
+@dataclass(frozen=True)
+class _Written:
+    """Expressions, as a function of some signals and then the parameters."""
+
+    field: str
+    expressions: tuple[Expression, ...]
+    signals: tuple[tuple[str, ...], ...]
+
+    def __call__(self, *arguments: Any) -> list[Array]:
+        values = dict(arguments[-1])
+        for names, signal in zip(self.signals, arguments[:-1], strict=True):
+            values |= {name: signal[index] for index, name in enumerate(names)}
+        return [evaluated(self.field, each, values, jnp) for each in self.expressions]
+
+
+def _vector(function: Callable[..., Any], *arguments: Any) -> Array:
+    return jnp.asarray(function(*arguments), float).reshape(-1)
+
+
+class _Plant(Simulated):
+    values: Values
+    x0: Float[Array, " n"]
+    dt: Float[Data, ""]
+    size: Float[Data, " n"]
+    dxdt: Callable = eqx.field(static=True)
+    outputs: Callable = eqx.field(static=True)
+
+    def start(self, disturbances: Array) -> Array:
+        return self.x0
+
+    def signals(self, state: Array, d: Array, step: Array) -> tuple[Array, Array]:
+        return state, _vector(self.outputs, state, d, self.values)
+
+    def advanced(self, state: Array, u: Array, d: Array, step: Array) -> Array:
+        dxdt, dt, size = self.dxdt, jnp.asarray(self.dt), jnp.asarray(self.size)
+        return integrate(lambda x, a: _vector(dxdt, x, *a), state, (u, d, self.values), dt, size)
+
+
+class Equations(Dynamics):
+    x0: Template
+    dt: Float[Data, ""]
+    size: Float[Data, " n"]
+    written: tuple[Callable, Callable] = eqx.field(static=True)
+    own: tuple[Callable, ...]  # those that the user wrote in Python
+
+    def plant(self, values: Values, errors: Plant | None) -> Simulated:
+        values = {name: jnp.asarray(value, float) for name, value in values.items()}
+        return _Plant(values, self.x0(values), self.dt, self.size, *self.written)
+
+    def effect_of(self, values: Values, trim: Trim) -> PyTree:
+        (dxdt, outputs), (x, u, d, _) = self.written, map(jnp.asarray, trim)
+        return self.x0(values), _vector(dxdt, x, u, d, values), _vector(outputs, x, d, values)
+
+
+def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
+    symbols = _symbols(given, parameters)
+    states, inputs, disturbances = (tuple(symbols[kind]) for kind in _KINDS)
+    outputs = list(states) if given["outputs"] is None else given["outputs"]
+    known = [*states, *inputs, *disturbances, *parameters.known]
+    dxdt = _function("dxdt", given["dxdt"], known, (states, inputs, disturbances))
+    read = _function("outputs", outputs, known, (states, disturbances))
+    for expression in getattr(read, "expressions", ()):
+        for name in sorted(expression.names & set(inputs)):
+            reason = f"'{name}' is an input, which is direct feed-through. Add a state that lags it"
+            raise refusal("model.outputs", expression.text, reason)
+    check_signals(outputs=len(getattr(read, "expressions", ())))
+    sizes = {"x_trim": len(states), "u_trim": len(inputs), "d_trim": len(disturbances)}
+    guess, u, d = (vector(key, nominal(key, given[key], parameters), n) for key, n in sizes.items())
+    values = parameters.completed(parameters.nominal(), np)
+
+    @jax.jit
+    def with_slopes(point: Array) -> tuple[Array, Array]:
+        def both(point: Array) -> Array:
+            x, u, d = jnp.split(point, [len(states), len(states) + len(inputs)])
+            if len(rates := _vector(dxdt, x, u, d, values)) != len(x):
+                raise InputError(
+                    f"model.dxdt has {len(rates)} entries for {len(x)} states. Make them agree."
+                )
+            return jnp.concatenate([rates, _vector(read, x, d, values)])
+
+        return both(point), jax.jacfwd(both)(point)
+
+    def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            with jax.core.eval_context(), jax.enable_x64():
+                return jax.device_get(with_slopes(point))
+        except TypeError as error:
+            raise explained(error) from None
+
+    x = equilibrium(evaluate, guess, np.concatenate([u, d]))
+    y = evaluate(point := np.concatenate([x, u, d]))[0][len(x) :]
+    at_bounds = (_at_bounds(given, parameters, letter, at) for letter, at in (("u", u), ("y", y)))
+    slopes, kinks = slopes_at_trim(evaluate, point, *at_bounds)
+    (A, B, Bd), (C, _, Dd) = (
+        np.hsplit(rows, [len(x), len(x) + len(u)]) for rows in np.vsplit(slopes, [len(x)])
+    )
+    if not np.isfinite(slopes[: len(x)]).all():
+        raise InputError(
+            "model.dxdt has no finite slope at the equilibrium, so it has no linear model there. "
+            "Give a model.x_trim and model.u_trim further inside the plant's range."
+        )
+    if not all(np.isfinite(a).all() for a in (y, C, Dd)):
+        raise InputError("model.outputs has no finite value or slope at the equilibrium. Check it.")
+    if (speed := np.abs(np.linalg.eigvals(A)).max() * dt) > STABILITY_LIMIT * MOST_STEPS / 4:
+        raise InputError(
+            f"model.dxdt is too stiff to integrate accurately: its fastest pole is {speed:.3g} "
+            "times as fast as model.dt. Replace the fastest states by their steady values."
+        )
+    (Ad,), (held,) = discretised(A[None], np.hstack([B, Bd])[None], dt)
+    linear = Linear(Ad, held[:, : len(u)], held[:, len(u) :], C, Dd)
+    own = tuple(each for each in (dxdt, read) if not isinstance(each, _Written))
+    size = _typical_size(linear, x, u)
+    dynamics = Equations(
+        len(x), first_state(given, parameters, x), np.array(dt), size, (dxdt, read), own
+    )
+    symbols["outputs"] = [each.text for each in getattr(read, "expressions", ())]
+    warnings = tuple(
+        f"The equations have a kink in '{name}' at the trim, and no bound says which side counts. "
+        "The controller's model has the mean of the two slopes. Move the trim, or bound that side."
+        for name, kink in zip((*states, *inputs, *disturbances), kinks, strict=True)
+        if kink
+    )
+    return Model(dynamics, linear.with_disturbances, Trim(x, u, d, y), symbols, warnings=warnings)
+
+
+def _symbols(given: dict[str, Any], parameters: Parameters) -> dict[str, list[str]]:
+    symbols, seen = {}, set(parameters.known)
+    for kind in _KINDS:
+        names = [] if given[kind] is None else given[kind]
+        least = kind != "disturbances"
+        if not isinstance(names, list | tuple) or not least <= len(names) <= MOST_STATES:
+            raise InputError(f"model.{kind} must list the names of up to {MOST_STATES} {kind}.")
+        for name in names:
+            if not isinstance(name, str) or not NAME.fullmatch(name) or name in seen:
+                raise InputError(
+                    f"model.{kind}: {name!r} is no name, or is taken. Use letters, digits and _, "
+                    f"and put labels in {kind[:-1]}_names."
+                )
+            seen.add(name)
+        symbols[kind] = list(names)
+    return symbols
+
+
+def _function(key: str, given: Any, known: list[str], signals: tuple) -> Callable:
+    if callable(given):
+        return given
+    field, given = label(key), [given] if isinstance(given, str) else given
+    if not isinstance(given, list | tuple) or not given:
+        raise InputError(f"{field} must be a list of expressions.")
+    texts = (a if isinstance(a, str) else repr(finite_number(field, a)) for a in given)
+    found = tuple(parse(f"{field}[{index}]", text, known) for index, text in enumerate(texts))
+    return _Written(field, found, signals)
+
+
+def _at_bounds(
+    given: dict[str, Any], parameters: Parameters, letter: str, trim: np.ndarray
+) -> AtBounds:
+    def bound(key: str, none: float) -> np.ndarray:
+        value = none if given[key] is None else nominal(key, given[key], parameters)
+        return vector(key, value, len(trim), infinite=True)
+
+    rounding = 1e-9 * np.abs(trim) + 1e-12
+    lower, upper = bound(f"{letter}_min", -np.inf), bound(f"{letter}_max", np.inf)
+    return AtBounds(trim <= lower + rounding, trim >= upper - rounding)
+
+
+def _typical_size(linear: Linear, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """A small share of each state's trim, and of its response to the inputs in one step."""
+    size = np.abs(x) + np.abs(linear.B) @ np.where(u == 0, 1, np.abs(u))
+    return 1e-2 * np.where(size > 1e-12 * size.max(), size, 1e-3 * size.max() or 1)

@@ -1,0 +1,32 @@
+"""The plants that users hold, as plain data."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Float
+
+from jaxtune.linalg import Data
+
+
+class Plant(NamedTuple):
+    """Discrete-time `A` and `B` of each local model. Without the leading axis, they serve all."""
+
+    A: Float[Data, "*models n n"]
+    B: Float[Data, "*models n m"]
+
+
+class ParametricPlant(NamedTuple):
+    """A regulator's plant that comes from physical `parameters`, with its own outputs `C`."""
+
+    A: Float[Data, "models n n"]
+    B: Float[Data, "models n m"]
+    C: Float[Data, "1_or_modes p n"]
+    parameters: dict[str, Any]
+
+
+class Unit(NamedTuple):
+    """A plant of the tracking form. Build one with `problem.plant`."""
+
+    parameters: dict[str, Any]
+    errors: Plant | None  # standard normal draws for the entries of A and B
+    noise: Float[Data, "steps measurements"] | None
+    disturbance_noise: Float[Data, "steps disturbances"] | None

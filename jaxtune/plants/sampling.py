@@ -1,0 +1,119 @@
+"""Random plants. Each sampler splits its key in its own way, and seeded results depend on that."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jaxtune.errors import InputError
+from jaxtune.fields import label, matrices, numbers, vector
+from jaxtune.linalg import Data
+from jaxtune.linalg.small import flat_normal
+from jaxtune.plants.discretisation import zero_order_hold
+from jaxtune.plants.parameters import Parameters, Values
+from jaxtune.plants.records import Plant, Unit
+from jaxtune.problem import BuiltInSampler, Listing
+
+
+class PlantSampler(BuiltInSampler):
+    """One of jaxtune's own ways to draw a plant. One that draws from a list says so."""
+
+    def __call__(self, key: PRNGKeyArray) -> PyTree:
+        raise NotImplementedError
+
+    @property
+    def listing(self) -> Listing | None:
+        return None
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        """The place in the list of the unit that `key` draws."""
+        raise NotImplementedError
+
+
+class GaussianPlants(PlantSampler):
+    """Independent noise on each entry as written. With `dt`, the result is then discretised."""
+
+    mean: Plant
+    deviation: Plant
+    dt: Float[Data, ""] | None
+
+    def __call__(self, key: PRNGKeyArray) -> Plant:
+        A, B = (
+            mean + deviation * flat_normal(key, mean.shape)
+            for key, mean, deviation in zip(
+                jax.random.split(key), self.mean, self.deviation, strict=True
+            )
+        )
+        return Plant(A, B) if self.dt is None else zero_order_hold(A, B, self.dt)
+
+
+class FleetSampler(PlantSampler):
+    """Draws uniformly, with replacement, from a stacked pytree of measured plants."""
+
+    plants: PyTree
+
+    def __call__(self, key: PRNGKeyArray) -> PyTree:
+        index = self.listed_unit(key)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.plants)
+
+    @property
+    def listing(self) -> Listing:
+        return Listing(len(jax.tree.leaves(self.plants)[0]), is_all_randomness=True)
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        return jax.random.randint(key, (), 0, self.listing.units)
+
+
+def entry_spreads(given: dict[str, Any], A: np.ndarray, B: np.ndarray) -> dict[str, Any]:
+    data: dict[str, Any] = {"relative": float(vector("relative", given["relative"], 1)[0])}
+    for key, model in (("A_std", A), ("B_std", B)):
+        spread = numbers(key, given[key])
+        if spread.ndim:
+            one_column = spread.ndim == 1 and model.shape[2] == 1
+            spread = matrices(key, spread[:, None] if one_column else spread, *model.shape[1:])
+            if len(spread) not in (1, len(model)):
+                raise InputError(
+                    f"{label(key)} has {len(spread)} matrices. Give one, or one for each of the "
+                    f"{len(model)} local models."
+                )
+        data[key] = np.broadcast_to(spread, model.shape).copy()
+    for key, value in data.items():
+        if np.any(value < 0):
+            raise InputError(f"{label(key)} is a standard deviation, so it must not be negative.")
+    return data
+
+
+class UnitSampler(PlantSampler):
+    parameters: Parameters
+    noise: Float[Data, " measurements"] | None
+    disturbance_noise: Float[Data, " d"] | None
+    error_shapes: tuple | None = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray) -> Unit:
+        first, *keys = jax.random.split(key, 5)
+        return self._unit(self.parameters.draw(first), lambda i, shape: flat_normal(keys[i], shape))
+
+    @property
+    def listing(self) -> Listing | None:
+        others = self.noise, self.disturbance_noise, self.error_shapes
+        return self.parameters.listing(any(each is not None for each in others))
+
+    def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        return self.parameters.row_of_table(jax.random.split(key, 5)[0])
+
+    def quiet(self, **changes: Any) -> Unit:
+        return self._unit(self.parameters.nominal(**changes), lambda _, shape: np.zeros(shape))
+
+    def _unit(self, values: Values, normal: Any) -> Unit:
+        errors: Any = self.error_shapes and Plant(
+            *(normal(i, s) for i, s in enumerate(self.error_shapes))
+        )
+        noise, disturbance_noise = (
+            None if std is None else std * normal(index, (self.steps, len(std)))
+            for index, std in enumerate((self.noise, self.disturbance_noise), start=2)
+        )
+        return Unit(values, errors or None, noise, disturbance_noise)

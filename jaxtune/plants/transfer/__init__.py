@@ -1,0 +1,1 @@
+"""Plants as transfer functions with dead time."""

@@ -1,0 +1,367 @@
+"""Plants as transfer functions with dead time, discretised exactly for any delay."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxtune.errors import InputError, finite_number, whole_number
+from jaxtune.fields import MOST_INPUTS, MOST_STATES, check_signals, vector
+from jaxtune.files.expressions import Expression, arithmetic, parse, refusal
+from jaxtune.linalg import Data
+from jaxtune.linalg.exponential import balanced_exponential, exponential
+from jaxtune.linalg.minimal import CompanionBlock, without_hidden_modes
+from jaxtune.linalg.response import TEST_POINTS, Response, first_mismatch, state_space_response
+from jaxtune.linalg.small import put_block, vecmat
+from jaxtune.linalg.structure import poles_of
+from jaxtune.plants.interface import Dynamics, Linear, Model, Simulated, Trim
+from jaxtune.plants.parameters import Parameters, Values
+from jaxtune.plants.parametric_arrays import nominal
+from jaxtune.plants.records import Plant
+from jaxtune.plants.transfer.cancellation import TermShape, cancelled, degree_of, with_divisions
+from jaxtune.plants.transfer.rational import expand, with_fixed_powers
+
+_MOST_TERMS = 400
+_COMPLEX: dict[str, Any] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "exp": np.exp,
+}
+
+
+class _Path(NamedTuple):
+    """One term of one entry. Channels are the inputs, then the disturbances."""
+
+    field: str
+    expression: Expression
+    term: int
+    output: int
+    channel: int
+    shape: TermShape
+
+    @property
+    def poles(self) -> int:
+        return self.shape.order
+
+    @property
+    def has_direct(self) -> bool:
+        return self.shape.numerator_degree == self.shape.denominator_degree
+
+
+class _Companion(NamedTuple):
+    """Each path as `dx/dt = A x + b c(t - delay)` and `C x + direct c(t - delay)`, in steps."""
+
+    joint: Float[Data, "paths order+1 order+1"]  # [[A, b], [0, 0]]
+    C: Float[Data, "paths order"]
+    direct: Float[Data, " paths"]
+    delay: Float[Data, " paths"]
+
+
+class _Sampled(NamedTuple):
+    """Each path as `x+ = A x + early c[k - whole] + late c[k - whole - 1]`, for its channel `c`.
+
+    Its output is `C x + direct c[k - ceil(delay)]`. States past a path's order stay at zero.
+    """
+
+    A: Float[Data, "paths order order"]
+    early: Float[Data, "paths order"]
+    late: Float[Data, "paths order"]
+    C: Float[Data, "paths order"]
+    direct: Float[Data, " paths"]
+    delay: Float[Data, " paths"]  # in steps
+
+
+def _companion(paths: tuple[_Path, ...], values: Values, dt: Any, xp: Any) -> _Companion:
+    order, rows = max(1, *(path.poles for path in paths)), []
+    for path in paths:
+        expansion = expand(path.expression, values, xp)
+        numerator, denominator, delay = cancelled(expansion, path.term, path.shape)
+        # With the step as the unit of time, the companion matrix is well scaled.
+        b, a = (
+            xp.stack([c * dt ** (path.poles - k) for k, c in enumerate(part)])
+            / denominator[path.poles]
+            for part in ([*numerator, *[0.0] * (len(denominator) - len(numerator))], denominator)
+        )
+        spare, last = (0, order - path.poles), np.arange(order + 1) == path.poles - 1
+        joint = xp.pad(np.eye(path.poles, k=1), (0, order + 1 - path.poles))
+        joint += xp.outer(last, xp.concatenate([xp.pad(-a[:-1], spare), xp.ones(1)]))
+        C = xp.pad((b - b[-1] * a)[:-1], spare)
+        rows.append((joint, C, b[-1], (0.0 if delay is None else delay) / dt))
+    return _Companion(*(xp.stack(column) for column in zip(*rows, strict=True)))
+
+
+def _sampled(companion: _Companion, xp: Any, expm: Callable) -> _Sampled:
+    joint, C, direct, delay = companion
+    slip = xp.where(xp.abs(delay - xp.round(delay)) < 1e-9, delay - xp.round(delay), 0)
+    delay = delay - (slip if xp is np else lax.stop_gradient(slip))
+    share = xp.where(delay >= 0, 1 - (delay - xp.floor(delay)), xp.nan)
+    whole, part = xp.split(expm(xp.concatenate([joint, joint * share[:, None, None]])), 2)
+    early = part[:, :-1, -1]
+    return _Sampled(whole[:, :-1, :-1], early, whole[:, :-1, -1] - early, C, direct, delay)
+
+
+def _exponentials(joint: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
+    if joint.shape[1] > 2:
+        return lax.map(exponential, joint)
+    pole = joint[:, 0, 0]
+    tiny = jnp.abs(pole) < 1e-8
+    held = jnp.where(tiny, 1 + pole / 2, jnp.expm1(pole) / jnp.where(tiny, 1, pole))
+    top = jnp.stack([jnp.exp(pole), joint[:, 0, 1] * held], axis=1)
+    return jnp.stack([top, jnp.broadcast_to(jnp.array([0.0, 1.0]), top.shape)], axis=1)
+
+
+class _Plant(Simulated):
+    """Its state holds each channel's whole past, so that no delay is too long."""
+
+    sampled: _Sampled
+    channel: Int[Data, " paths"]
+    outputs: Float[Data, "paths p"]
+    trim: Trim
+    has_direct: bool = eqx.field(static=True)
+
+    def start(self, disturbances: Array) -> tuple[Array, Array]:
+        past = jnp.pad(disturbances - self.trim.d, ((1, 0), (len(self.trim.u), 0)))
+        return jnp.zeros_like(self.sampled.C), past.ravel()
+
+    def signals(self, state: tuple, d: Array, step: Array) -> tuple[Array, Array]:
+        x, past = state
+        each = jnp.sum(self.sampled.C * x, axis=1)
+        if self.has_direct:
+            each += self.sampled.direct * self._earlier(past, step, jnp.ceil(self.sampled.delay))
+        return x.ravel(), self.trim.y + vecmat(each, jnp.asarray(self.outputs))
+
+    def advanced(self, state: tuple, u: Array, d: Array, step: Array) -> tuple[Array, Array]:
+        (x, past), (A, early, late, *_, delay) = state, self.sampled
+        past = put_block(past, (step + 1) * (len(u) + len(d)), u - self.trim.u)
+        new, old = (self._earlier(past, step, jnp.floor(delay) + lag)[:, None] for lag in (0, 1))
+        return jnp.sum(A * x[:, None], axis=2) + early * new + late * old, past
+
+    def _earlier(self, past: Array, step: Array, lag: Array) -> Float[Array, " paths"]:
+        row = jnp.clip(step + 1 - lag.astype(jnp.int32), 0, step + 1)
+        place = row * (len(self.trim.u) + len(self.trim.d)) + self.channel
+        return past.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class _Transfer(Dynamics):
+    dt: Float[Data, ""]
+    trim: Trim
+    paths: tuple[_Path, ...] = eqx.field(static=True)
+
+    def plant(self, values: Values, errors: Plant | None) -> Simulated:
+        return _Plant(
+            _sampled(_companion(self.paths, values, self.dt, jnp), jnp, _exponentials),
+            jnp.array([path.channel for path in self.paths], jnp.int32),
+            jnp.eye(len(self.trim.y))[np.array([path.output for path in self.paths])],
+            self.trim,
+            any(path.has_direct for path in self.paths),
+        )
+
+
+def transfer(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
+    if "s" in parameters.known:
+        raise InputError("parameters.s hides the s of the transfer functions. Rename it.")
+    G = _entries("G", given["G"], None)
+    Gd = _entries("Gd", given["Gd"], len(G)) if given["Gd"] is not None else [[]] * len(G)
+    check_signals(outputs=len(G), disturbances=len(Gd[0]))
+    whole_number("The number of inputs in model.G", len(G[0]), 1, MOST_INPUTS)
+    inputs, probes, paths, structural = len(G[0]), parameters.probes(), [], set()
+    for output, row in enumerate(a + b for a, b in zip(G, Gd, strict=True)):
+        for channel, text in enumerate(row):
+            field = _field(output, channel, inputs)
+            expression = parse(field, text, ["s", *parameters.known], textbook=True)
+            try:
+                expression, powers = with_fixed_powers(expression, parameters)
+                structural |= powers
+                shapes = _shapes(expression, probes, from_input=channel < inputs)
+            except InputError as error:
+                raise refusal(field, text, str(error)) from None
+            paths += [_Path(field, expression, t, output, channel, s) for t, s in shapes.items()]
+            whole_number("The number of terms in model.G", len(paths), 0, _MOST_TERMS)
+    if not any(path.channel < inputs for path in paths):
+        raise InputError("model.G is zero, so no input does anything. Check its entries.")
+    sizes = {"u_trim": inputs, "d_trim": len(Gd[0]), "y_trim": len(G)}
+    u, d, y = (vector(key, nominal(key, given[key], parameters), n) for key, n in sizes.items())
+    trim, values = Trim(np.zeros(0), u, d, y), parameters.completed(parameters.nominal(), np)
+    with np.errstate(all="ignore"):
+        companion = _companion(tuple(paths), values, dt, np)
+        exponentials = np.vectorize(balanced_exponential, signature="(n,n)->(n,n)")
+        sampled = _sampled(companion, np, exponentials)
+        if not all(np.isfinite(part).all() for part in sampled):
+            raise InputError("model.G grows past any number within model.dt. Check their units.")
+        _check_against_expressions(paths, companion, values, dt, trim)
+    _check_unstable_poles(paths, sampled)
+    dynamics = _Transfer(sampled.C.size, np.array(dt), trim, tuple(paths))
+    linear = partial(_linear, paths, companion, sampled, trim)
+    return Model(dynamics, linear, trim, {}, structural=tuple(sorted(structural)))
+
+
+def _entries(key: str, given: Any, rows: int | None) -> list[list[str]]:
+    table = np.array(given, object)
+    if table.ndim < 2:
+        table = table.reshape((-1, 1) if rows == table.size else (1, -1))
+    ragged = any(isinstance(entry, list | tuple) for entry in table.flat)
+    if table.ndim != 2 or not table.size or ragged or rows not in (None, len(table)):
+        raise InputError(f"model.{key} needs a row for each output, and rows of one length.")
+    return [
+        [a if isinstance(a, str) else repr(finite_number(f"model.{key}", a)) for a in row]
+        for row in table
+    ]
+
+
+def _shapes(expression: Expression, probes: Values, from_input: bool) -> dict[int, TermShape]:
+    """The degrees of each term that is not zero. The first probe is the nominal plant."""
+    with np.errstate(all="ignore"):
+        expansion = expand(expression, probes, np)
+    shapes: dict[int, TermShape] = {}
+    for index, (numerator, denominator, delay) in enumerate(expansion.terms):
+        zeros, poles = degree_of(numerator), degree_of(denominator)
+        delay = 0.0 if delay is None else delay
+        if not all(np.isfinite(np.ravel(c)[0]) for c in (*numerator, *denominator, delay)):
+            raise InputError("the nominal value is not a finite number")
+        if poles < 0 or np.ravel(denominator[poles])[0] == 0:
+            raise InputError("the denominator, or its highest coefficient, is zero")
+        if zeros > poles:
+            raise InputError(
+                f"the transfer function is improper: degree {zeros} over {poles}. Add a lag"
+            )
+        if np.any(delay < 0):
+            raise InputError(
+                f"the delay can be negative: {np.nanmin(delay):.4g}. Write exp(-delay * s), and "
+                "keep an uncertain delay above 0 with min and max"
+            )
+        if zeros == poles and from_input and np.any(delay <= 0):
+            raise InputError("there is direct feed-through from the input. Add a lag or a delay")
+        if zeros >= 0:
+            shapes[index] = with_divisions(expansion, index, TermShape(zeros, poles))
+    return shapes
+
+
+def _check_unstable_poles(paths: list[_Path], sampled: _Sampled) -> None:
+    """Copies of one unstable pole would run away from each other, unseen."""
+    poles = [
+        (path, pole)
+        for path, A in zip(paths, sampled.A, strict=True)
+        for pole in (poles_of(A[: path.poles, : path.poles]) if path.poles else ())
+    ]
+    for (one, a), (other, b) in combinations([e for e in poles if abs(e[1]) > 1 + 1e-4], 2):
+        linked = one.output == other.output or one.channel == other.channel
+        if one is not other and linked and abs(a - b) < 1e-6:
+            raise InputError(
+                f"{one.field} and {other.field} share an unstable pole, which separate transfer "
+                "functions cannot simulate. Give this plant as A, B and C, or as dxdt."
+            )
+
+
+def _linear(
+    paths: list[_Path], companion: _Companion, sampled: _Sampled, trim: Trim, measured: list[int]
+) -> Linear:
+    """The paths' states, then one line of past values for each channel."""
+    inputs = len(trim.u)
+    channels = [*range(inputs), *(inputs + index for index in measured)]
+    kept = [(p, *row) for p, *row in zip(paths, *sampled, strict=True) if p.channel in channels]
+    lengths = [
+        max((np.ceil(r[-1]) for r in kept if r[0].channel == c), default=0) for c in channels
+    ]
+    first = sum(row[0].poles for row in kept)
+    if (states := int(first + sum(lengths))) > MOST_STATES:
+        raise InputError(
+            f"model.G needs {states:,} states, most for its delays; the limit is {MOST_STATES}. "
+            "Use a longer model.dt."
+        )
+    lines = first + np.cumsum([0, *lengths]).astype(int)
+
+    def place(channel: int, lag: float) -> int:
+        index = channels.index(channel)
+        return states + index if lag == 0 else lines[index] + int(lag) - 1
+
+    step, read = (np.zeros((rows, states + len(channels))) for rows in (states, len(trim.y)))
+    for channel, length in zip(channels, lengths, strict=True):
+        for lag in range(int(length)):
+            step[place(channel, lag + 1), place(channel, lag)] = 1
+    start, blocks = 0, []
+    for path, joint in zip(paths, companion.joint, strict=True):
+        if path.channel in channels and path.poles:
+            rows = np.arange(start, start := start + path.poles)
+            blocks.append(CompanionBlock(rows, np.append(-joint[path.poles - 1, : path.poles], 1)))
+    start = 0
+    for path, A, early, late, C, direct, delay in kept:
+        own, n = slice(start, start := start + path.poles), path.poles
+        step[own, own], read[path.output, own] = A[:n, :n], C[:n]
+        step[own, place(path.channel, np.floor(delay))] += early[:n]
+        step[own, place(path.channel, np.ceil(delay))] += late[:n]
+        read[path.output, place(path.channel, np.ceil(delay))] += direct
+    A, B, C = without_hidden_modes(
+        step[:, :states], step[:, states:], read[:, :states], blocks, continuous=True
+    )
+    found = state_space_response(A, B, C, np.exp(TEST_POINTS)).values + read[:, states:]
+    expected = Response(*(part[:, :, channels] for part in _sampled_response(paths, sampled, trim)))
+    if (entry := first_mismatch(found, expected)) is not None:
+        raise _inaccurate(_field(entry[0], channels[entry[1]], inputs))
+    return Linear(A, B[:, :inputs], B[:, inputs:], C, read[:, states + inputs :])
+
+
+def _field(output: int, channel: int, inputs: int) -> str:
+    key, column = ("G", channel) if channel < inputs else ("Gd", channel - inputs)
+    return f"model.{key}[{output}][{column}]"
+
+
+def _inaccurate(field: str) -> InputError:
+    return InputError(
+        f"{field} cannot be realised accurately: the model's frequency response differs from the "
+        "expression's. Cancel its common factors, or give the plant as A, B and C."
+    )
+
+
+def _summed(paths: list[_Path], each: list[np.ndarray], trim: Trim) -> Response:
+    """From the response of `each` path, that of the whole matrix."""
+    shape = len(TEST_POINTS), len(trim.y), len(trim.u) + len(trim.d)
+    values, size = np.zeros(shape, complex), np.zeros(shape)
+    for path, response in zip(paths, each, strict=True):
+        values[:, path.output, path.channel] += response
+        size[:, path.output, path.channel] += np.abs(response)
+    return Response(values, size)
+
+
+def _sampled_response(paths: list[_Path], sampled: _Sampled, trim: Trim) -> Response:
+    z, each = np.exp(TEST_POINTS), []
+    for path, A, early, late, C, direct, delay in zip(paths, *sampled, strict=True):
+        own = slice(path.poles)
+        B = np.column_stack([early, late])[own]
+        now, before = state_space_response(A[own, own], B, C[None, own], z).values[:, 0].T
+        each.append((now + before / z) * z ** -np.floor(delay) + direct * z ** -np.ceil(delay))
+    return _summed(paths, each, trim)
+
+
+def _check_against_expressions(
+    paths: list[_Path], companion: _Companion, values: Values, dt: float, trim: Trim
+) -> None:
+    """Each expression is evaluated as it was written, with a complex number for `s`."""
+    each = []
+    for path, joint, C, direct, delay in zip(paths, *companion, strict=True):
+        own = slice(path.poles)
+        lagged = state_space_response(joint[own, own], joint[own, -1:], C[None, own], TEST_POINTS)
+        each.append((lagged.values.ravel() + direct) * np.exp(-delay * TEST_POINTS))
+    realised = _summed(paths, each, trim)
+    written = np.zeros_like(realised.values)
+    for path in paths:
+        at_points = values | {"s": TEST_POINTS / dt}
+        written[:, path.output, path.channel] = path.expression(at_points, _complex_arithmetic)
+    # A very long delay can overflow where it is written as a division.
+    written = np.where(np.isfinite(written), written, realised.values)
+    if (entry := first_mismatch(written, realised)) is not None:
+        raise _inaccurate(_field(*entry, len(trim.u)))
+
+
+def _complex_arithmetic(operation: str, *operands: Any) -> Any:
+    if not any(map(np.iscomplexobj, operands)):
+        return arithmetic(np)(operation, *operands)
+    return _COMPLEX[operation](*operands)

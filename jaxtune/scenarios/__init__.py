@@ -1,0 +1,1 @@
+"""Signals over time: references, disturbances, modes and noise."""

@@ -1,0 +1,1 @@
+"""The closed loop and its drivers. Read `reference.py` first."""

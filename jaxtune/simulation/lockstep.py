@@ -1,0 +1,117 @@
+"""A simulation as one lane of many, as suits an accelerator: one flat loop with no branches.
+
+There, each test of a loop is a round trip to the host, and a nested loop lasts as long as its
+slowest lane. So each lane does its own next piece of work, at its own step, and the host looks only
+now and then. The idea is from Dance, Glaser, Orbanz and Adams (arXiv:2503.17405).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxtune.controllers.mpc.solving import (
+    CONSTRAINED,
+    FREE,
+    SOFTENED,
+    Move,
+    WarmStart,
+    control,
+    soft_working_set,
+)
+from jaxtune.linalg.small import (
+    pad_to,
+    put_each,
+    shared_maximum,
+    when,
+    whole_operations,
+    zeros_for,
+)
+from jaxtune.qp import stepwise
+from jaxtune.qp.stepwise import INFEASIBLE, RUNNING, SOLVED, STUCK, Progress
+from jaxtune.simulation.closed_loop import Loop, Run
+
+_PASSES_IN_A_TURN = 2  # of the solver, for each chance to take a step
+_TURNS_BETWEEN_TESTS = 32
+_MOST_PASSES_FOR_EACH_SLOT = 6
+
+
+class _Lane(NamedTuple):
+    step: Int[Array, ""]
+    state: PyTree
+    last_u: Float[Array, " m"]
+    progress: Progress
+    soft: Bool[Array, ""]  # whether this step's hard problem proved infeasible
+    turns: Int[Array, ""]  # spent on this step
+    rescue: Move  # for a lane that was stuck; free if there is none
+    run: Run  # with a spare row, which finished lanes write to
+
+
+@whole_operations()
+def run(loop: Loop) -> Run:
+    steps, u0 = len(loop.schedule.modes), jnp.asarray(loop.u0)
+    state, zero = loop.start(), jnp.int32(0)
+    record = loop.asked(state, u0, zero)[1], u0, zero
+    progress, blank = stepwise.started(soft_working_set(loop.design)), zeros_for(record, steps + 1)
+    lane = _Lane(zero, state, u0, progress, zero > 0, zero, Move(u0, zero, None), blank)
+
+    def many_turns(lane: _Lane) -> _Lane:
+        lane = lax.fori_loop(0, _TURNS_BETWEEN_TESTS, lambda _, lane: _turn(loop, lane), lane)
+        # The nested solver has the last resorts. Few batches ever need it.
+        stuck = (lane.progress.status == STUCK) & (lane.step < steps)
+
+        def rescued(_: Move) -> Move:
+            question = loop.asked(lane.state, lane.last_u, jnp.minimum(lane.step, steps - 1))[0]
+            return control(question, WarmStart.cold(loop.design), needed=stuck)[1]
+
+        return lane._replace(rescue=when(stuck, rescued, lane.rescue))
+
+    lane = lax.while_loop(lambda lane: shared_maximum(steps - lane.step) > 0, many_turns, lane)
+    return jax.tree.map(lambda a: a[:steps], lane.run)
+
+
+def _turn(loop: Loop, lane: _Lane) -> _Lane:
+    """A few passes of the solver, and then the plant's step if its input is known."""
+    shape, steps, working = loop.design.shape, len(loop.schedule.modes), lane.progress.working
+    step = jnp.minimum(lane.step, steps - 1)
+    question, signals = loop.asked(lane.state, lane.last_u, step)
+    hard = bounds = question.bounds()
+    G = shape.dense_rows(loop.law, question.mode, lane.soft)
+    if shape.slacks:
+        norms = jnp.where(lane.soft, question.softened(hard).reciprocal_norm, hard.reciprocal_norm)
+        bounds = hard._replace(reciprocal_norm=norms)
+    G, progress = pad_to(G, working.normals.shape[1]), lane.progress
+    progress = lax.fori_loop(
+        0, _PASSES_IN_A_TURN, lambda _, found: stepwise.one_pass(G, bounds, found), progress
+    )
+
+    free, free_input = ~jnp.any((hard.lower > 0) | (hard.upper < 0)), question.free_input()
+    rescued, solved = lane.rescue.kind != FREE, progress.status == SOLVED
+    u = jnp.where(free, free_input, question.first_input(progress.point, free_input))
+    u = jnp.where(rescued, lane.rescue.u, u)
+    kind = jnp.where(free, FREE, jnp.where(lane.soft, SOFTENED, CONSTRAINED))
+    kind = jnp.where(rescued, lane.rescue.kind, kind)
+    ready = free | solved | rescued
+    state = loop.advanced(lane.state, question.z, u, step, question.mode)
+
+    soften = (progress.status == INFEASIBLE) & ~lane.soft & ~ready & (shape.slacks > 0)
+    late = lane.turns * _PASSES_IN_A_TURN > _MOST_PASSES_FOR_EACH_SLOT * len(working.row)
+    status = jnp.where((progress.status == RUNNING) & ~late, RUNNING, STUCK)
+    # Each solve starts cold. Dropping the last step's rows would take more passes than they save.
+    ended, fresh = ready | soften, stepwise.started(soft_working_set(loop.design))
+    return _Lane(
+        step=jnp.minimum(lane.step + ready, steps),
+        state=_either(ready, state, lane.state),
+        last_u=jnp.where(ready, u, lane.last_u),
+        progress=_either(ended, fresh, progress._replace(status=status)),
+        soft=(lane.soft | soften) & ~ready,
+        turns=(lane.turns + 1) * ~ended,
+        rescue=lane.rescue._replace(kind=jnp.int32(FREE)),
+        run=put_each(lane.run, lane.step, (signals, u, kind)),
+    )
+
+
+def _either(first: Bool[Array, ""], one: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(first, a, b), one, other)
