@@ -30,10 +30,11 @@ class Basis(NamedTuple):
 
 def covariance_basis(A: Matrix, C: Matrix, G: Matrix) -> Basis | None:
     """For `x+ = A x + G w` and `y = C x + v`, with unit noise. None if `x` itself will do."""
-    root, gain = _square_root_filter(A, C, G)
+    root, gain, settled = _square_root_filter(A, C, G)
     scales = reciprocal(np.linalg.norm(root, axis=1))
-    # The sign of trouble is an estimation error that grows by far before it decays.
-    power, harmless = scales[:, None] * (A - gain @ C) / scales, True
+    # The signs of trouble are a covariance that does not settle, and an estimation error that
+    # grows by far before it decays.
+    power, harmless = scales[:, None] * (A - gain @ C) / scales, settled
     for _ in range(_SQUARINGS):
         harmless = harmless and np.abs(power).max() <= _HARMLESS_GROWTH
         power = power @ power if harmless else power
@@ -44,8 +45,10 @@ def covariance_basis(A: Matrix, C: Matrix, G: Matrix) -> Basis | None:
     return Basis(axes * lengths / scales[:, None], axes.T * scales / lengths[:, None])
 
 
-def _square_root_filter(A: Matrix, C: Matrix, G: Matrix) -> tuple[Matrix, Matrix]:
-    """`S` with `P = S S'`, and the predictor's gain `K`. Each step makes an array triangular:
+def _square_root_filter(A: Matrix, C: Matrix, G: Matrix) -> tuple[Matrix, Matrix, bool]:
+    """`S` with `P = S S'`, the predictor's gain `K`, and whether they settled.
+
+    Each step makes an array triangular:
 
     [ I  C S  0 ]      [ R    0  ]
     [ 0  A S  G ]  ->  [ K R  S+ ]
@@ -57,6 +60,10 @@ def _square_root_filter(A: Matrix, C: Matrix, G: Matrix) -> tuple[Matrix, Matrix
         lower = np.transpose(np.linalg.qr(np.hstack([unit, both @ root, noise]).T, mode="r"))
         root, before = lower[outputs:, outputs:], spread
         spread = np.linalg.norm(root, axis=1)
-        if np.all(np.abs(spread - before) <= _SETTLED * spread):
+        if settled := bool(np.all(np.abs(spread - before) <= _SETTLED * spread)):
             break
-    return root, np.linalg.solve(lower[:outputs, :outputs].T, lower[outputs:, :outputs].T).T
+    return (
+        root,
+        np.linalg.solve(lower[:outputs, :outputs].T, lower[outputs:, :outputs].T).T,
+        settled,
+    )

@@ -58,12 +58,17 @@ def of_entries(G, dt):
 
 
 def unless_hopeless(G, dt):
-    """A refusal is accepted only for want of a filter, where many poles are very slow."""
+    """A refusal is accepted only for want of a filter, where poles can hardly be told apart.
+
+    That is where many are very slow, or a barely unstable one lies beside an integrator.
+    """
     try:
         return of_entries(G, dt)
     except jt.InputError as error:
         poles = np.concatenate([np.roots(f) for row in G for entry in row for f in entry.poles])
-        if "No Kalman filter" in str(error) and np.sum(np.abs(poles) * dt < 0.003) >= 4:
+        near_zero = poles[np.abs(poles) * dt < 0.003]
+        hopeless = len(near_zero) >= 4 or (np.any(near_zero == 0) and np.any(near_zero.real > 0))
+        if "No Kalman filter" in str(error) and hopeless:
             return None
         raise
 
