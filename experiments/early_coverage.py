@@ -1,6 +1,6 @@
 """How often `stop_early` certifies a controller that it should not, and how soon it stops.
 
-The library's own search and test run here, on a bench that draws costs from a known model.
+The library's own search and test run here, on a evaluator that draws costs from a known model.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,8 @@ from experiments.coverage import CONFIDENCE, RISK, SETTINGS
 from jaxtune.engine.samples import Samples
 from jaxtune.problem import Space
 from jaxtune.results.certificate import Candidate
-from jaxtune.tuning.optimiser.early import Goal, first_certified
-from jaxtune.tuning.optimiser.evaluator import Bench
+from jaxtune.tuning.optimiser.early import SequentialGoal, first_certified
+from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.journal import SequentialTest
 
 BUDGET = 5000
@@ -70,10 +70,12 @@ def _cell(runs: int, key: str) -> Data:
     copula = [*(make(*SETTINGS[setting]) for make in FAMILIES.values()), None][family]
     rng, rows = np.random.default_rng([7, *numbers]), []
     for _ in range(runs):
-        bench = ModelBench(partial(_controllers, copula, rng), rng)
-        found = first_certified(cast(Bench, bench), Space(), None, Goal(0.5, RISK, CONFIDENCE))
+        evaluator = ModelBench(partial(_controllers, copula, rng), rng)
+        found = first_certified(
+            cast(BudgetedEvaluator, evaluator), Space(), None, SequentialGoal(0.5, RISK, CONFIDENCE)
+        )
         false = found.certified and found.candidate.controller[1] < 1 - RISK
-        rows.append((found.certified, false, bench.used))
+        rows.append((found.certified, false, evaluator.used))
     return dict(zip(("certified", "false", "simulations"), np.transpose(rows), strict=True))
 
 

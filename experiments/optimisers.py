@@ -22,8 +22,8 @@ from jaxtune.engine.samples import Stream
 from jaxtune.problem import space_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 from jaxtune.results.certificate import Candidate, quantile
-from jaxtune.tuning.optimiser import parametrisations as charts, strategy
-from jaxtune.tuning.optimiser.evaluator import Bench
+from jaxtune.tuning.optimiser import parametrisations, strategy
+from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.journal import Journal
 
 EXAMPLES = ("afti16", "diesel", "column", "servo", "tanks")
@@ -41,9 +41,11 @@ def _runner(example: str) -> Runner:
 
 
 def ours(runner: Runner, seed: int, budget: int) -> Any:
-    bench = Bench(runner, seed, budget, Journal({}), lambda: None)
+    evaluator = BudgetedEvaluator(runner, seed, budget, Journal({}), lambda: None)
     baseline = Candidate(runner.problem.baseline, "baseline")
-    return strategy.search(bench, space_of(runner.problem), baseline, RISK)[0].candidate.controller
+    return strategy.search(evaluator, space_of(runner.problem), baseline, RISK)[
+        0
+    ].candidate.controller
 
 
 def papers_search(runner: Runner, seed: int) -> Progress:
@@ -57,21 +59,29 @@ def papers_search(runner: Runner, seed: int) -> Progress:
 def black_box(sampler: Callable, runner: Runner, seed: int) -> Progress:
     """From the baseline, in `optimise`'s coordinates, on the quantile over common plants."""
     start, bounds = runner.problem.baseline, space_of(runner.problem).bounds
-    chart = charts.Box(bounds, start).chart(start) if bounds else charts.kernel_chart(runner, start)
-    ends = chart.origin[:, None] + [-_CHART_RANGE, _CHART_RANGE] if bounds is None else chart.bounds
-    used = np.ones(len(chart.origin), bool)
-    if bounds is None:  # only the lower triangles of that chart do anything
+    parametrisation = (
+        parametrisations.Box(bounds, start).parametrisation(start)
+        if bounds
+        else parametrisations.kernel_parametrisation(runner, start)
+    )
+    ends = (
+        parametrisation.origin[:, None] + [-_CHART_RANGE, _CHART_RANGE]
+        if bounds is None
+        else parametrisation.bounds
+    )
+    used = np.ones(len(parametrisation.origin), bool)
+    if bounds is None:  # only the lower triangles of that parametrisation do anything
         used = np.concatenate([np.tril(np.ones_like(a, bool)).ravel() for a in start])
     assert ends is not None
     ranges: Any = {
         str(i): optuna.distributions.FloatDistribution(*ends[i]) for i in np.flatnonzero(used)
     }
-    first = dict(zip(ranges, chart.origin[used].tolist(), strict=True))
+    first = dict(zip(ranges, parametrisation.origin[used].tolist(), strict=True))
 
     def controller(values: dict[str, float]) -> Any:
-        point = chart.origin.copy()
+        point = parametrisation.origin.copy()
         point[used] = [values[name] for name in ranges]
-        return chart.controller(point)
+        return parametrisation.controller(point)
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=sampler(seed))

@@ -136,7 +136,7 @@ def closed_loop(
 def _tracking_qp(problem: jt.mpc.MPCProblem, weights: Any) -> tuple[Callable, np.ndarray]:
     """From `z` to the QP in the free inputs, and the filter's gain. No output bounds or preview."""
     d, mpc = definition_of(problem), problem.controller(weights)
-    (A, B, Bd, C, Dd), w, m = d.whole, mpc.weights, len(d.u0)
+    (A, B, Bd, C, Dd), w, m = d.augmented_model, mpc.weights, len(d.u0)
     sizes = np.cumsum([d.control_horizon * m, len(A), Bd.shape[1], len(d.tracked_outputs)])
     free, x, known, r, u = np.split(np.eye(sizes[-1] + m), sizes)
     residuals, moves, v = [], [], sizes[0]
@@ -179,13 +179,15 @@ def _tracking_loop(
     noises = np.zeros(len(references)) if plant.noise is None else np.asarray(plant.noise)
     for r, upset, noise in zip(references, disturbances, noises, strict=True):
         y, seen = true.C @ x, upset[d.measured_disturbances]
-        estimate = estimate + L @ (y + noise - d.whole.C @ estimate)
+        estimate = estimate + L @ (y + noise - d.augmented_model.C @ estimate)
         qp = qp_at(np.concatenate([estimate, seen, r, u]))
         model = model or solver(qp)
         solved.append((qp, model.solve(qp)))
         u, cost = solved[-1][1][: len(u)], cost + np.sum(((y - r) / d.y_scale) ** 2)
         x = true.A @ x + true.B @ u + true.Bd @ upset
-        estimate = d.whole.A @ estimate + d.whole.B @ u + d.whole.Bd @ seen
+        estimate = (
+            d.augmented_model.A @ estimate + d.augmented_model.B @ u + d.augmented_model.Bd @ seen
+        )
     assert model is not None
     return Loop(cost, model.seconds, time.perf_counter() - started, solved)
 

@@ -16,12 +16,12 @@ _WIDTH = 100
 _WIDEST_CELL = 48
 
 
-class Table(str):
+class TextTable(str):
     """Text in columns, which keeps its `rows` for HTML. The first row is the heading."""
 
     rows: list[list[str]]
 
-    def __new__(cls, rows: list[list[str]]) -> "Table":
+    def __new__(cls, rows: list[list[str]]) -> "TextTable":
         cells = [[_shortened(_printable(cell)) for cell in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
@@ -42,7 +42,7 @@ def _shortened(text: str) -> str:
 def as_text(lines: list[Line]) -> str:
     def shown(label: str, text: str) -> str:
         first, indent = label.ljust(_LABEL_WIDTH - 1) + " ", " " * _LABEL_WIDTH
-        if isinstance(text, Table):
+        if isinstance(text, TextTable):
             return first + text.replace("\n", "\n" + indent)
         return textwrap.fill(
             _printable(text),
@@ -63,7 +63,7 @@ def as_html(lines: list[Line]) -> str:
         return f"<tr>{''.join(parts)}</tr>"
 
     def content(text: str) -> str:
-        if not isinstance(text, Table):
+        if not isinstance(text, TextTable):
             return escape(_printable(text))
         rows = (
             row(

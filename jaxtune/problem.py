@@ -40,7 +40,7 @@ class Space(NamedTuple):
 
     guesses: tuple[Any, ...] = ()
     bounds: tuple[PyTree, PyTree] | None = None  # it may go anywhere between two controllers
-    charted: bool = False  # or anywhere on the kernel's chart
+    parametrised: bool = False  # or anywhere on the kernel's parametrisation
     rough: bool = False  # the cost has so many kinks that gradients mislead
     parts: int = 1  # the local models along the first axis of each of a controller's arrays
 
@@ -76,7 +76,7 @@ class Kernel(eqx.Module):
     def has_user_code(self) -> bool:
         return True
 
-    def exercise(self, key: PRNGKeyArray) -> PyTree:
+    def trace_user_code(self, key: PRNGKeyArray) -> PyTree:
         """Results that depend on all of the user's code, with one controller and one plant."""
         controller, plant = self.sample_controller(key), self.sample_plant(key)
         return controller, plant, self.outcome(plant, controller), self.nominal_outcome(controller)
@@ -110,7 +110,7 @@ class Kernel(eqx.Module):
         """What one simulation hands to the next: if `guided`, what speeds that up."""
         return None
 
-    def both_outcomes(
+    def simulate_sample(
         self, plant: PyTree, prepared: PyTree, wanted: Any, memory: Any, changed: Any
     ) -> tuple[Outcome, Outcome, Any]:
         """The nominal outcome and the plant's, or zeros for one that is not `wanted`.
@@ -126,10 +126,10 @@ class Kernel(eqx.Module):
 
     @staticmethod
     def switch(wanted: tuple[bool, ...]) -> Any:
-        """The flags for `both_outcomes`. As an array, they let one compilation serve all ways."""
+        """The flags for `simulate_sample`. As an array, they let one compilation serve all ways."""
         return Fixed(wanted[:2])
 
-    def chart(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    def parametrisation(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         """Free coordinates of order one around a controller: its own, and the way back."""
         numbers, rest = eqx.partition(jax.tree.map(jnp.asarray, controller), eqx.is_inexact_array)
 

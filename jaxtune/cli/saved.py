@@ -16,7 +16,7 @@ from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
 from jaxtune.report import verdict
 from jaxtune.results.result import final_candidate, final_controller
-from jaxtune.tuning.certification import Exam
+from jaxtune.tuning.certification import CertificateSettings
 from jaxtune.tuning.optimisation import check_enough
 from jaxtune.tuning.workflow import certify_saved
 
@@ -38,11 +38,15 @@ def certify(
         runner = Runner(result.problem, precision=result.settings.precision, **how)
         threshold = result.threshold if threshold is None else threshold
         seed = result.settings.seed if seed is None else seed
-        exam = Exam.checked(0 if threshold is None else threshold, plants, confidence, seed)
-        exam = exam._replace(threshold=threshold)
+        certificate_settings = CertificateSettings.checked(
+            0 if threshold is None else threshold, plants, confidence, seed
+        )
+        certificate_settings = certificate_settings._replace(threshold=threshold)
         if threshold is None:
-            check_enough("plants", plants, result.risk, exam)
-        result, certificate = certify_saved(runner, result, exam, folder, final_candidate(result))
+            check_enough("plants", plants, result.risk, certificate_settings)
+        result, certificate = certify_saved(
+            runner, result, certificate_settings, folder, final_candidate(result)
+        )
     record = run_record(result) | {"certificate": certificate_record(certificate)}
     outcome = verdict.of_certificate(certificate, result.risk)
     lines = [(outcome.headline, outcome.detail), ("Problem", result.name), *certificate.lines()]

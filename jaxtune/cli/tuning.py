@@ -12,7 +12,7 @@ from jaxtune.engine.runner import Runner
 from jaxtune.report import summary, verdict
 from jaxtune.results.settings import make_settings, threshold_of
 from jaxtune.tuning import optimisation
-from jaxtune.tuning.certification import Exam
+from jaxtune.tuning.certification import CertificateSettings
 from jaxtune.tuning.workflow import tune_and_certify
 
 
@@ -46,9 +46,13 @@ def tune(
             seed=seed,
             precision=precision,
         )
-        exam = Exam.checked(settings.threshold, plants, confidence, seed)
+        certificate_settings = CertificateSettings.checked(
+            settings.threshold, plants, confidence, seed
+        )
         goal = objective if refine else None
-        tuned = tune_and_certify(runner, settings, max_samples, exam, top, goal, out)
+        tuned = tune_and_certify(
+            runner, settings, max_samples, certificate_settings, top, goal, out
+        )
     return _concluded(tuned.result, summary.of_tuned(tuned), started, out, as_json)
 
 

@@ -52,7 +52,7 @@ def kept(function: Callable[..., Any]) -> Callable[..., Any]:
     return traced
 
 
-class _Describer(pickle.Pickler):
+class _StructureHasher(pickle.Pickler):
     """Its bytes are only hashed. They name classes and functions, so it refuses a user's."""
 
     def persistent_id(self, value: Any) -> Any:
@@ -73,7 +73,7 @@ def _path(name: Any, structure: Any, leaves: list, options: dict[str, Any]) -> P
     digest = hashlib.sha256(_code())
     kinds = [(each.shape, str(each.dtype), each.weak_type) for each in map(jax.typeof, leaves)]
     digest.update(repr((name, kinds, options, sorted(jax.config.values.items()))).encode())
-    describer = _Describer(types.SimpleNamespace(write=digest.update))
+    describer = _StructureHasher(types.SimpleNamespace(write=digest.update))
     describer.fast = True  # or equal values would differ by which parts they share
     try:
         describer.dump(structure)

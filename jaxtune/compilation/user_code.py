@@ -57,11 +57,11 @@ def _traced(kernel: Kernel) -> Code:
     arrays, rest = eqx.partition(kernel, eqx.is_array)
     leaves, form = jax.tree.flatten(arrays)
 
-    def exercise(leaves: list, key: jax.Array) -> Any:
-        return eqx.combine(jax.tree.unflatten(form, leaves), rest).exercise(key)
+    def trace_user_code(leaves: list, key: jax.Array) -> Any:
+        return eqx.combine(jax.tree.unflatten(form, leaves), rest).trace_user_code(key)
 
     with jax.core.eval_context(), jax.enable_x64(), version_of_code(uuid.uuid4().hex):
-        traced = jax.jit(exercise).trace(leaves, jax.eval_shape(jax.random.key, 0))
+        traced = jax.jit(trace_user_code).trace(leaves, jax.eval_shape(jax.random.key, 0))
         lowered = traced.lower()
     version = hashlib.sha256(lowered.as_text().encode())
     # With JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS, the text has an argument in place of each array.

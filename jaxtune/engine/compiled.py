@@ -121,7 +121,7 @@ def simulate(
 
     @jax.jit
     def both(plant: PyTree, prepared: PyTree, memory: Any, changed: Any) -> tuple:
-        return kernel.both_outcomes(plant, prepared, wanted, memory, changed)
+        return kernel.simulate_sample(plant, prepared, wanted, memory, changed)
 
     shapes = jax.eval_shape(prepare, pick_each(controllers, _FIRST))
     memory, size = kernel.blank_memory(shapes, guided=not lockstep), len(changes)

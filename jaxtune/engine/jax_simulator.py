@@ -51,9 +51,11 @@ class JaxSimulator(Simulator):
 
     def run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
         # Threads that met uncompiled code together would each compile it.
-        ready = _ready(self.code.kernel, self.code.version, self.chunk, self.precision, task.slopes)
+        ready = _ready(
+            self.code.kernel, self.code.version, self.chunk, self.precision, task.cost_gradients
+        )
         if not ready.is_set() and not self.lockstep:
-            with _compiling[task.slopes]:
+            with _compiling[task.cost_gradients]:
                 if not ready.is_set():
                     self._compile(task, start)
                     ready.set()
@@ -82,7 +84,7 @@ class JaxSimulator(Simulator):
             plants, controllers = jax.tree.map(self._padded, pairs)
             with jax.enable_x64(self.precision == "float64"):
                 given = self.kernel(), plants, controllers, size
-                if task.slopes:
+                if task.cost_gradients:
                     return compiled.gradients(*given, lockstep=self.lockstep)
                 flags = (
                     self.code.kernel.switch(task.wanted),
@@ -92,8 +94,8 @@ class JaxSimulator(Simulator):
 
     def _run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
         found = self._computed(task, turn, start, count)[:2]
-        if task.slopes:
-            return _with_slopes(jax.tree.map(np.asarray, found), count)
+        if task.cost_gradients:
+            return _with_gradients(jax.tree.map(np.asarray, found), count)
         nominal, actual = jax.tree.map(lambda a: np.asarray(a)[:count], found)
         samples = Samples(
             failures_as_infinite(nominal.cost),
@@ -177,9 +179,11 @@ def _changes(controllers: PyTree, count: int, chunk: int) -> Bool[np.ndarray, " 
     return changes
 
 
-def _with_slopes(found: tuple[np.ndarray, PyTree], count: int) -> Chunk:
-    costs, slopes = found
-    flat = np.hstack([leaf.reshape(len(costs), -1)[:count] for leaf in jax.tree.leaves(slopes)])
+def _with_gradients(found: tuple[np.ndarray, PyTree], count: int) -> Chunk:
+    costs, cost_gradients = found
+    flat = np.hstack(
+        [leaf.reshape(len(costs), -1)[:count] for leaf in jax.tree.leaves(cost_gradients)]
+    )
     flags = np.zeros(count, bool)
     costs = failures_as_infinite(costs[:count])
     return Chunk(Samples(np.zeros(count), costs, flags, flags, flat.astype(float)))

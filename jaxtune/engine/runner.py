@@ -107,7 +107,14 @@ class Runner:
             return along(self._routes[0], start, stop)
         (cpu, other), code = self._routes, self._traced.code
         lanes = other.simulator.chunk * other.dispatcher.workers
-        kind = code.version, self.precision, task.wanted, task.slopes, lanes, cpu.dispatcher.workers
+        kind = (
+            code.version,
+            self.precision,
+            task.wanted,
+            task.cost_gradients,
+            lanes,
+            cpu.dispatcher.workers,
+        )
         ways = partial(along, cpu), partial(along, other)
         return choice.fastest(*ways, lanes, _pace(code.kernel, *kind), start, stop, certain)
 
@@ -225,14 +232,14 @@ class Runner:
         seed: int,
         stream: Stream,
         only_nominal: bool = False,
-        slopes: bool = False,
+        cost_gradients: bool = False,
         **resuming: Any,
     ) -> Samples:
         """Each row of `picks` names a controller, and a plant of the stream.
 
-        With `slopes`, the measures are the gradient in the controller's numbers, flattened.
+        With `cost_gradients`, the measures are the gradient in the controller's numbers, flattened.
         """
-        task = Task(seed, stream, tuple(controllers), None, picks, only_nominal, slopes)
+        task = Task(seed, stream, tuple(controllers), None, picks, only_nominal, cost_gradients)
         return self._collect(task, len(picks), **resuming)
 
     def trajectory(self, controller: Any, seed: int, stream: Stream, plant: int | None) -> Any:
@@ -259,7 +266,7 @@ class Runner:
 
     def prepare_slopes(self, controller: Any) -> None:
         """Start to compile gradients, on a core that compiling costs leaves idle."""
-        task = Task(fixed=(controller,), slopes=True)
+        task = Task(fixed=(controller,), cost_gradients=True)
         if is_in_this_process(self._executor) and not self._traced.lockstep:
             quiet_thread(lambda: self._simulator.run(task, 0, 0, 0)).start()
 

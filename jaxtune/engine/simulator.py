@@ -27,7 +27,7 @@ class Task(NamedTuple):
     # For each sample, its controller and its plant. By default the first, and the plants in order.
     picks: Int[np.ndarray, "samples 2"] | None = None
     only_nominal: bool = False
-    slopes: bool = False  # whether to give each cost's gradient in place of its measures
+    cost_gradients: bool = False  # whether to give each cost's gradient in place of its measures
 
     @property
     def with_nominal(self) -> bool:
@@ -35,7 +35,7 @@ class Task(NamedTuple):
 
     @property
     def wanted(self) -> tuple[bool, bool, bool, bool]:
-        """The flags of `Kernel.both_outcomes`."""
+        """The flags of `Kernel.simulate_sample`."""
         plants = math.inf if self.picks is None else len(self.picks)
         each = plants / len(self.fixed) if self.fixed else 0
         guidance = each >= _PLANTS_WORTH_GUIDING, each >= _PLANTS_WORTH_REGIONS

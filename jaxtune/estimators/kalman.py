@@ -65,8 +65,8 @@ def augmented(model: Linear, integrators: list[Integrator]) -> Linear:
 
 def choose_integrators(model: Linear, measured: list[int], asked: str | None) -> list[Integrator]:
     def unseen(integrators: list[Integrator]) -> complex | None:
-        whole = augmented(model, integrators)
-        return unreached_pole(whole.A.T, whole.C[measured].T)
+        augmented_model = augmented(model, integrators)
+        return unreached_pole(augmented_model.A.T, augmented_model.C[measured].T)
 
     if (pole := unseen([])) is not None:
         raise InputError(
@@ -93,36 +93,36 @@ def choose_integrators(model: Linear, measured: list[int], asked: str | None) ->
 
 
 def define_observer(
-    whole: Linear,
+    augmented_model: Linear,
     integrators: list[Integrator],
     measured: list[int],
     scales: dict[str, np.ndarray],
     z: int,
 ) -> Observer:
-    """`whole` has the integrators as its last states. `z` is the length of that vector."""
+    """`augmented_model` has the integrators as its last states. `z` is that vector's length."""
 
     def padded(matrix: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(np.pad(matrix, ((0, 0), (0, z - matrix.shape[1]))))
 
-    drift = np.eye(len(whole.A))[:, len(whole.A) - len(integrators) :]
+    drift = np.eye(len(augmented_model.A))[:, len(augmented_model.A) - len(integrators) :]
     drift = drift * [scales[kind][index] for kind, index in integrators]
-    noise = np.hstack([whole.B * scales["input"], drift])
-    uncertain = connected(whole.A, noise)
-    A = whole.A[np.ix_(uncertain, uncertain)]
+    noise = np.hstack([augmented_model.B * scales["input"], drift])
+    uncertain = connected(augmented_model.A, noise)
+    A = augmented_model.A[np.ix_(uncertain, uncertain)]
     pole = unreached_pole(A, noise[uncertain]) if uncertain.any() else 0
     if pole is not None:
         which = f"its pole of modulus {abs(pole):.4g}" if pole else "any state"
         raise InputError(f"No input of the model reaches {which}. Check model.B, or remove it.")
     observer = Observer(
-        transition=Sparse.of(padded(padded(np.hstack([whole.A, whole.Bd])).T)),
-        push=padded(whole.B.T),
-        expected=padded(np.hstack([whole.C, whole.Dd])[measured]),
+        transition=Sparse.of(padded(padded(np.hstack([augmented_model.A, augmented_model.Bd])).T)),
+        push=padded(augmented_model.B.T),
+        expected=padded(np.hstack([augmented_model.C, augmented_model.Dd])[measured]),
         A=A,
-        C=whole.C[measured][:, uncertain],
+        C=augmented_model.C[measured][:, uncertain],
         noise=noise[uncertain],
         y_scale=scales["output"][measured],
-        spread=padded(np.eye(len(whole.A))[uncertain]),
-        measuring=np.eye(len(whole.C))[measured],
+        spread=padded(np.eye(len(augmented_model.A))[uncertain]),
+        measuring=np.eye(len(augmented_model.C))[measured],
     )
     scaled_C = np.asarray(observer.C / observer.y_scale[:, None])
     basis = covariance_basis(A, scaled_C, np.asarray(observer.noise))

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtune.controllers.mpc.parametric_qp import Law
+from jaxtune.controllers.mpc.parametric_qp import ParametricQP
 from jaxtune.controllers.regulator import tuned as regulator
 from jaxtune.controllers.tracking import tuned as tracking
-from jaxtune.controllers.tracking.definition import Definition
+from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.tracking.prediction import dead_stages
 from jaxtune.mpc.problem import MPCProblem, form_of
 
@@ -24,8 +24,8 @@ Variables = dict[str, Any]
 def variables(problem: MPCProblem, weights: Any) -> tuple[Variables, Variables]:
     """Those that all modes share, and those that have a leading axis for the mode."""
     mpc, form = problem.controller(weights), form_of(problem)
-    law = (tracking if problem.form == "tracking" else regulator).law_of(mpc)
-    d, qp = form.definition, _qp(form.kernel.design, law)
+    parametric = (tracking if problem.form == "tracking" else regulator).parametric_qp_of(mpc)
+    d, qp = form.definition, _qp(form.kernel.constraints, parametric)
     shared: Variables = {"name": problem.name, "form": problem.form, "u0": d.u0}
     shared |= {} if d.dt is None else {"dt": d.dt}
     if problem.form == "tracking":
@@ -39,33 +39,36 @@ def variables(problem: MPCProblem, weights: Any) -> tuple[Variables, Variables]:
     return shared | {"N": float(d.horizon), "x0": d.x0}, by_mode | qp
 
 
-def _qp(design: Any, law: Law) -> Variables:
-    shape, limits = design.shape, design.limits
+def _qp(constraints: Any, parametric: ParametricQP) -> Variables:
+    layout, limits = constraints.layout, constraints.limits
     kept = np.isfinite([limits.lower, limits.upper]).any(axis=(0, 1))
     with jax.core.eval_context(), jax.enable_x64():
-        G = np.array([shape.dense_transpose(columns) for columns in law.columns]).mT
-    unused = law.free.shape[1] - law.gain.shape[1], shape.variables - shape.inputs
+        G = np.array([layout.dense_transpose(columns) for columns in parametric.columns]).mT
+    unused = (
+        parametric.unconstrained_response.shape[1] - parametric.gain.shape[1],
+        layout.variables - layout.inputs,
+    )
     return {
         "qp_G": G[:, kept],
-        "qp_F": law.free.mT[:, kept],
+        "qp_F": parametric.unconstrained_response.mT[:, kept],
         "qp_lower": limits.lower[:, kept],
         "qp_upper": limits.upper[:, kept],
-        "qp_give": law.give[:, kept],
-        "qp_Kz": np.pad(-law.gain.mT, ((0, 0), (0, 0), (0, unused[0]))),
-        "qp_Kw": np.pad(law.root.mT, ((0, 0), (0, 0), (0, unused[1]))),
+        "qp_give": parametric.slack_scale[:, kept],
+        "qp_Kz": np.pad(-parametric.gain.mT, ((0, 0), (0, 0), (0, unused[0]))),
+        "qp_Kw": np.pad(parametric.input_scaling.mT, ((0, 0), (0, 0), (0, unused[1]))),
     }
 
 
-def _tracking(d: Definition, mpc: Any) -> Variables:
+def _tracking(d: TrackingDefinition, mpc: Any) -> Variables:
     seen, output = d.measured_outputs, np.zeros(len(d.y_scale))
     output[d.tracked_outputs] = mpc.weights.output
     is_dead = np.arange(d.horizon)[:, None] < dead_stages(d)
     own = ("horizon", "control_horizon", "slack_weight", "u_min", "u_max", "slew", "y_min", "y_max")
     return {
-        **d.whole._asdict(),
+        **d.augmented_model._asdict(),
         "L": mpc.filter_gain,
-        "Cm": d.whole.C[seen],
-        "Dm": d.whole.Dd[seen],
+        "Cm": d.augmented_model.C[seen],
+        "Dm": d.augmented_model.Dd[seen],
         "u_trim": d.trim.u,
         "y_trim": d.trim.y,
         "ym_trim": d.trim.y[seen],
@@ -89,7 +92,7 @@ def _tracking(d: Definition, mpc: Any) -> Variables:
             "OutputMinByStage": np.where(is_dead, -np.inf, d.y_min),
             "OutputMaxByStage": np.where(is_dead, np.inf, d.y_max),
             "EstimatorM": mpc.filter_gain,
-            "EstimatorL": d.whole.A @ mpc.filter_gain,
+            "EstimatorL": d.augmented_model.A @ mpc.filter_gain,
             "Note": _NOT_RUN,
         },
     }

@@ -90,7 +90,7 @@ def layout_of(form: Form) -> dict[str, Any]:
         "dt": form.definition.dt,
         "modes": np.asarray(form.kernel.schedule.modes),
         "M": getattr(form.kernel, "M", None),
-        "u_trim": np.asarray(form.kernel.design.u_trim),
+        "u_trim": np.asarray(form.kernel.constraints.u_trim),
         "signals": {kind: each._asdict() for kind, each in form.signals.items()},
         "specifications": [spec._asdict() | {"limit": limit} for spec, limit in specifications],
     }

@@ -10,27 +10,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtune.controllers.mpc.parametric_qp import Law
-from jaxtune.controllers.mpc.step_qp import Design
+from jaxtune.controllers.mpc.parametric_qp import ParametricQP
+from jaxtune.controllers.mpc.step_qp import Constraints
 from jaxtune.linalg.small import pick_each, put_each
 from jaxtune.metrics.specifications import Requirements, Trace
 from jaxtune.plants.sampling import PlantSampler
 from jaxtune.problem import BuiltInSampler, Kernel, Listing, Outcome, scalar_cost
-from jaxtune.scenarios.schedule import Schedule
+from jaxtune.scenarios.schedule import ModeSchedule
 from jaxtune.simulation.closed_loop import Loop
 from jaxtune.simulation.differentiable import run as run_loop
-from jaxtune.simulation.reuse.driver import Guide, Role, guided_run
+from jaxtune.simulation.reuse.driver import ActiveSetCache, CacheMode, run_with_reuse
 from jaxtune.simulation.trajectory import Trajectory
 
 
 class Memory(NamedTuple):
-    guide: Guide | None
+    cache: ActiveSetCache | None
     last_run: Trajectory
 
 
 class MPCKernel(Kernel):
-    design: Design
-    schedule: Schedule
+    constraints: Constraints
+    schedule: ModeSchedule
     requirements: Requirements
     nominal_plants: PyTree  # stacked; the nominal cost is their mean
     trajectory_cost: Callable[[Trajectory], Array] | None
@@ -43,7 +43,7 @@ class MPCKernel(Kernel):
     def full_plant(self, plant: Any) -> PyTree:
         raise NotImplementedError
 
-    def law(self, prepared: PyTree) -> Law:
+    def parametric(self, prepared: PyTree) -> ParametricQP:
         return prepared
 
     def loop(self, plant: PyTree, prepared: PyTree) -> Loop:
@@ -93,14 +93,16 @@ class MPCKernel(Kernel):
 
     def blank_memory(self, prepared: PyTree, guided: bool) -> Memory:
         steps = len(self.schedule.modes)
-        guided = guided and self.design.shape.rows > 0 and self.design.solver == "active-set"
-        entries = self.law(prepared).free.shape[1]
-        guide = Guide.empty(self.design, steps, entries) if guided else None
+        guided = (
+            guided and self.constraints.layout.rows > 0 and self.constraints.solver == "active-set"
+        )
+        entries = self.parametric(prepared).unconstrained_response.shape[1]
+        cache = ActiveSetCache.empty(self.constraints, steps, entries) if guided else None
         states, inputs, outputs = self.widths
         signals = [jnp.zeros((steps, width)) for width in (states, inputs, outputs, outputs)]
-        return Memory(guide, Trajectory._make(signals + [jnp.zeros(steps, bool)] * 3))
+        return Memory(cache, Trajectory._make(signals + [jnp.zeros(steps, bool)] * 3))
 
-    def both_outcomes(
+    def simulate_sample(
         self, plant: PyTree, prepared: PyTree, wanted: Any, memory: Memory, changed: Any
     ) -> tuple[Outcome, Outcome, Memory]:
         """One compiled copy of the loop serves all the plants. The first nominal one guides."""
@@ -112,20 +114,20 @@ class MPCKernel(Kernel):
         count = 1 + len(next(iter(jax.tree.leaves(self.nominal_plants)), [0]))
 
         def fill(index: Array, carry: tuple[Outcome, Memory]) -> tuple[Outcome, Memory]:
-            outcomes, (guide, _) = carry
+            outcomes, (cache, _) = carry
             loop = self.loop(pick_each(plants, index), prepared)
-            if guide is None:
+            if cache is None:
                 found = run_loop(loop)
             else:
-                role = Role(index == 0, (index > 0) & (wanted[0] | wanted[2]), wanted[3])
-                found, guide = guided_run(loop, guide, role)
+                cache_mode = CacheMode(index == 0, (index > 0) & (wanted[0] | wanted[2]), wanted[3])
+                found, cache = run_with_reuse(loop, cache, cache_mode)
             run = self.trajectory(loop, *found)
-            return put_each(outcomes, index, self._outcome(run)), Memory(guide, run)
+            return put_each(outcomes, index, self._outcome(run)), Memory(cache, run)
 
         measures = len(self.requirements.limits) + len(self.requirements.watched)
         flags = jnp.zeros(count, jnp.int32)
         blank = Outcome(jnp.zeros(count), flags, flags, jnp.zeros((count, measures)))
-        nominal = wanted[0] if memory.guide is None else wanted[0] | (wanted[2] & changed)
+        nominal = wanted[0] if memory.cache is None else wanted[0] | (wanted[2] & changed)
         first, stop = jnp.where(nominal, 0, count - 1), count - 1 + wanted[1]
         outcomes, memory = lax.fori_loop(first, stop, fill, (blank, memory))
         nominal = jax.tree.map(lambda a: jnp.where(wanted[0], a[:-1], 0), outcomes)

@@ -4,17 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxtune.controllers.tracking.definition import Definition
+from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError
 from jaxtune.fields import counted, label, numbers, vector
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.sampling import UnitSampler
-from jaxtune.scenarios.profiles import Timetable
-from jaxtune.scenarios.signal_tables import Signals, has_names, rows_by_name
+from jaxtune.scenarios.profiles import StepProfile
+from jaxtune.scenarios.signal_tables import SignalNames, has_names, rows_by_name
 
 
-def with_tables_read(given: dict[str, Any], d: Definition) -> tuple[dict[str, Any], list[str]]:
+def with_tables_read(
+    given: dict[str, Any], d: TrackingDefinition
+) -> tuple[dict[str, Any], list[str]]:
     """The tables that have a header, as rows in the order of the signals; and what each held."""
     found, notes = {}, []
     for key, kind in (("reference", "output"), ("disturbance", "disturbance")):
@@ -27,7 +29,7 @@ def with_tables_read(given: dict[str, Any], d: Definition) -> tuple[dict[str, An
         try:
             if not wanted:
                 raise InputError("The model has no disturbances. Add one.")
-            found[key], text = rows_by_name(given[key], Signals(names, wanted), d.dt)
+            found[key], text = rows_by_name(given[key], SignalNames(names, wanted), d.dt)
         except InputError as error:
             where = label(key) if "line" in str(error) else source
             raise InputError(f"{where}: {error}") from None
@@ -36,7 +38,7 @@ def with_tables_read(given: dict[str, Any], d: Definition) -> tuple[dict[str, An
 
 
 def refuse_late_tables(
-    tables: dict[str, Timetable], from_files: set[str], d: Definition, at_rest: bool
+    tables: dict[str, StepProfile], from_files: set[str], d: TrackingDefinition, at_rest: bool
 ) -> None:
     """A table that begins after the test has ended probably counts its time from elsewhere.
 
@@ -61,7 +63,7 @@ def refuse_late_tables(
 
 
 def unit_sampler(
-    given: dict[str, Any], parameters: Parameters, d: Definition, error_shapes: tuple | None
+    given: dict[str, Any], parameters: Parameters, d: TrackingDefinition, error_shapes: tuple | None
 ) -> UnitSampler:
     def spread(key: str, size: int) -> np.ndarray | None:
         value = numbers(key, nominal(key, given[key], parameters))

@@ -30,7 +30,7 @@ class Trim(NamedTuple):
     y: Float[np.ndarray, " p"]
 
 
-class Simulated(eqx.Module):
+class PlantInstance(eqx.Module):
     """One plant. Its inputs and outputs are in absolute units, and `d` is this step's."""
 
     def start(self, disturbances: Float[Array, "steps d"]) -> PyTree:
@@ -44,12 +44,12 @@ class Simulated(eqx.Module):
         raise NotImplementedError
 
 
-class Dynamics(eqx.Module):
+class PlantFamily(eqx.Module):
     """The plants of a fleet, as a function of their parameters."""
 
     states: int = eqx.field(static=True)
 
-    def plant(self, values: Values, errors: Plant | None) -> Simulated:
+    def plant(self, values: Values, errors: Plant | None) -> PlantInstance:
         raise NotImplementedError
 
     def effect_of(self, values: Values, trim: Trim) -> PyTree:
@@ -58,7 +58,7 @@ class Dynamics(eqx.Module):
 
 
 class Model(NamedTuple):
-    dynamics: Dynamics
+    dynamics: PlantFamily
     linear: Any  # from the measured disturbances to the Linear model that has only those
     trim: Trim
     symbols: dict[str, list[str]]  # names that the equations give to states, inputs and so on

@@ -16,7 +16,7 @@ from jaxtune.linalg import Data
 from jaxtune.plants.parameters import Parameters, Values, evaluated
 
 
-class Template(eqx.Module):
+class ParametricArray(eqx.Module):
     nominal: Float[np.ndarray, "..."]
     source: Int[Data, "..."]  # each entry's place among the expressions, or -1
     function: Callable[[Values], Any] | None
@@ -34,11 +34,13 @@ class Template(eqx.Module):
         found = jnp.stack([evaluated("", each, values, jnp) for each in self.expressions])
         return jnp.where(self.source < 0, self.nominal, found[self.source])
 
-    def shaped(self, like: np.ndarray) -> "Template":
+    def shaped(self, like: np.ndarray) -> "ParametricArray":
         """In the shape that checking gave to its nominal value."""
         source = self.source
         source = source.reshape(like.shape) if source.size == like.size else source
-        return Template(like, np.broadcast_to(source, like.shape), self.function, self.expressions)
+        return ParametricArray(
+            like, np.broadcast_to(source, like.shape), self.function, self.expressions
+        )
 
 
 def has_text(value: Any) -> bool:
@@ -47,13 +49,13 @@ def has_text(value: Any) -> bool:
     return isinstance(value, str) or (isinstance(value, list | tuple) and any(map(has_text, value)))
 
 
-def template(key: str, value: Any, parameters: Parameters) -> Template:
+def parametric_array(key: str, value: Any, parameters: Parameters) -> ParametricArray:
     """From numbers and expressions, or from a function of the parameters."""
     values = parameters.completed(parameters.nominal(), np)
     if callable(value):
         with jax.core.eval_context(), jax.enable_x64():
             nominal = numbers(key, value(values))
-        return Template(nominal, np.full(nominal.shape, -1, np.int32), value, ())
+        return ParametricArray(nominal, np.full(nominal.shape, -1, np.int32), value, ())
     expressions: list[Expression] = []
 
     def split(entry: Any) -> tuple[Any, Any]:
@@ -71,14 +73,14 @@ def template(key: str, value: Any, parameters: Parameters) -> Template:
 
     nominal, source = split(value)
     nominal = numbers(key, nominal, infinite=True)
-    return Template(nominal, np.array(source, np.int32), None, tuple(expressions))
+    return ParametricArray(nominal, np.array(source, np.int32), None, tuple(expressions))
 
 
 def certain(key: str, value: Any, parameters: Parameters) -> Any:
     """The value of a key that cannot differ between plants."""
     if not has_text(value):
         return value
-    found = template(key, value, parameters)
+    found = parametric_array(key, value, parameters)
     for name in sorted(found.names & parameters.uncertain):
         raise InputError(
             f"{label(key)} is the same for every plant, so it cannot depend on the uncertain "
@@ -89,4 +91,4 @@ def certain(key: str, value: Any, parameters: Parameters) -> Any:
 
 def nominal(key: str, value: Any, parameters: Parameters) -> Any:
     """The value of a key that the controller uses, which knows only the nominal parameters."""
-    return template(key, value, parameters).nominal if has_text(value) else value
+    return parametric_array(key, value, parameters).nominal if has_text(value) else value

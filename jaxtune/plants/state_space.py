@@ -11,14 +11,14 @@ from jaxtune.fields import MOST_STATES, flag, label, matrices, vector
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import vecmat
 from jaxtune.plants.discretisation import discretised, zero_order_hold
-from jaxtune.plants.interface import Dynamics, Linear, Model, Simulated, Trim
+from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, Trim
 from jaxtune.plants.parameters import Parameters, Values
-from jaxtune.plants.parametric_arrays import Template, nominal, template
+from jaxtune.plants.parametric_arrays import ParametricArray, nominal, parametric_array
 from jaxtune.plants.records import Plant
 from jaxtune.plants.sampling import entry_spreads
 
 
-class _Plant(Simulated):
+class _StateSpacePlant(PlantInstance):
     transition: Float[Array, "n+m+d n"]
     outputs: Float[Array, "n p"]
     trim: Trim
@@ -34,18 +34,18 @@ class _Plant(Simulated):
         return vecmat(jnp.concatenate([state, u - self.trim.u, d - self.trim.d]), self.transition)
 
 
-class _StateSpace(Dynamics):
-    A: Template
-    B: Template
-    Bd: Template
-    C: Template
-    x0: Template
+class _StateSpace(PlantFamily):
+    A: ParametricArray
+    B: ParametricArray
+    Bd: ParametricArray
+    C: ParametricArray
+    x0: ParametricArray
     relative: Float[Data, ""]
     spread: Plant
     dt: Float[Data, ""] | None  # None if the matrices are already discrete
     trim: Trim
 
-    def plant(self, values: Values, errors: Plant | None) -> Simulated:
+    def plant(self, values: Values, errors: Plant | None) -> PlantInstance:
         A, B = self.A(values), self.B(values)
         if errors is not None:
             A, B = (
@@ -54,14 +54,14 @@ class _StateSpace(Dynamics):
             )
         held = Plant(A, jnp.hstack([B, self.Bd(values)]))
         held = held if self.dt is None else zero_order_hold(held.A, held.B, self.dt)
-        return _Plant(jnp.hstack(held).T, self.C(values).T, self.trim, self.x0(values))
+        return _StateSpacePlant(jnp.hstack(held).T, self.C(values).T, self.trim, self.x0(values))
 
 
 def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
-    def matrix(key: str, default: Any, rows: int | None, columns: int | None) -> Template:
+    def matrix(key: str, default: Any, rows: int | None, columns: int | None) -> ParametricArray:
         if given[key] is None and default is None:
             raise InputError(f"{label(key)} is missing. State space needs both A and B.")
-        found = template(key, default if given[key] is None else given[key], parameters)
+        found = parametric_array(key, default if given[key] is None else given[key], parameters)
         if given[key] is None:
             return found
         if len(checked := matrices(key, found.nominal, rows, columns)) > 1:
@@ -102,6 +102,6 @@ def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Mod
     return Model(dynamics, linear.with_disturbances, trim, {}, shapes if vary else None)
 
 
-def first_state(given: dict[str, Any], parameters: Parameters, trim: np.ndarray) -> Template:
-    found = template("x0", trim if given["x0"] is None else given["x0"], parameters)
+def first_state(given: dict[str, Any], parameters: Parameters, trim: np.ndarray) -> ParametricArray:
+    found = parametric_array("x0", trim if given["x0"] is None else given["x0"], parameters)
     return found.shaped(vector("x0", found.nominal, len(trim)))

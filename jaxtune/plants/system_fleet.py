@@ -18,7 +18,7 @@ from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick_each, vecmat
 from jaxtune.linalg.structure import poles_of
 from jaxtune.plants.discretisation import discretised
-from jaxtune.plants.interface import Dynamics, Linear, Model, Simulated, Trim
+from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, Trim
 from jaxtune.plants.parameters import UNITS, Parameters, Values, define_parameters
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
@@ -29,7 +29,7 @@ NUMBER = "system"
 KEYS = ("fleet", "nominal_plant", "nominal_plants")
 
 
-class _Plant(Simulated):
+class _ListedPlant(PlantInstance):
     """`Linear`'s equations. The state is shown from `x_trim`, and starts at `x0` from there."""
 
     transition: Float[Data, "*systems n+m+d n"]
@@ -50,18 +50,18 @@ class _Plant(Simulated):
         return vecmat(signals, jnp.asarray(self.transition))
 
 
-class _ListedSystems(Dynamics):
-    stacked: _Plant
+class _ListedSystems(PlantFamily):
+    stacked: _ListedPlant
 
-    def plant(self, values: Values, errors: Plant | None) -> Simulated:
+    def plant(self, values: Values, errors: Plant | None) -> PlantInstance:
         each, number = self.stacked, jnp.asarray(values[NUMBER]).astype(jnp.int32)
         stacked = (each.transition, each.outputs, each.y_trim)
         transition, outputs, y_trim = pick_each(stacked, number)
-        return _Plant(transition, outputs, y_trim, each.trim, each.x0)
+        return _ListedPlant(transition, outputs, y_trim, each.trim, each.x0)
 
 
 class SystemFleet(NamedTuple):
-    dynamics: Dynamics
+    dynamics: PlantFamily
     parameters: Parameters
     nominal: list[int]  # the numbers of the systems behind the nominal cost
     has_model_states: bool
@@ -107,7 +107,7 @@ def system_fleet(
     ]
     order = max(len(system.A) for system in systems)
     systems = [_padded(system, order) for system in systems]
-    stacked = _Plant(
+    stacked = _ListedPlant(
         transition=np.array([np.hstack([s.A, s.B, s.Bd]).T for s in systems]),
         outputs=np.array([np.hstack([s.C, s.Dd]).T for s in systems]),
         y_trim=np.array([s.C @ trim.x if same_states else trim.y for s in systems]),

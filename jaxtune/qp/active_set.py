@@ -132,7 +132,7 @@ def least_distance(
     return lax.while_loop(lambda s: s[0].status == _RUNNING, one_round, (start, jnp.int32(0)))[0]
 
 
-def noise(point: Float[Array, " n"]) -> Float[Array, ""]:
+def rounding_error(point: Float[Array, " n"]) -> Float[Array, ""]:
     """The error that rounding may leave in a point."""
     return rounding_tolerance(point.dtype) * jnp.sqrt(jnp.sum(point**2))
 
@@ -147,7 +147,7 @@ def _scan(rows: Rows, bounds: Bounds, iterate: Iterate) -> _Scan:
     values = rows.times(iterate.point)
     distance = violations(bounds, values)
     worst = argmax_nonnegative(distance)
-    error, farthest = noise(iterate.point) + iterate.allowance, pick(distance, worst)
+    error, farthest = rounding_error(iterate.point) + iterate.allowance, pick(distance, worst)
     return _Scan(values, worst, ~(farthest <= error), error <= bounds.accuracy)
 
 
@@ -159,14 +159,16 @@ def levels(bounds: Bounds, working: WorkingSet) -> Float[Array, " slots"]:
 def is_tight(bounds: Bounds, working: WorkingSet, values: Array, point: Array) -> Bool[Array, ""]:
     """Whether the rows' `values` at `point` are on the bounds that the working set holds."""
     error = jnp.abs(levels(bounds, working) - working.scale * working.gather(values))
-    return jnp.all(error <= jnp.abs(working.scale) * working.gather(bounds.margin) + noise(point))
+    return jnp.all(
+        error <= jnp.abs(working.scale) * working.gather(bounds.margin) + rounding_error(point)
+    )
 
 
 def _is_stationary(iterate: Iterate) -> Bool[Array, ""]:
     """Whether the multipliers still give the point, which a worn inverse would spoil."""
     point, working, *_ = iterate
     drift = point - working.combine(working.multiplier, working.normals)
-    return jnp.sum(drift**2) <= (_MOST_DRIFT * noise(point)) ** 2
+    return jnp.sum(drift**2) <= (_MOST_DRIFT * rounding_error(point)) ** 2
 
 
 def _tightening(bounds: Bounds, iterate: Iterate) -> tuple[Iterate, _Aim]:
@@ -201,7 +203,9 @@ def _followed(iterate: Iterate, aim: _Aim) -> Iterate:
     iterate, direction, gap, travelled, rate, *_ = _advance(iterate, aim.direction, aim.gap, gain)
     # A row that depends on the working rows inherits their rounding errors, times its coordinates.
     arrived = rate > 0
-    excused = ~arrived & (gap < noise(iterate.point) * (1 + jnp.sum(jnp.abs(direction.multiplier))))
+    excused = ~arrived & (
+        gap < rounding_error(iterate.point) * (1 + jnp.sum(jnp.abs(direction.multiplier)))
+    )
     stuck = jnp.where(excused, _ROUND_OVER, Status.INFEASIBLE)
     return Iterate(
         point=iterate.point,

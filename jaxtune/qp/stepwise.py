@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxtune.linalg.small import pick
-from jaxtune.qp.active_set import Bounds, noise
+from jaxtune.qp.active_set import Bounds, rounding_error
 from jaxtune.qp.working_set import WorkingSet
 
 RUNNING, SOLVED, INFEASIBLE, STUCK = np.arange(4, dtype=np.int32)
@@ -34,10 +34,19 @@ def started(empty: WorkingSet) -> Progress:
 def one_pass(G: Float[Array, "rows n"], bounds: Bounds, progress: Progress) -> Progress:
     """Walk towards the working bounds if they are slack, else towards the most violated one.
 
-    The walk ends there, or where a multiplier reaches zero. Once decided, nothing moves.
+    With the working normals as the rows of `N`, and `inverse N' = I`, a pass is one of:
+
+        restoring:  direction = inverse' slack               change = inverse direction
+        adding:     direction = (I - N' inverse) normal      change = -inverse normal
+
+        point += step direction        multiplier += step change
+
+    The step ends on the bound, and an entering row then joins the set. Or it ends where a
+    multiplier reaches zero: that row leaves, and the next pass goes on with the same entering row.
+    If no step is possible, the status is decided, and from then on nothing moves.
     """
     point, working, entering, travelled, status = progress
-    used, limits, error = working.used, jnp.finfo(point.dtype), noise(point)
+    used, limits, error = working.used, jnp.finfo(point.dtype), rounding_error(point)
     mask, running, midway = used.astype(point.dtype), status == RUNNING, entering >= 0
     values = _products(G, point)
     below, above = bounds.lower - values, values - bounds.upper

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxtune.controllers.weights import Weights
-from jaxtune.display import Line, Table
+from jaxtune.display import Line, TextTable
 from jaxtune.leaves import numbers_of
 from jaxtune.results.certificate import Certificate, quantile
 from jaxtune.results.rounding import at_most, percent
@@ -67,7 +67,7 @@ def comparison(found: Certificate, baseline: Certificate | None, risk: float) ->
     if baseline is not None and baseline.plants != found.plants:
         rows.append(["plants", "", *(f"{each.plants:,}" for each in columns.values())])
     rows[0][0] = "share that pass (worst value)"
-    return [("Fleet", Table(rows))]
+    return [("Fleet", TextTable(rows))]
 
 
 def _share(passed: int, of: Certificate, worst: float) -> str:

@@ -4,7 +4,7 @@ from functools import singledispatch
 
 import numpy as np
 
-from jaxtune.display import Line, Table
+from jaxtune.display import Line, TextTable
 from jaxtune.engine.samples import failure_note
 from jaxtune.report import claims, findings, verdict
 from jaxtune.results import causes
@@ -178,7 +178,7 @@ def _of_plan(plan: Plan) -> list[Line]:
         problem_line(plan.name, plan.sizes),
         ("Pilot", f"{plan.pilot:,} samples, on a stream that tuning does not use"),
         ("Correlation", f"rho {plan.rho:.4f}, at every threshold"),
-        ("Thresholds", Table([["threshold", "alpha", "samples", "could be", "time"], *rows])),
+        ("Thresholds", TextTable([["threshold", "alpha", "samples", "could be", "time"], *rows])),
         (
             "Note",
             f"For the {plan.rule} rule at risk {plan.risk:g}. The counts are as uncertain as the "

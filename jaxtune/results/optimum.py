@@ -13,7 +13,7 @@ from jaxtune.results.certificate import Attempt, Certificate, meets_goal
 
 
 @dataclass(frozen=True)
-class Aim:
+class OptimiseSettings:
     """The settings that decide a search. `start` is a digest of the controller that was given."""
 
     threshold: float | None
@@ -39,7 +39,7 @@ class Optimum(Displayable):
     """
 
     name: str
-    settings: Aim
+    settings: OptimiseSettings
     controller: Any = None
     level: float = math.inf
     certificate: Certificate | None = None

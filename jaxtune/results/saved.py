@@ -20,7 +20,7 @@ from jaxtune.problem import Problem, PythonProblem, origin_of
 from jaxtune.results import storage
 from jaxtune.results.certificate import Attempt, Certificate, Check, ListedUnits
 from jaxtune.results.migration import upgraded
-from jaxtune.results.optimum import Aim, Optimum
+from jaxtune.results.optimum import OptimiseSettings, Optimum
 from jaxtune.results.result import Result
 from jaxtune.results.settings import Settings
 from jaxtune.stats.rule import Readings
@@ -101,7 +101,9 @@ def _built(content: dict[str, Any]) -> Result | Optimum:
     shared["attempts"] = tuple(Attempt(**each) for each in content["attempts"])
     shared["provenance"] = content["problem"]
     if "optimum" in content:
-        return Optimum(settings=Aim(**content["settings"]), **content["optimum"], **shared)
+        return Optimum(
+            settings=OptimiseSettings(**content["settings"]), **content["optimum"], **shared
+        )
     return Result(
         settings=Settings(**content["settings"]),
         stopped=content["stopped"],
@@ -150,9 +152,11 @@ def _check_same_draw(folder: Path, sample: int, then: Any, now: Any) -> None:
         )
 
 
-def check_same_settings(folder: Path, saved: Settings | Aim, settings: Settings | Aim) -> None:
+def check_same_settings(
+    folder: Path, saved: Settings | OptimiseSettings, settings: Settings | OptimiseSettings
+) -> None:
     if type(saved) is not type(settings):
-        command = "optimise" if isinstance(saved, Aim) else "tune"
+        command = "optimise" if isinstance(saved, OptimiseSettings) else "tune"
         raise SavedRunError(f"The run in {folder} is from {command}. Choose another folder.")
     for name, value in asdict(settings).items():
         if value != (then := getattr(saved, name)):

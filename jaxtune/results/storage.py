@@ -37,7 +37,7 @@ _LEAST_SECONDS_BETWEEN_SAVES = 0.5
 _SAVING_SHARE = 0.05
 
 
-class Pace:
+class SaveTimer:
     def __init__(self) -> None:
         self._next = 0.0
 

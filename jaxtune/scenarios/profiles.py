@@ -11,14 +11,14 @@ from jaxtune.errors import InputError
 from jaxtune.fields import label, numbers
 from jaxtune.linalg import Data
 from jaxtune.plants.parameters import Parameters, Values
-from jaxtune.plants.parametric_arrays import Template, template
+from jaxtune.plants.parametric_arrays import ParametricArray, parametric_array
 from jaxtune.scenarios.time_grid import first_step, on_grid
 
 
-class Timetable(eqx.Module):
+class StepProfile(eqx.Module):
     """Rows of a time and some values. A row holds until the next; before the first, the trim."""
 
-    table: Template
+    table: ParametricArray
     trim: Float[Data, " k"]
     row_of_step: Int[Data, " steps"]
     dt: Float[Data, ""] | None  # only where the times depend on the parameters
@@ -35,11 +35,11 @@ class Timetable(eqx.Module):
         return np.vstack([self.trim, self.table.nominal[:, 1:]])[self.row_of_step]
 
 
-def timetable(
+def step_profile(
     key: str, given: Any, parameters: Parameters, trim: np.ndarray, dt: float, steps: int
-) -> Timetable:
+) -> StepProfile:
     columns = 1 + len(trim)
-    found = template(key, np.zeros((0, columns)) if given is None else given, parameters)
+    found = parametric_array(key, np.zeros((0, columns)) if given is None else given, parameters)
     table = numbers(key, found.nominal)
     table = table.reshape(-1, columns) if table.shape in ((columns,), (0,)) else table
     if table.ndim != 2 or table.shape[1] != columns:
@@ -55,4 +55,4 @@ def timetable(
     found = found.shaped(table)
     rows = np.searchsorted(first_step(table[:, 0], dt), np.arange(steps), side="right")
     varying = found.function is not None or (found.source[:, 0] >= 0).any()
-    return Timetable(found, trim, rows.astype(np.int32), np.array(dt) if varying else None)
+    return StepProfile(found, trim, rows.astype(np.int32), np.array(dt) if varying else None)

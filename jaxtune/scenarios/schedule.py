@@ -10,7 +10,7 @@ from jaxtune.linalg import Data
 _BLOCK = 32
 
 
-class Schedule(NamedTuple):
+class ModeSchedule(NamedTuple):
     """The mode of each step.
 
     The derivative multiplies each step's solution by its mode's matrices. Steps are grouped into
@@ -22,8 +22,8 @@ class Schedule(NamedTuple):
     places: Int[Data, " steps"]  # where each step stands in the flattened blocks
 
 
-def schedule_of(modes: Int[np.ndarray, " steps"]) -> Schedule:
+def schedule_of(modes: Int[np.ndarray, " steps"]) -> ModeSchedule:
     by_mode = np.split(np.argsort(modes, kind="stable"), np.cumsum(np.bincount(modes))[:-1])
     flat = np.concatenate([np.pad(s, (0, -len(s) % _BLOCK), "edge") for s in by_mode if len(s)])
     places = np.unique(flat, return_index=True)[1]
-    return Schedule(*(a.astype(np.int32) for a in (modes, flat.reshape(-1, _BLOCK), places)))
+    return ModeSchedule(*(a.astype(np.int32) for a in (modes, flat.reshape(-1, _BLOCK), places)))

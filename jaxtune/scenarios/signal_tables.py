@@ -19,7 +19,7 @@ _NOT_A_SIGNAL = re.compile(
 )
 
 
-class Signals(NamedTuple):
+class SignalNames(NamedTuple):
     """The names of each signal of one kind, and the places of those that the table must give."""
 
     names: list[list[str]]
@@ -55,7 +55,7 @@ def has_names(table: Any) -> bool:
     return is_frame or isinstance(table, NamedTable)
 
 
-def rows_by_name(given: Any, signals: Signals, dt: float) -> tuple[Any, str]:
+def rows_by_name(given: Any, signals: SignalNames, dt: float) -> tuple[Any, str]:
     """Rows of a time and each wanted signal's value; and what was read, for the summary."""
     table = given if isinstance(given, NamedTable) else _frame(given)
     header, wanted = table.header, signals.wanted
@@ -140,7 +140,7 @@ def _time_columns(table: NamedTable | _Frame, others: list[int]) -> list[int]:
 
 
 def _signal_columns(
-    header: list[str], signals: Signals, named: dict[int, list[int]], spare: list[int]
+    header: list[str], signals: SignalNames, named: dict[int, list[int]], spare: list[int]
 ) -> list[int]:
     """By name. Columns that name no signal stand for the remaining ones, if in their order."""
     for signal in signals.wanted:

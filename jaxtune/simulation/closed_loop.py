@@ -3,11 +3,11 @@
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxtune.controllers.mpc.parametric_qp import Law
-from jaxtune.controllers.mpc.step_qp import Design, Question
+from jaxtune.controllers.mpc.parametric_qp import ParametricQP
+from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick
-from jaxtune.scenarios.schedule import Schedule
+from jaxtune.scenarios.schedule import ModeSchedule
 
 # The signals that the form keeps, the inputs, and how each input was found.
 Run = tuple[PyTree, Float[Array, "steps m"], Int[Array, " steps"]]
@@ -16,9 +16,9 @@ Run = tuple[PyTree, Float[Array, "steps m"], Int[Array, " steps"]]
 class Loop(eqx.Module):
     """A plant under one controller. Each form says what its state is, and how that moves."""
 
-    design: Design
-    law: Law
-    schedule: Schedule
+    constraints: Constraints
+    parametric: ParametricQP
+    schedule: ModeSchedule
     u0: Float[Data, " m"]
 
     def start(self) -> PyTree:
@@ -31,8 +31,8 @@ class Loop(eqx.Module):
     def advanced(self, state: PyTree, z: Array, u: Array, step: Array, mode: Array) -> PyTree:
         raise NotImplementedError
 
-    def asked(self, state: PyTree, last_u: Array, step: Array) -> tuple[Question, PyTree]:
+    def asked(self, state: PyTree, last_u: Array, step: Array) -> tuple[StepQP, PyTree]:
         """The step's QP, and the signals to keep."""
         mode = pick(self.schedule.modes, step)
-        z, signals = self.sensed(state, last_u - pick(self.design.u_trim, mode), step, mode)
-        return Question(self.design, self.law, z, last_u, mode), signals
+        z, signals = self.sensed(state, last_u - pick(self.constraints.u_trim, mode), step, mode)
+        return StepQP(self.constraints, self.parametric, z, last_u, mode), signals

@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxtune.controllers.mpc.solving import (
     CONSTRAINED,
-    FREE,
     SOFTENED,
-    Move,
+    UNCONSTRAINED,
+    StepSolution,
     WarmStart,
-    control,
     soft_working_set,
+    solve_step,
 )
 from jaxtune.linalg.small import (
     pad_to,
@@ -45,7 +45,7 @@ class _Lane(NamedTuple):
     progress: Progress
     soft: Bool[Array, ""]  # whether this step's hard problem proved infeasible
     turns: Int[Array, ""]  # spent on this step
-    rescue: Move  # for a lane that was stuck; free if there is none
+    rescue: StepSolution  # for a lane that was stuck; free if there is none
     run: Run  # with a spare row, which finished lanes write to
 
 
@@ -54,17 +54,20 @@ def run(loop: Loop) -> Run:
     steps, u0 = len(loop.schedule.modes), jnp.asarray(loop.u0)
     state, zero = loop.start(), jnp.int32(0)
     record = loop.asked(state, u0, zero)[1], u0, zero
-    progress, blank = stepwise.started(soft_working_set(loop.design)), zeros_for(record, steps + 1)
-    lane = _Lane(zero, state, u0, progress, zero > 0, zero, Move(u0, zero, None), blank)
+    progress, blank = (
+        stepwise.started(soft_working_set(loop.constraints)),
+        zeros_for(record, steps + 1),
+    )
+    lane = _Lane(zero, state, u0, progress, zero > 0, zero, StepSolution(u0, zero, None), blank)
 
     def many_turns(lane: _Lane) -> _Lane:
         lane = lax.fori_loop(0, _TURNS_BETWEEN_TESTS, lambda _, lane: _turn(loop, lane), lane)
         # The nested solver has the last resorts. Few batches ever need it.
         stuck = (lane.progress.status == STUCK) & (lane.step < steps)
 
-        def rescued(_: Move) -> Move:
-            question = loop.asked(lane.state, lane.last_u, jnp.minimum(lane.step, steps - 1))[0]
-            return control(question, WarmStart.cold(loop.design), needed=stuck)[1]
+        def rescued(_: StepSolution) -> StepSolution:
+            qp = loop.asked(lane.state, lane.last_u, jnp.minimum(lane.step, steps - 1))[0]
+            return solve_step(qp, WarmStart.cold(loop.constraints), needed=stuck)[1]
 
         return lane._replace(rescue=when(stuck, rescued, lane.rescue))
 
@@ -74,33 +77,40 @@ def run(loop: Loop) -> Run:
 
 def _turn(loop: Loop, lane: _Lane) -> _Lane:
     """A few passes of the solver, and then the plant's step if its input is known."""
-    shape, steps, working = loop.design.shape, len(loop.schedule.modes), lane.progress.working
+    layout, steps, working = (
+        loop.constraints.layout,
+        len(loop.schedule.modes),
+        lane.progress.working,
+    )
     step = jnp.minimum(lane.step, steps - 1)
-    question, signals = loop.asked(lane.state, lane.last_u, step)
-    hard = bounds = question.bounds()
-    G = shape.dense_rows(loop.law, question.mode, lane.soft)
-    if shape.slacks:
-        norms = jnp.where(lane.soft, question.softened(hard).reciprocal_norm, hard.reciprocal_norm)
+    qp, signals = loop.asked(lane.state, lane.last_u, step)
+    hard = bounds = qp.bounds()
+    G = layout.dense_rows(loop.parametric, qp.mode, lane.soft)
+    if layout.slacks:
+        norms = jnp.where(lane.soft, qp.softened(hard).reciprocal_norm, hard.reciprocal_norm)
         bounds = hard._replace(reciprocal_norm=norms)
     G, progress = pad_to(G, working.normals.shape[1]), lane.progress
     progress = lax.fori_loop(
         0, _PASSES_IN_A_TURN, lambda _, found: stepwise.one_pass(G, bounds, found), progress
     )
 
-    free, free_input = ~jnp.any((hard.lower > 0) | (hard.upper < 0)), question.free_input()
-    rescued, solved = lane.rescue.kind != FREE, progress.status == SOLVED
-    u = jnp.where(free, free_input, question.first_input(progress.point, free_input))
+    free, unconstrained_input = (
+        ~jnp.any((hard.lower > 0) | (hard.upper < 0)),
+        qp.unconstrained_input(),
+    )
+    rescued, solved = lane.rescue.kind != UNCONSTRAINED, progress.status == SOLVED
+    u = jnp.where(free, unconstrained_input, qp.first_input(progress.point, unconstrained_input))
     u = jnp.where(rescued, lane.rescue.u, u)
-    kind = jnp.where(free, FREE, jnp.where(lane.soft, SOFTENED, CONSTRAINED))
+    kind = jnp.where(free, UNCONSTRAINED, jnp.where(lane.soft, SOFTENED, CONSTRAINED))
     kind = jnp.where(rescued, lane.rescue.kind, kind)
     ready = free | solved | rescued
-    state = loop.advanced(lane.state, question.z, u, step, question.mode)
+    state = loop.advanced(lane.state, qp.z, u, step, qp.mode)
 
-    soften = (progress.status == INFEASIBLE) & ~lane.soft & ~ready & (shape.slacks > 0)
+    soften = (progress.status == INFEASIBLE) & ~lane.soft & ~ready & (layout.slacks > 0)
     late = lane.turns * _PASSES_IN_A_TURN > _MOST_PASSES_FOR_EACH_SLOT * len(working.row)
     status = jnp.where((progress.status == RUNNING) & ~late, RUNNING, STUCK)
     # Each solve starts cold. Dropping the last step's rows would take more passes than they save.
-    ended, fresh = ready | soften, stepwise.started(soft_working_set(loop.design))
+    ended, fresh = ready | soften, stepwise.started(soft_working_set(loop.constraints))
     return _Lane(
         step=jnp.minimum(lane.step + ready, steps),
         state=_either(ready, state, lane.state),
@@ -108,7 +118,7 @@ def _turn(loop: Loop, lane: _Lane) -> _Lane:
         progress=_either(ended, fresh, progress._replace(status=status)),
         soft=(lane.soft | soften) & ~ready,
         turns=(lane.turns + 1) * ~ended,
-        rescue=lane.rescue._replace(kind=jnp.int32(FREE)),
+        rescue=lane.rescue._replace(kind=jnp.int32(UNCONSTRAINED)),
         run=put_each(lane.run, lane.step, (signals, u, kind)),
     )
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtune.controllers.mpc.solving import FREE, SOFTENED, UNSOLVED
+from jaxtune.controllers.mpc.solving import SOFTENED, UNCONSTRAINED, UNSOLVED
 
 
 class Trajectory(NamedTuple):
@@ -30,4 +30,4 @@ def trajectory(
 ) -> Trajectory:
     # NaN from a finite state is a solver's failure, such as the Riccati equation's.
     unsolved = (kind == UNSOLVED) | (jnp.isnan(u[:, 0]) & jnp.all(jnp.isfinite(x), axis=1))
-    return Trajectory(x, u, y, reference, kind != FREE, kind == SOFTENED, unsolved)
+    return Trajectory(x, u, y, reference, kind != UNCONSTRAINED, kind == SOFTENED, unsolved)

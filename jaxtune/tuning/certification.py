@@ -26,7 +26,7 @@ from jaxtune.tuning.listed_units import sample_fleet
 MOST_PLANTS = 10**8
 
 
-class Exam(NamedTuple):
+class CertificateSettings(NamedTuple):
     """What a certificate tests. With no threshold, it is at the least that can be certified."""
 
     threshold: float | None
@@ -35,8 +35,8 @@ class Exam(NamedTuple):
     seed: int
 
     @staticmethod
-    def checked(threshold: Any, plants: Any, confidence: Any, seed: Any) -> "Exam":
-        return Exam(
+    def checked(threshold: Any, plants: Any, confidence: Any, seed: Any) -> "CertificateSettings":
+        return CertificateSettings(
             finite_number("threshold", threshold),
             whole_number("plants", plants, 1, MOST_PLANTS),
             probability("confidence", confidence),
@@ -44,8 +44,10 @@ class Exam(NamedTuple):
         )
 
     @staticmethod
-    def of(certificate: "Certificate") -> "Exam":
-        return Exam(*(getattr(certificate, name) for name in Exam._fields))
+    def of(certificate: "Certificate") -> "CertificateSettings":
+        return CertificateSettings(
+            *(getattr(certificate, name) for name in CertificateSettings._fields)
+        )
 
 
 def level_of(
@@ -77,22 +79,28 @@ def certify(
     The bound is Clopper and Pearson's, one-sided. It needs no assumption on the copula.
     """
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
-    exam = Exam.checked(threshold_of(problem, threshold), plants, confidence, seed)
-    found = examine(runner, Candidate(controller), exam)
+    certificate_settings = CertificateSettings.checked(
+        threshold_of(problem, threshold), plants, confidence, seed
+    )
+    found = certify_candidate(runner, Candidate(controller), certificate_settings)
     return replace(found, units=found.units and found.units._replace(searched=False))
 
 
-def examine(
-    runner: Runner, candidate: Candidate, exam: Exam, risk: float | None = None, **resuming: Any
+def certify_candidate(
+    runner: Runner,
+    candidate: Candidate,
+    certificate_settings: CertificateSettings,
+    risk: float | None = None,
+    **resuming: Any,
 ) -> Certificate:
     if candidate.controller is None:
         raise InputError("controller is None. A run in which every nominal cost failed has none.")
-    stream = exam.seed, Stream.CERTIFICATE, exam.plants
+    stream = certificate_settings.seed, Stream.CERTIFICATE, certificate_settings.plants
     title = "Baseline" if candidate.origin == "baseline" else "Certifying"
     samples, units = sample_fleet(runner, candidate.controller, *stream, title=title, **resuming)
     log_failures(samples)
     risk = risk or runner.problem.risk
-    found = certificate_of(runner.problem, candidate, exam, samples, risk, units)
+    found = certificate_of(runner.problem, candidate, certificate_settings, samples, risk, units)
     same = np.all(samples.costs == samples.costs[0]) and runner.plants_are_one(*stream)
     return replace(found, identical=bool(same))
 
@@ -100,17 +108,21 @@ def examine(
 def certificate_of(
     problem: Problem | PythonProblem,
     candidate: Candidate,
-    exam: Exam,
+    certificate_settings: CertificateSettings,
     samples: Samples,
     risk: float,
     units: ListedUnits | None = None,
 ) -> Certificate:
-    if (threshold := exam.threshold) is None:
-        threshold = level_of(samples.costs, units, risk, exam.confidence)
+    if (threshold := certificate_settings.threshold) is None:
+        threshold = level_of(samples.costs, units, risk, certificate_settings.confidence)
     passed = int(np.sum((samples.costs <= threshold) & np.isfinite(samples.costs)))
-    lower_bound = float(clopper_pearson_lower(passed, exam.plants, exam.confidence))
-    needed = exam.plants - allowed_failures(exam.plants, risk, exam.confidence)
-    if exam.threshold is None and passed > needed:
+    lower_bound = float(
+        clopper_pearson_lower(passed, certificate_settings.plants, certificate_settings.confidence)
+    )
+    needed = certificate_settings.plants - allowed_failures(
+        certificate_settings.plants, risk, certificate_settings.confidence
+    )
+    if certificate_settings.threshold is None and passed > needed:
         # The data chose this threshold. Costs that tie with it pass for that reason, and so are
         # no evidence for a larger share.
         lower_bound = 1 - risk
@@ -123,7 +135,7 @@ def certificate_of(
         unsolved=int(samples.unsolved.sum()),
         **_checked(measures_of(problem), samples.measures, risk),
         **candidate._asdict(),
-        **exam._replace(threshold=threshold)._asdict(),
+        **certificate_settings._replace(threshold=threshold)._asdict(),
     )
 
 

@@ -16,32 +16,39 @@ from jaxtune.results.optimum import Optimum
 from jaxtune.results.responses import responses_of
 from jaxtune.results.result import Result
 from jaxtune.results.saved import save
-from jaxtune.tuning.certification import Exam, examine
+from jaxtune.tuning.certification import CertificateSettings, certify_candidate
 
 Run = TypeVar("Run", Result, Optimum)
 
 
-class Ledger(Generic[Run]):
+class CertificationLog(Generic[Run]):
     """The caller holds the lock of the `folder`, if there is one."""
 
     def __init__(self, runner: Runner, run: Run, folder: Path | None) -> None:
         self.runner, self.folder = runner, folder
         self.run: Run = run
-        self._pace = storage.Pace()
+        self._pace = storage.SaveTimer()
 
-    def examined(self, candidate: Candidate, exam: Exam) -> Certificate:
+    def certify(
+        self, candidate: Candidate, certificate_settings: CertificateSettings
+    ) -> Certificate:
         if not is_whole(candidate.controller):
             raise SavedRunError(
                 f"The {candidate.origin} controller in {self.folder} is of a class that could not "
                 "be stored. Run the command that found it again."
             )
-        identity = [exam.seed, candidate.origin, candidate.sample, digest(candidate.controller)]
+        identity = [
+            certificate_settings.seed,
+            candidate.origin,
+            candidate.sample,
+            digest(candidate.controller),
+        ]
         others: list[dict[str, Any]] = [
             each for each in self.run.unfinished or () if each["of"] != identity
         ]
         mine = [each for each in self.run.unfinished or () if each["of"] == identity]
         mine = mine if identity[-1] is not None else []  # it cannot be told from another
-        parts = [Samples(**each["samples"]).first(exam.plants) for each in mine]
+        parts = [Samples(**each["samples"]).first(certificate_settings.plants) for each in mine]
 
         def keep() -> None:
             entry = {"of": identity, "samples": joined(parts)._asdict()}
@@ -51,7 +58,9 @@ class Ledger(Generic[Run]):
 
         resuming = {"parts": parts, "after_each": lambda: self._pace.if_due(keep)}
         try:
-            return examine(self.runner, candidate, exam, self.run.risk, **resuming)
+            return certify_candidate(
+                self.runner, candidate, certificate_settings, self.run.risk, **resuming
+            )
         finally:
             keep()
 

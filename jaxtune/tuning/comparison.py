@@ -7,13 +7,13 @@ from jaxtune.engine.samples import Stream
 from jaxtune.problem import measures_of
 from jaxtune.results.certificate import Candidate, Certificate
 from jaxtune.results.result import Result, final_candidate
-from jaxtune.tuning.certification import Exam, certificate_of
+from jaxtune.tuning.certification import CertificateSettings, certificate_of
 
 _PLANTS = 200
 _CONFIDENCE = 0.99
 
 
-def briefly(
+def preview_certificate(
     runner: Runner,
     candidate: Candidate,
     threshold: float | None,
@@ -23,8 +23,8 @@ def briefly(
 ) -> Certificate:
     """On plants that no certificate uses, so that looking at it costs no confidence."""
     samples = runner.test(candidate.controller, seed, Stream.DISPLAY, plants)
-    exam = Exam(threshold, plants, _CONFIDENCE, seed)
-    found = certificate_of(runner.problem, candidate, exam, samples, risk)
+    certificate_settings = CertificateSettings(threshold, plants, _CONFIDENCE, seed)
+    found = certificate_of(runner.problem, candidate, certificate_settings, samples, risk)
     return replace(found, drawn_from=(Stream.DISPLAY.value, 0))
 
 
@@ -38,5 +38,7 @@ def beside_baseline(runner: Runner, result: Result) -> Result:
     if (baseline := baseline_of(runner)) is None:
         return result
     how = result.threshold, result.settings.seed, result.risk, min(_PLANTS, max(result.samples, 20))
-    old, new = (briefly(runner, each, *how) for each in (baseline, final_candidate(result)))
+    old, new = (
+        preview_certificate(runner, each, *how) for each in (baseline, final_candidate(result))
+    )
     return replace(result, baseline=old, compared=new)

@@ -1,4 +1,4 @@
-"""Compiled gradient steps on a controller, in the coordinates of its problem's chart."""
+"""Compiled gradient steps on a controller, in the coordinates of its problem's parametrisation."""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ class Descent(NamedTuple):
 
 @eqx.filter_jit
 def begin(kernel: Kernel, start: PyTree) -> Descent:
-    origin = kernel.chart(start)[0]
+    origin = kernel.parametrisation(start)[0]
     return Descent(origin, _adam().init(origin))
 
 
@@ -37,7 +37,7 @@ def step_size(learning_rate: Array, done: Array) -> Array:
 
 @eqx.filter_jit
 def controller_at(kernel: Kernel, start: PyTree, point: PyTree) -> PyTree:
-    return kernel.chart(start)[1](point)
+    return kernel.parametrisation(start)[1](point)
 
 
 @eqx.filter_jit
@@ -52,27 +52,27 @@ def descend(
     start: PyTree,
     state: Descent,
     costs: Array,
-    slopes: PyTree,
+    cost_gradients: PyTree,
     done: Array,
     rate: Array,
 ) -> tuple[Descent, Array]:
     """One Adam step on the mean of the finite gradients. Also returns how many were not."""
     usable = jnp.isfinite(costs)
-    for leaf in jax.tree.leaves(slopes):
+    for leaf in jax.tree.leaves(cost_gradients):
         usable &= jnp.isfinite(leaf.reshape(len(costs), -1)).all(axis=1)
-    mean = jax.tree.map(lambda leaf: jnp.where(usable, leaf.T, 0).T.mean(axis=0), slopes)
-    move = kernel.chart(start)[1]
+    mean = jax.tree.map(lambda leaf: jnp.where(usable, leaf.T, 0).T.mean(axis=0), cost_gradients)
+    move = kernel.parametrisation(start)[1]
     _, pull_back = jax.vjp(lambda point: eqx.filter(move(point), eqx.is_inexact_array), state.point)
     direction, moments = _adam().update(pull_back(mean)[0], state.moments)
     point = jax.tree.map(lambda a, d: a - step_size(rate, done) * d, state.point, direction)
     return Descent(point, moments), jnp.sum(~usable)
 
 
-def unflattened(slopes: Float[np.ndarray, "... numbers"], controller: PyTree) -> PyTree:
+def unflattened(cost_gradients: Float[np.ndarray, "... numbers"], controller: PyTree) -> PyTree:
     """Flat gradients in the form of a packed `controller`."""
     leaves, form = jax.tree.flatten(eqx.filter(controller, eqx.is_inexact_array))
-    parts = np.split(slopes, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-    shapes = ((*slopes.shape[:-1], *leaf.shape) for leaf in leaves)
+    parts = np.split(cost_gradients, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    shapes = ((*cost_gradients.shape[:-1], *leaf.shape) for leaf in leaves)
     return jax.tree.unflatten(form, list(map(np.reshape, parts, shapes)))
 
 
@@ -89,11 +89,11 @@ class RefinedDraw(eqx.Module):
         def one_step(index: Array, carry: tuple) -> tuple:
             state, best, least = carry
             controller = controller_at(self.inner, start, state.point)
-            cost, slopes = nominal_gradient(self.inner, controller)
+            cost, cost_gradients = nominal_gradient(self.inner, controller)
             better = cost[0] < least
             best = jax.tree.map(lambda new, old: jnp.where(better, new, old), state.point, best)
             done, rate = index / self.steps, jnp.asarray(self.learning_rate)
-            state, _ = descend(self.inner, start, state, cost, slopes, done, rate)
+            state, _ = descend(self.inner, start, state, cost, cost_gradients, done, rate)
             return state, best, jnp.where(better, cost[0], least)
 
         state = begin(self.inner, start)

@@ -17,13 +17,13 @@ from jaxtune.errors import InputError, SavedRunError, finite_number, probability
 from jaxtune.problem import Problem, PythonProblem, full_controller, space_of
 from jaxtune.results import saved as saved_runs, storage
 from jaxtune.results.certificate import Candidate, candidate_of
-from jaxtune.results.optimum import Aim, Optimum
+from jaxtune.results.optimum import OptimiseSettings, Optimum
 from jaxtune.stats.sequential import fewest_plants
-from jaxtune.tuning.certification import Exam, certificate_of, level_of
-from jaxtune.tuning.certification_log import Ledger
+from jaxtune.tuning.certification import CertificateSettings, certificate_of, level_of
+from jaxtune.tuning.certification_log import CertificationLog
 from jaxtune.tuning.listed_units import simulations_for, units_among
 from jaxtune.tuning.optimiser import early, strategy
-from jaxtune.tuning.optimiser.evaluator import Bench
+from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.journal import Journal
 
 DEFAULT_BUDGET = 20_000
@@ -64,14 +64,16 @@ def optimise(
     """
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     threshold = problem.threshold if threshold is None else finite_number("threshold", threshold)
-    exam = Exam.checked(0, plants, confidence, seed)._replace(threshold=threshold)
+    certificate_settings = CertificateSettings.checked(0, plants, confidence, seed)._replace(
+        threshold=threshold
+    )
     start = problem.baseline if start is None else start
     start = None if start is None else full_controller(problem, start)
     budget = DEFAULT_BUDGET if budget is None else budget
-    aim = Aim(
+    settings = OptimiseSettings(
         threshold=threshold,
         risk=probability("risk", problem.risk if risk is None else risk),
-        seed=exam.seed,
+        seed=certificate_settings.seed,
         budget=whole_number(
             "budget", budget, LEAST_BUDGET, 2**31 - 1 if stop_early else MOST_BUDGET
         ),
@@ -82,37 +84,53 @@ def optimise(
     if stop_early and threshold is None:
         raise InputError("stop_early needs a threshold to stop at. Give one.")
     check_enough(
-        *(("budget", aim.budget) if stop_early else ("plants", exam.plants)), aim.risk, exam
+        *(("budget", settings.budget) if stop_early else ("plants", certificate_settings.plants)),
+        settings.risk,
+        certificate_settings,
     )
     folder = None if out is None else Path(out)
     baseline = None if start is None else Candidate(start, "baseline")
     with nullcontext() if folder is None else storage.locked(folder):
-        return _completed(runner, _opened(runner, aim, exam, start, folder), baseline, exam, folder)
-
-
-def check_enough(name: str, count: int, risk: float, exam: Exam) -> None:
-    if count < (fewest := fewest_plants(risk, exam.confidence)):
-        raise InputError(
-            f"{name} is {count:,}, too few to certify a risk of {risk:g} with {exam.confidence:g} "
-            f"confidence. It takes at least {fewest:,}."
+        return _completed(
+            runner,
+            _opened(runner, settings, certificate_settings, start, folder),
+            baseline,
+            certificate_settings,
+            folder,
         )
 
 
-def _opened(runner: Runner, aim: Aim, exam: Exam, start: Any, folder: Path | None) -> Optimum:
+def check_enough(
+    name: str, count: int, risk: float, certificate_settings: CertificateSettings
+) -> None:
+    if count < (fewest := fewest_plants(risk, certificate_settings.confidence)):
+        raise InputError(
+            f"{name} is {count:,}, too few to certify a risk of {risk:g} with "
+            f"{certificate_settings.confidence:g} confidence. It takes at least {fewest:,}."
+        )
+
+
+def _opened(
+    runner: Runner,
+    settings: OptimiseSettings,
+    certificate_settings: CertificateSettings,
+    start: Any,
+    folder: Path | None,
+) -> Optimum:
     origin = saved_runs.origin_with_versions(runner.problem)
     # A sequential test's decisions depend on its confidence, so that is part of the search.
-    origin["confidence"] = exam.confidence if aim.stop_early else None
+    origin["confidence"] = certificate_settings.confidence if settings.stop_early else None
     origin |= {"baseline": digest(start), "bounds": digest(space_of(runner.problem).bounds)}
     if folder is None or not (folder / storage.MANIFEST).exists():
         run = Optimum(
-            name=runner.problem.name, settings=aim, problem=runner.problem, provenance=origin
+            name=runner.problem.name, settings=settings, problem=runner.problem, provenance=origin
         )
         if folder is not None:
-            origin["witness"] = saved_runs.witness(runner, aim.seed)
+            origin["witness"] = saved_runs.witness(runner, settings.seed)
             saved_runs.save(folder, run)
         return run
     saved = saved_runs.load_run(folder)
-    saved_runs.check_same_settings(folder, saved.settings, aim)
+    saved_runs.check_same_settings(folder, saved.settings, settings)
     assert isinstance(saved, Optimum)
     if saved.provenance["confidence"] != origin["confidence"]:
         raise SavedRunError(f"The run in {folder} has another confidence. Choose another folder.")
@@ -131,70 +149,91 @@ def _opened(runner: Runner, aim: Aim, exam: Exam, start: Any, folder: Path | Non
 
 
 def _completed(
-    runner: Runner, run: Optimum, baseline: Candidate | None, exam: Exam, folder: Path | None
+    runner: Runner,
+    run: Optimum,
+    baseline: Candidate | None,
+    certificate_settings: CertificateSettings,
+    folder: Path | None,
 ) -> Optimum:
     if (certificate := run.certificate) is not None:
         if (
             run.settings.stop_early
-            or Exam.of(certificate)._replace(threshold=run.threshold) == exam
+            or CertificateSettings.of(certificate)._replace(threshold=run.threshold)
+            == certificate_settings
         ):
             return run
-        return concluded(Ledger(runner, run, folder), candidate_of(certificate), baseline, exam)
-    pace, aim, space = storage.Pace(), run.settings, space_of(runner.problem)
+        return concluded(
+            CertificationLog(runner, run, folder),
+            candidate_of(certificate),
+            baseline,
+            certificate_settings,
+        )
+    pace, settings, space = storage.SaveTimer(), run.settings, space_of(runner.problem)
 
     def so_far() -> Optimum:
         counts: dict[str, Any] = {
-            "samples": bench.used,
-            "simulations": bench.used,
-            "failures": bench.failures,
-            "discarded": run.discarded + bench.journal.discarded,
+            "samples": evaluator.used,
+            "simulations": evaluator.used,
+            "failures": evaluator.failures,
+            "discarded": run.discarded + evaluator.journal.discarded,
         }
-        return replace(run, journal=bench.journal.saved(), **counts)
+        return replace(run, journal=evaluator.journal.saved(), **counts)
 
     def save() -> None:
         if folder is not None:
             saved_runs.save(folder, so_far())
 
     def after_each() -> None:
-        bar.update(bench.used - bar.n)
+        bar.update(evaluator.used - bar.n)
         pace.if_due(save)
 
-    bench = Bench(runner, aim.seed, aim.budget, Journal(run.journal), after_each)
-    with runner.bar("Optimising", aim.budget) as bar:
+    evaluator = BudgetedEvaluator(
+        runner, settings.seed, settings.budget, Journal(run.journal), after_each
+    )
+    with runner.bar("Optimising", settings.budget) as bar:
         try:
-            if aim.stop_early and aim.threshold is not None:
-                goal = early.Goal(aim.threshold, aim.risk, exam.confidence)
-                tested = early.first_certified(bench, space, baseline, goal)
+            if settings.stop_early and settings.threshold is not None:
+                goal = early.SequentialGoal(
+                    settings.threshold, settings.risk, certificate_settings.confidence
+                )
+                tested = early.first_certified(evaluator, space, baseline, goal)
             else:
-                best, pool = strategy.search(bench, space, baseline, aim.risk)
+                best, race = strategy.search(evaluator, space, baseline, settings.risk)
         finally:
             save()
-        bar.update(bench.used - bar.n)
-    if aim.stop_early:
-        return _stopped_early(Ledger(runner, so_far(), folder), tested, exam)
-    run = replace(so_far(), history=np.reshape(pool.history, (-1, 2)))
-    return concluded(Ledger(runner, run, folder), best.candidate, baseline, exam)
+        bar.update(evaluator.used - bar.n)
+    if settings.stop_early:
+        return _stopped_early(
+            CertificationLog(runner, so_far(), folder), tested, certificate_settings
+        )
+    run = replace(so_far(), history=np.reshape(race.history, (-1, 2)))
+    return concluded(
+        CertificationLog(runner, run, folder), best.candidate, baseline, certificate_settings
+    )
 
 
 def concluded(
-    ledger: Ledger[Optimum], best: Candidate, baseline: Candidate | None, exam: Exam
+    log: CertificationLog[Optimum],
+    best: Candidate,
+    baseline: Candidate | None,
+    certificate_settings: CertificateSettings,
 ) -> Optimum:
     """Certify the best, and the baseline on the same plants.
 
     The choice between them was made on the validation plants. To choose again here, by the lower
     of two levels, would nearly double the chance that the level is wrong.
     """
-    run = ledger.run
-    found, old = ledger.examined(best, exam), None
-    simulations = simulations_for(ledger.runner, exam.plants, found.units)
+    run = log.run
+    found, old = log.certify(best, certificate_settings), None
+    simulations = simulations_for(log.runner, certificate_settings.plants, found.units)
     if baseline is not None and best.origin != "baseline":
-        old = ledger.examined(baseline, exam._replace(threshold=found.threshold))
+        old = log.certify(baseline, certificate_settings._replace(threshold=found.threshold))
         simulations *= 2
-    found = ledger.counted(found)  # only now, so that an interruption above is no attempt
+    found = log.counted(found)  # only now, so that an interruption above is no attempt
     old = found if baseline is not None and best.origin == "baseline" else old
-    return ledger.closed(
+    return log.closed(
         controller=found.controller,
-        level=level_of(found.costs, found.units, run.risk, exam.confidence),
+        level=level_of(found.costs, found.units, run.risk, certificate_settings.confidence),
         certificate=found,
         baseline=old,
         simulations=run.simulations + simulations,
@@ -202,12 +241,17 @@ def concluded(
     )
 
 
-def _stopped_early(ledger: Ledger[Optimum], tested: early.Tested, exam: Exam) -> Optimum:
-    risk, exam = ledger.run.risk, exam._replace(plants=tested.samples.size)
+def _stopped_early(
+    log: CertificationLog[Optimum], tested: early.Tested, certificate_settings: CertificateSettings
+) -> Optimum:
+    risk, certificate_settings = (
+        log.run.risk,
+        certificate_settings._replace(plants=tested.samples.size),
+    )
     stream, first = Stream(tested.drawn_from[0]), tested.drawn_from[1]
-    units = units_among(ledger.runner, tested.samples.costs, exam.seed, stream, first)
+    units = units_among(log.runner, tested.samples.costs, certificate_settings.seed, stream, first)
     found = certificate_of(
-        ledger.runner.problem, tested.candidate, exam, tested.samples, risk, units
+        log.runner.problem, tested.candidate, certificate_settings, tested.samples, risk, units
     )
     found = replace(
         found,
@@ -216,11 +260,13 @@ def _stopped_early(ledger: Ledger[Optimum], tested: early.Tested, exam: Exam) ->
         drawn_from=tested.drawn_from,
         identical=tested.certified
         and bool(np.all(found.costs == found.costs[0]))
-        and ledger.runner.plants_are_one(exam.seed, stream, exam.plants),
+        and log.runner.plants_are_one(
+            certificate_settings.seed, stream, certificate_settings.plants
+        ),
     )
-    return ledger.closed(
+    return log.closed(
         controller=found.controller,
         level=found.threshold if tested.certified else math.inf,
-        certificate=ledger.counted(found),
+        certificate=log.counted(found),
         journal={},
     )

@@ -17,7 +17,7 @@ from jaxtune.results.plan import Option, Plan
 from jaxtune.results.settings import make_settings
 from jaxtune.stats import clopper_pearson_lower, estimate_rho
 from jaxtune.stats.catalogue import MOST_SAMPLES, typical_samples
-from jaxtune.tuning.comparison import baseline_of, briefly
+from jaxtune.tuning.comparison import baseline_of, preview_certificate
 
 _PASS_RATES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
 _ONE_SIDE = 0.95
@@ -91,7 +91,7 @@ def plan(
             runner.controller(settings.seed, int(samples.nominal_costs.argmin()), Stream.PILOT)
         )
         for name, candidate in (("baseline", baseline), ("best", best)):
-            costs = briefly(runner, candidate, 0, settings.seed, settings.risk).costs
+            costs = preview_certificate(runner, candidate, 0, settings.seed, settings.risk).costs
             compared[name] = float(quantile(costs, settings.risk))
     warnings = obstacles(samples.nominal_costs, samples.costs, rho)
     if samples.failures:

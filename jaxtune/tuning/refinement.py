@@ -21,7 +21,7 @@ from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with
 from jaxtune.results.certificate import Candidate
 from jaxtune.results.improvements import Refinement
 from jaxtune.tuning import descent
-from jaxtune.tuning.certification import Exam, examine
+from jaxtune.tuning.certification import CertificateSettings, certify_candidate
 
 TAIL_SHARE = 0.1
 _VALIDATION_PLANTS = 128
@@ -29,7 +29,7 @@ _CHECKPOINTS = 3
 _GRADIENT_MEMORY = 20  # against a plain simulation's, as each step's solution is kept
 
 
-class Schedule(NamedTuple):
+class DescentSettings(NamedTuple):
     objective: str
     steps: int = 150
     seconds: float = math.inf
@@ -74,7 +74,7 @@ def refine(
     - `learning_rate`: The first step's size, relative to the controller's.
     - `batch`: Fresh plants for each gradient.
     """
-    schedule = Schedule(
+    schedule = DescentSettings(
         one_of("objective", objective, OBJECTIVES),
         whole_number("steps", steps),
         math.inf if seconds is None else positive_number("seconds", seconds),
@@ -85,16 +85,23 @@ def refine(
     options = chunk, batching, precision, workers, executor, progress
     runner = Runner(checked_traceable(problem), *options)
     goal = problem.threshold if threshold is None else threshold
-    exam = Exam.checked(0.0 if goal is None else goal, plants, confidence, seed)
-    refined = descend_from(runner, controller, schedule, exam.seed)
+    certificate_settings = CertificateSettings.checked(
+        0.0 if goal is None else goal, plants, confidence, seed
+    )
+    refined = descend_from(runner, controller, schedule, certificate_settings.seed)
     if goal is None:
         return refined
     return replace(
-        refined, certificate=examine(runner, Candidate(refined.controller, "refined"), exam)
+        refined,
+        certificate=certify_candidate(
+            runner, Candidate(refined.controller, "refined"), certificate_settings
+        ),
     )
 
 
-def descend_from(runner: Runner, controller: PyTree, schedule: Schedule, seed: int) -> Refinement:
+def descend_from(
+    runner: Runner, controller: PyTree, schedule: DescentSettings, seed: int
+) -> Refinement:
     start = in_precision(with_reals_of(controller, runner.controller(seed, 0)), "float64")
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(start))):
         raise InputError("controller has no floating-point entries to refine. Write 1.0, not 1.")
@@ -141,12 +148,12 @@ class _Objective(NamedTuple):
             # Values are cheap, so gradients are taken on the worst plants alone.
             costs = self.runner.trials([controller], picks, *where).costs
             picks = picks[np.argsort(np.where(np.isfinite(costs), costs, -np.inf))[-self.batch :]]
-        found = self.runner.trials([controller], picks, *where, slopes=True)
+        found = self.runner.trials([controller], picks, *where, cost_gradients=True)
         return found.costs, descent.unflattened(found.measures, controller)
 
 
 def _walk(
-    goal: _Objective, start: PyTree, schedule: Schedule
+    goal: _Objective, start: PyTree, schedule: DescentSettings
 ) -> Iterator[tuple[PyTree, float, bool]]:
     """After each step: the controller, the cost that the step saw, and whether to validate."""
     apply, rate = goal.runner.apply, np.array(schedule.learning_rate)
@@ -154,8 +161,10 @@ def _walk(
     controller = apply(descent.controller_at, start, state.point)
     started, done, skipped = time.perf_counter(), 0.0, 0
     for step in range(schedule.steps):
-        costs, slopes = goal.gradients(controller, step)
-        state, unusable = apply(descent.descend, start, state, costs, slopes, np.array(done), rate)
+        costs, cost_gradients = goal.gradients(controller, step)
+        state, unusable = apply(
+            descent.descend, start, state, costs, cost_gradients, np.array(done), rate
+        )
         controller = apply(descent.controller_at, start, state.point)
         skipped += int(unusable)
         by_clock = (time.perf_counter() - started) / schedule.seconds

@@ -14,7 +14,7 @@ from jaxtune.results import saved as saved_runs, storage
 from jaxtune.results.result import Result, best_index, replacement
 from jaxtune.results.settings import Settings, make_settings, threshold_of
 from jaxtune.stats.catalogue import MOST_SAMPLES
-from jaxtune.tuning.certification_log import Ledger
+from jaxtune.tuning.certification_log import CertificationLog
 from jaxtune.tuning.comparison import baseline_of, beside_baseline
 from jaxtune.tuning.stopping import Monitor
 
@@ -69,7 +69,7 @@ def tune(
         return result
     with nullcontext() if folder is None else storage.locked(folder):
         compared = beside_baseline(runner, result)
-        return Ledger(runner, compared, folder).closed(unfinished=result.unfinished)
+        return CertificationLog(runner, compared, folder).closed(unfinished=result.unfinished)
 
 
 def run_search(runner: Runner, settings: Settings, max_samples: int, folder: Path | None) -> Result:
@@ -105,7 +105,7 @@ class _Search:
         self._parts: list[Samples] = []
         self._best: tuple[int | None, Any] = (None, None)
         self._saved: Result | None = None
-        self._pace = storage.Pace()
+        self._pace = storage.SaveTimer()
 
     def resume(self, folder: Path) -> Result | None:
         if not (folder / storage.MANIFEST).exists():

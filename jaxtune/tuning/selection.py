@@ -13,7 +13,7 @@ from jaxtune.problem import Problem, PythonProblem
 from jaxtune.results.certificate import Candidate
 from jaxtune.results.improvements import Selection, Trial
 from jaxtune.results.result import Result
-from jaxtune.tuning.certification import MOST_PLANTS, Exam, examine
+from jaxtune.tuning.certification import MOST_PLANTS, CertificateSettings, certify_candidate
 
 TRIAL_PLANTS = 500
 
@@ -43,7 +43,7 @@ def select(
         whole_number("trial_plants", trial_plants, 1, MOST_PLANTS),
     )
     seed, precision = result.settings.seed, result.settings.precision
-    exam = Exam.checked(result.threshold, plants, confidence, seed)
+    certificate_settings = CertificateSettings.checked(result.threshold, plants, confidence, seed)
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     trial = try_best(runner, result, top, trial_plants)
     return Selection(
@@ -51,7 +51,9 @@ def select(
         index=trial.sample,
         candidates=trial.candidates,
         costs=trial.costs,
-        certificate=examine(runner, Candidate(trial.controller, "selected", trial.sample), exam),
+        certificate=certify_candidate(
+            runner, Candidate(trial.controller, "selected", trial.sample), certificate_settings
+        ),
     )
 
 

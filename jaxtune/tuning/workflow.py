@@ -23,11 +23,11 @@ from jaxtune.results.settings import Settings
 from jaxtune.stats import clopper_pearson_lower, success_probability
 from jaxtune.stats.paper_rule import bounds_at
 from jaxtune.stats.rule import Goal
-from jaxtune.tuning.certification import Exam
-from jaxtune.tuning.certification_log import Ledger
+from jaxtune.tuning.certification import CertificateSettings
+from jaxtune.tuning.certification_log import CertificationLog
 from jaxtune.tuning.comparison import beside_baseline
 from jaxtune.tuning.optimisation import concluded
-from jaxtune.tuning.refinement import Schedule, checked_traceable, descend_from
+from jaxtune.tuning.refinement import DescentSettings, checked_traceable, descend_from
 from jaxtune.tuning.search import run_search
 from jaxtune.tuning.selection import best_on_trial, try_best
 
@@ -43,7 +43,7 @@ def tune_and_certify(
     runner: Runner,
     settings: Settings,
     max_samples: int,
-    exam: Exam,
+    certificate_settings: CertificateSettings,
     top: int | None,
     objective: str | None,
     folder: Path | None,
@@ -63,11 +63,15 @@ def tune_and_certify(
         trial = try_best(runner, result, top)
         new = Candidate(trial.controller, "selected", trial.sample)
     if objective is not None:
-        refinement = descend_from(runner, new.controller, Schedule(objective), settings.seed)
+        refinement = descend_from(runner, new.controller, DescentSettings(objective), settings.seed)
         new = Candidate(refinement.controller, "refined", new.sample)
     chosen, saved = _better(runner, result, new), result.certificate
-    if not (saved and _same(candidate_of(saved), chosen) and Exam.of(saved) == exam):
-        result = certify_saved(runner, result, exam, folder, chosen)[0]
+    if not (
+        saved
+        and _same(candidate_of(saved), chosen)
+        and CertificateSettings.of(saved) == certificate_settings
+    ):
+        result = certify_saved(runner, result, certificate_settings, folder, chosen)[0]
     return Tuned(result, trial, refinement, None if chosen is new else new.origin)
 
 
@@ -99,10 +103,14 @@ def _better(runner: Runner, result: Result, new: Candidate) -> Candidate:
 
 
 def certify_saved(
-    runner: Runner, run: Any, exam: Exam, folder: Path | None, candidate: Candidate
+    runner: Runner,
+    run: Any,
+    certificate_settings: CertificateSettings,
+    folder: Path | None,
+    candidate: Candidate,
 ) -> tuple[Any, Certificate]:
     """The run counts every attempt, and keeps the certificate if it is at its own threshold."""
-    own = exam.threshold == run.threshold
+    own = certificate_settings.threshold == run.threshold
     with ExitStack() as stack:
         if folder is not None:
             try:
@@ -114,14 +122,14 @@ def certify_saved(
         saved = run if folder is None else load_run(folder)
         if (saved.samples, saved.attempts) != (run.samples, run.attempts):
             raise SavedRunError(f"The run in {folder} has moved on. Certify it again.")
-        ledger: Ledger = Ledger(runner, run, folder)
+        log: CertificationLog = CertificationLog(runner, run, folder)
         if own and isinstance(run, Optimum):
             baseline = candidate_of(run.baseline) if run.baseline else None
-            run = concluded(ledger, candidate, baseline, exam)
+            run = concluded(log, candidate, baseline, certificate_settings)
             return run, run.certificate
-        certificate = ledger.counted(ledger.examined(candidate, exam))
+        certificate = log.counted(log.certify(candidate, certificate_settings))
         if not own:
-            return ledger.closed(), certificate
+            return log.closed(), certificate
         run = beside_baseline(runner, replace(run, certificate=certificate))
         found = {name: getattr(run, name) for name in ("certificate", "baseline", "compared")}
-        return ledger.closed(**found), certificate
+        return log.closed(**found), certificate

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtune as jt
 from experiments.cases import chain
-from jaxtune.controllers.mpc.solving import CONSTRAINED, WarmStart, control
-from jaxtune.controllers.mpc.step_qp import Question
+from jaxtune.controllers.mpc.solving import CONSTRAINED, WarmStart, solve_step
+from jaxtune.controllers.mpc.step_qp import StepQP
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.problem import kernel_of
-from jaxtune.simulation.reuse.driver import Role, guided_run
+from jaxtune.simulation.reuse.driver import CacheMode, run_with_reuse
 from tests.mpc.cases import cart, draws, one, random_spec
 
 NO, YES = np.array(False), np.array(True)
@@ -21,8 +21,8 @@ NO, YES = np.array(False), np.array(True)
 @eqx.filter_jit
 def guided(kernel, plant, weights, guide, follows, regions):
     loop = kernel.loop(kernel.full_plant(plant), kernel.prepared(weights))
-    (_, u, kinds), guide = guided_run(loop, guide, Role(~follows, follows, regions))
-    return u, kinds, guide, loop.law
+    (_, u, kinds), guide = run_with_reuse(loop, guide, CacheMode(~follows, follows, regions))
+    return u, kinds, guide, loop.parametric
 
 
 def nominal_run(problem, weights):
@@ -55,9 +55,11 @@ def test_each_recorded_set_has_the_pseudo_inverse_of_its_normals():
     checked = 0
     for problem, _, weights in random_cases(range(12)):
         kernel = kernel_of(problem)
-        _, kinds, (held, spans, *_), law = nominal_run(problem, weights)
+        _, kinds, (held, spans, *_), parametric = nominal_run(problem, weights)
         for step in np.flatnonzero(kinds == CONSTRAINED):
-            rows = kernel.design.shape.dense_rows(law, kernel.schedule.modes[step], jnp.bool(False))
+            rows = kernel.constraints.layout.dense_rows(
+                parametric, kernel.schedule.modes[step], jnp.bool(False)
+            )
             row, scale, _, inverse = (field[slice(*spans[step])] for field in held)
             normals = scale[:, None] * np.asarray(rows)[row, : inverse.shape[1]]
             assert_allclose(np.linalg.norm(normals, axis=1), 1)
@@ -95,10 +97,12 @@ def test_sets_that_lose_rank_as_they_move_up_change_no_cost():
 
 
 @eqx.filter_jit
-def guessed_and_solved(design, law, mode, region, z):
-    question = Question(design, law, z, z[-design.shape.inputs :] + design.u_trim[mode], mode)
-    unlimited = question.free_input() + region.plan_at(z)[:-1] @ law.root[mode]
-    return region.holds(z), unlimited, control(question, WarmStart.cold(design))[1]
+def guessed_and_solved(constraints, parametric, mode, region, z):
+    qp = StepQP(
+        constraints, parametric, z, z[-constraints.layout.inputs :] + constraints.u_trim[mode], mode
+    )
+    unlimited = qp.unconstrained_input() + region.plan_at(z)[:-1] @ parametric.input_scaling[mode]
+    return region.holds(z), unlimited, solve_step(qp, WarmStart.cold(constraints))[1]
 
 
 @pytest.mark.slow
@@ -107,14 +111,16 @@ def test_a_regions_law_is_the_solvers_at_each_of_its_corners():
     checked = 0
     for problem, _, weights in random_cases(range(12)):
         kernel = kernel_of(problem)
-        _, kinds, guide, law = nominal_run(problem, weights)
+        _, kinds, guide, parametric = nominal_run(problem, weights)
         for step in np.flatnonzero(np.isfinite(guide.regions.reach).all(axis=1)):
             region, mode = one(guide.regions, step), np.asarray(kernel.schedule.modes[step])
             corners = np.diag(0.999 / np.maximum(region.reach, 1e-2))
             for z in region.centre + np.vstack([corners, -corners]):
-                holds, u, move = guessed_and_solved(kernel.design, law, mode, region, z)
+                holds, u, solution = guessed_and_solved(
+                    kernel.constraints, parametric, mode, region, z
+                )
                 assert holds
-                assert move.kind == kinds[step]
-                assert_allclose(u, move.u, atol=1e-8)
+                assert solution.kind == kinds[step]
+                assert_allclose(u, solution.u, atol=1e-8)
                 checked += np.abs(z - region.centre).max() > 1e-3
     assert checked > 1000

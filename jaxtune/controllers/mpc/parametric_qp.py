@@ -1,8 +1,15 @@
-"""The least-distance problem that both forms of MPC solve at each step.
+"""The parametric QP that both forms of MPC solve at each step.
 
-A form gathers what it knows in a vector `z`, which ends with the last input. The plan is written so
-that its cost is `|w|^2`. The input is then `u_trim - z @ gain + w[:m] @ root`, and the bounded
-signals over the horizon are the rows `z @ free + G w`.
+Its parameter `z` holds all that the controller knows: see `estimators/interface.py`. The planned
+moves are written in variables `w` in which the MPC's cost is `|w|^2` plus a constant. That leaves a
+least-distance problem, whose rows are the bounded signals over the horizon:
+
+    minimise    |w|^2
+    subject to  lower <= z @ unconstrained_response + G w <= upper
+
+    u = u_trim - z @ gain + w[:m] @ input_scaling
+
+So `w = 0` is the unconstrained optimum. Matrices are stored transposed, as `z @ M` vectorises best.
 """
 
 from typing import NamedTuple, Protocol
@@ -24,17 +31,18 @@ class Limits(NamedTuple):
     stage: Int[Data, "*modes rows"]  # -1 for the hard bounds on the first input
 
 
-class Law(NamedTuple):
-    """All that a control step needs of one controller; a leading axis is the mode."""
+class ParametricQP(NamedTuple):
+    """The matrices of the QP for one choice of weights; a leading axis is the mode."""
 
-    gain: Float[Array, "*modes z m"]  # for the first entries of z
-    root: Float[Array, "*modes m m"]
-    free: Float[Array, "*modes z rows"]
-    columns: Float[Array, "*modes a b"]  # G, laid out by its form for products
+    gain: Float[Array, "*modes z m"]  # it may stop short of the last entries of z
+    input_scaling: Float[Array, "*modes m m"]
+    unconstrained_response: Float[Array, "*modes z rows"]
+    columns: Float[Array, "*modes a b"]  # G, as its `QPLayout` keeps it for products
     rows: Float[Array, "*modes c d"]  # and for taking rows
-    reciprocal_norm: Float[Array, "*modes rows"]
-    give: Float[Array, "*modes rows"]  # how far a unit of slack moves a row that is softened
-    reach: Float[Array, "*modes z"] | None  # no bound is active while reach @ |z| < 1
+    reciprocal_norm: Float[Array, "*modes rows"]  # of each row of G
+    slack_scale: Float[Array, "*modes rows"]  # how far a unit of slack moves a softened row
+    # No bound is active while `validity_weights @ |z| < 1`. None if the form has no such test.
+    validity_weights: Float[Array, "*modes z"] | None
     widest_move: Float[Array, "*modes"]  # the largest first move, in `w`, that the bounds allow
 
 
@@ -43,7 +51,7 @@ class HardRows(Rows, Protocol):
         """`values + G point`, in a loop, so that XLA does not compute `values` again."""
 
 
-class Structure(Protocol):
+class QPLayout(Protocol):
     """The static sizes of a form's QP, and how it lays out `G`."""
 
     @property
@@ -59,10 +67,10 @@ class Structure(Protocol):
     @property
     def stage_rows(self) -> int: ...  # where each stage's rows are the last one's, delayed; or 0
 
-    def hard_rows(self, law: Law, mode: Int[Array, ""]) -> HardRows: ...
-    def soft_rows(self, law: Law, mode: Int[Array, ""]) -> Rows: ...
+    def hard_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> HardRows: ...
+    def soft_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> Rows: ...
     def dense_rows(
-        self, law: Law, mode: Int[Array, ""], soft: Bool[Array, ""]
+        self, parametric: ParametricQP, mode: Int[Array, ""], soft: Bool[Array, ""]
     ) -> Float[Array, "rows n"]: ...  # the soft rows, whose slacks do nothing unless `soft`
     def dense_transpose(self, columns: Float[Array, "a b"]) -> Float[Array, "variables rows"]: ...
 

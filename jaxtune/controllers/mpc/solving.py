@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxtune.controllers.mpc.sensitivity import Optimum, no_optimum, sensitivity_of
+from jaxtune.controllers.mpc.sensitivity import QPSensitivity, sensitivity_of, zero_sensitivity
 from jaxtune.controllers.mpc.step_qp import (
-    Design,
-    Question,
+    Constraints,
+    StepQP,
     excludes_zero,
 )
 from jaxtune.linalg.small import padded_size, when
@@ -24,8 +24,8 @@ from jaxtune.qp.working_set import WorkingSet
 
 SOLVERS = {"active-set": active_set.least_distance, "boxosqp": boxosqp.least_distance}
 
-# How a step's input was found.
-FREE, CONSTRAINED, SOFTENED, UNSOLVED = range(4)
+# How a step's input was found: see `solve_step`.
+UNCONSTRAINED, CONSTRAINED, SOFTENED, UNSOLVED = range(4)
 # With fewer, room for a softened step's working set costs every run more than it saves.
 _SLACKS_WORTH_KEEPING = 64
 
@@ -36,52 +36,71 @@ class WarmStart(NamedTuple):
     soft: WorkingSet | None = None  # of the last step, if that was softened
 
     @staticmethod
-    def cold(design: Design) -> "WarmStart":
-        shape = design.shape
-        working = WorkingSet.empty(shape.variables, shape.rows, design.u_trim.dtype)
-        soft = soft_working_set(design) if shape.slacks >= _SLACKS_WORTH_KEEPING else None
+    def cold(constraints: Constraints) -> "WarmStart":
+        layout = constraints.layout
+        working = WorkingSet.empty(layout.variables, layout.rows, constraints.u_trim.dtype)
+        soft = soft_working_set(constraints) if layout.slacks >= _SLACKS_WORTH_KEEPING else None
         return WarmStart(working, jnp.int32(-1), soft)
 
 
-class Move(NamedTuple):
+class StepSolution(NamedTuple):
     u: Float[Array, "*steps m"]
     kind: Int[Array, "*steps"]
-    optimum: Optimum | None
+    sensitivity: QPSensitivity | None
 
 
 class _Step(NamedTuple):
     working: WorkingSet
-    move: Move
+    solution: StepSolution
 
 
-def control(
-    question: Question,
+def solve_step(
+    qp: StepQP,
     warm: WarmStart,
     *,
-    keep_optimum: bool = False,
+    with_sensitivity: bool = False,
     needed: Any = True,
-) -> tuple[WarmStart, Move]:
-    """`keep_optimum` also returns what the derivative needs. If not `needed`, the move is free."""
-    design, law, z, _, mode, _ = question
-    shape, free_input = design.shape, question.free_input()
-    move = Move(free_input, jnp.int32(FREE), no_optimum(shape, z.dtype) if keep_optimum else None)
-    if shape.rows == 0:
-        return warm, move
-    least_distance = SOLVERS["active-set" if keep_optimum else design.solver]
-    cap = default_iteration_cap(shape.variables + shape.slacks, shape.rows)
-    rows, bounds = shape.hard_rows(law, mode), question.bounds()
+) -> tuple[WarmStart, StepSolution]:
+    """The input for one step. If not `needed`, nothing is solved and the input is unconstrained.
+
+        w = 0 meets every bound? --yes--> UNCONSTRAINED
+          | no
+        the QP as stated ------solved---> CONSTRAINED
+          | infeasible, or drowned by rounding
+        with slacks on its state rows --> SOFTENED     (only a layout that has slacks)
+          | drowned by rounding
+        bounds on N/2, N/4, ... 0 stages -> SOFTENED
+          | still no solution
+        UNSOLVED, and the input is NaN
+
+    `with_sensitivity` also returns what the derivative needs.
+    """
+    constraints, parametric, z, _, mode, _ = qp
+    layout, unconstrained_input = constraints.layout, qp.unconstrained_input()
+    solution = StepSolution(
+        unconstrained_input,
+        jnp.int32(UNCONSTRAINED),
+        zero_sensitivity(layout, z.dtype) if with_sensitivity else None,
+    )
+    if layout.rows == 0:
+        return warm, solution
+    least_distance = SOLVERS["active-set" if with_sensitivity else constraints.solver]
+    cap = default_iteration_cap(layout.variables + layout.slacks, layout.rows)
+    rows, bounds = layout.hard_rows(parametric, mode), qp.bounds()
     # Under vmap every lane runs every branch, so each `when` repeats the conditions around it.
     unsettled = needed & excludes_zero(bounds)
 
-    def finished(iterate: Iterate, kind: ArrayLike, free_input: Array) -> Move:
+    def finished(iterate: Iterate, kind: ArrayLike, unconstrained_input: Array) -> StepSolution:
         solved = iterate.status == Status.SOLVED
-        return Move(
-            jnp.where(solved, question.first_input(iterate.point, free_input), jnp.nan),
+        return StepSolution(
+            jnp.where(solved, qp.first_input(iterate.point, unconstrained_input), jnp.nan),
             jnp.where(solved, kind, UNSOLVED).astype(jnp.int32),
-            sensitivity_of(shape, iterate) if keep_optimum else None,
+            sensitivity_of(layout, iterate) if with_sensitivity else None,
         )
 
-    def retreat(rows: Rows, bounds: Bounds, state: _Step, needed: Array, kind: int) -> _Step:
+    def solve_with_fallback(
+        rows: Rows, bounds: Bounds, state: _Step, needed: Array, kind: int
+    ) -> _Step:
         """Solve, and while rounding defeats that, halve the stages that have bounds.
 
         Saturated inputs let an unstable state run away, and the far stages then drown the first.
@@ -89,41 +108,52 @@ def control(
 
         def attempt(carry: tuple[_Step, Array, Array]) -> tuple[_Step, Array, Array]:
             state, stages, going = carry
-            whole, given = stages == shape.horizon, (bounds.lower, bounds.upper, free_input)
-            lower, upper, u = when(~whole, lambda _: question.shortened(bounds, stages), given)
+            whole, given = (
+                stages == layout.horizon,
+                (bounds.lower, bounds.upper, unconstrained_input),
+            )
+            lower, upper, u = when(~whole, lambda _: qp.shortened(bounds, stages), given)
             kept = bounds._replace(lower=lower, upper=upper)
             found = least_distance(rows, kept, state.working.kept_if(whole), cap, going)
-            move = finished(found, jnp.where(whole, kind, SOFTENED), u)
-            return _Step(found.working, move), stages >> 1, (move.kind == UNSOLVED) & (stages > 0)
+            solution = finished(found, jnp.where(whole, kind, SOFTENED), u)
+            return (
+                _Step(found.working, solution),
+                stages >> 1,
+                (solution.kind == UNSOLVED) & (stages > 0),
+            )
 
-        start = (state, jnp.int32(shape.horizon), needed)
+        start = (state, jnp.int32(layout.horizon), needed)
         return lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
     def solve(carry: tuple[_Step, Any]) -> tuple[_Step, Any]:
-        (working, move), soft = carry
+        (working, solution), soft = carry
         start = working.kept_if(warm.mode == mode)
-        if not shape.slacks:
-            return retreat(rows, bounds, _Step(start, move), unsettled, CONSTRAINED), None
+        if not layout.slacks:
+            return solve_with_fallback(
+                rows, bounds, _Step(start, solution), unsettled, CONSTRAINED
+            ), None
         hard = least_distance(rows, bounds, start, cap, unsettled)
         failed = unsettled & (hard.status != Status.SOLVED)
 
         def soften(last: _Step) -> _Step:
-            first = last._replace(working=last.working or soft_working_set(design))
-            loose = shape.soft_rows(law, mode), question.softened(bounds)
-            found = retreat(*loose, first, failed, SOFTENED)
+            first = last._replace(working=last.working or soft_working_set(constraints))
+            loose = layout.soft_rows(parametric, mode), qp.softened(bounds)
+            found = solve_with_fallback(*loose, first, failed, SOFTENED)
             return found._replace(working=last.working and found.working)
 
         soft = soft and soft.kept_if(failed & (warm.mode == mode))
-        soft, move = when(failed, soften, _Step(soft, finished(hard, CONSTRAINED, free_input)))
-        return _Step(hard.working.kept_if(~failed), move), soft
+        soft, solution = when(
+            failed, soften, _Step(soft, finished(hard, CONSTRAINED, unconstrained_input))
+        )
+        return _Step(hard.working.kept_if(~failed), solution), soft
 
-    (working, move), soft = when(unsettled, solve, (_Step(warm.working, move), warm.soft))
-    kept = (move.kind == CONSTRAINED) | ((move.kind == SOFTENED) & (soft is not None))
-    return WarmStart(working, jnp.where(kept & unsettled, mode, -1), soft), move
+    (working, solution), soft = when(unsettled, solve, (_Step(warm.working, solution), warm.soft))
+    kept = (solution.kind == CONSTRAINED) | ((solution.kind == SOFTENED) & (soft is not None))
+    return WarmStart(working, jnp.where(kept & unsettled, mode, -1), soft), solution
 
 
-def soft_working_set(design: Design) -> WorkingSet:
+def soft_working_set(constraints: Constraints) -> WorkingSet:
     """An empty one, with room for the slacks."""
-    shape = design.shape
-    variables = padded_size(shape.variables) + shape.slacks if shape.slacks else shape.variables
-    return WorkingSet.empty(variables, shape.rows, design.u_trim.dtype)
+    layout = constraints.layout
+    variables = padded_size(layout.variables) + layout.slacks if layout.slacks else layout.variables
+    return WorkingSet.empty(variables, layout.rows, constraints.u_trim.dtype)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtune.controllers.mpc.parametric_qp import Law, Limits, Structure
+from jaxtune.controllers.mpc.parametric_qp import Limits, ParametricQP, QPLayout
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import any_of, pick, pick_each, vecmat
-from jaxtune.qp.active_set import Bounds, feasibility_tolerance, noise, rounding_tolerance
+from jaxtune.qp.active_set import Bounds, feasibility_tolerance, rounding_error, rounding_tolerance
 
 # The last resort's state is at most this share of the distance at which accuracy is lost.
 _NEARER = 1e-2
@@ -34,72 +34,78 @@ class Actuators(NamedTuple):
         return u
 
 
-class Design(eqx.Module):
+class Constraints(eqx.Module):
     """The MPC's bounds and sizes, which the weights do not change."""
 
     u_trim: Float[Data, "modes m"]
     limits: Limits
     actuators: Actuators
-    shape: Structure = eqx.field(static=True)
+    layout: QPLayout = eqx.field(static=True)
     solver: str = eqx.field(static=True)
 
 
-class Question(NamedTuple):
+class StepQP(NamedTuple):
     """One step's QP, and the way from its plan to the input."""
 
-    design: Design
-    law: Law
+    constraints: Constraints
+    parametric: ParametricQP
     z: Float[Array, " z"]
     last_u: Float[Array, " m"]
     mode: Int[Array, ""]
     known_rows: Float[Array, " rows"] | None = None
 
-    def free_rows(self) -> Float[Array, " rows"]:
-        """The bounded signals under the free plan."""
+    def unconstrained_rows(self) -> Float[Array, " rows"]:
+        """The bounded signals under the unconstrained plan."""
         known = self.known_rows
-        return vecmat(self.z, pick(self.law.free, self.mode)) if known is None else known
+        return (
+            vecmat(self.z, pick(self.parametric.unconstrained_response, self.mode))
+            if known is None
+            else known
+        )
 
-    def free_input(self) -> Float[Array, " m"]:
+    def unconstrained_input(self) -> Float[Array, " m"]:
         """The optimum where no bound is active."""
-        gain = pick(self.law.gain, self.mode)
-        return pick(self.design.u_trim, self.mode) - vecmat(self.z[: len(gain)], gain)
+        gain = pick(self.parametric.gain, self.mode)
+        return pick(self.constraints.u_trim, self.mode) - vecmat(self.z[: len(gain)], gain)
 
     def bounds(self) -> Bounds:
-        limits, info = pick_each(self.design.limits, self.mode), jnp.finfo(self.z.dtype)
-        free = self.free_rows()
-        accuracy = _ACCURACY[info.bits] * pick(self.law.widest_move, self.mode)
+        limits, info = pick_each(self.constraints.limits, self.mode), jnp.finfo(self.z.dtype)
+        unconstrained = self.unconstrained_rows()
+        accuracy = _ACCURACY[info.bits] * pick(self.parametric.widest_move, self.mode)
         return Bounds(
-            lower=limits.lower - free,
-            upper=limits.upper - free,
+            lower=limits.lower - unconstrained,
+            upper=limits.upper - unconstrained,
             margin=feasibility_tolerance(self.z.dtype) * limits.size,
-            reciprocal_norm=pick(self.law.reciprocal_norm, self.mode),
+            reciprocal_norm=pick(self.parametric.reciprocal_norm, self.mode),
             accuracy=jnp.minimum(accuracy, info.max),
         )
 
-    def is_doubtful(self) -> Bool[Array, ""]:
+    def may_be_constrained(self) -> Bool[Array, ""]:
         """Whether a bound may be active, by the quickest test that the law has."""
-        if self.law.reach is None:
+        if self.parametric.validity_weights is None:
             return excludes_zero(self.bounds())
-        return ~(jnp.sum(jnp.abs(self.z) * pick(self.law.reach, self.mode)) < 1)
+        return ~(jnp.sum(jnp.abs(self.z) * pick(self.parametric.validity_weights, self.mode)) < 1)
 
-    def first_input(self, plan: Float[Array, " variables"], free_input: Array) -> Array:
-        root = pick(self.law.root, self.mode)
-        error = noise(plan) * jnp.sum(jnp.abs(root), axis=0)
-        u = free_input + vecmat(plan[: len(root)], root)
-        return pick_each(self.design.actuators, self.mode).limited(u, self.last_u, error)
+    def first_input(self, plan: Float[Array, " variables"], unconstrained_input: Array) -> Array:
+        input_scaling = pick(self.parametric.input_scaling, self.mode)
+        error = rounding_error(plan) * jnp.sum(jnp.abs(input_scaling), axis=0)
+        u = unconstrained_input + vecmat(plan[: len(input_scaling)], input_scaling)
+        return pick_each(self.constraints.actuators, self.mode).limited(u, self.last_u, error)
 
     def softened(self, bounds: Bounds) -> Bounds:
-        give = pick(self.law.give, self.mode)
-        return bounds._replace(reciprocal_norm=lax.rsqrt(bounds.reciprocal_norm**-2 + give**2))
+        slack_scale = pick(self.parametric.slack_scale, self.mode)
+        return bounds._replace(
+            reciprocal_norm=lax.rsqrt(bounds.reciprocal_norm**-2 + slack_scale**2)
+        )
 
     def shortened(self, bounds: Bounds, stages: Array) -> tuple[Array, Array, Array]:
-        """Bounds on the first `stages` alone, and the free input.
+        """Bounds on the first `stages` alone, and the unconstrained input.
 
         With no stages, only the first input is bounded, from a nearer state if need be.
         """
-        z, stage = self.z, pick(self.design.limits.stage, self.mode)
-        free = self.free_rows()
-        distance = jnp.max(jnp.where(stage < 0, jnp.abs(free * bounds.reciprocal_norm), 0))
+        z, stage = self.z, pick(self.constraints.limits.stage, self.mode)
+        unconstrained = self.unconstrained_rows()
+        distance = jnp.max(jnp.where(stage < 0, jnp.abs(unconstrained * bounds.reciprocal_norm), 0))
         share = _NEARER * bounds.accuracy / rounding_tolerance(z.dtype) / distance
         share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
         is_state = jnp.arange(len(z)) < len(z) - len(self.last_u)
@@ -109,7 +115,7 @@ class Question(NamedTuple):
         return (
             jnp.where(kept, lower, -jnp.inf),
             jnp.where(kept, upper, jnp.inf),
-            nearer.free_input(),
+            nearer.unconstrained_input(),
         )
 
 

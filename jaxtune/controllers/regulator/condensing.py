@@ -15,17 +15,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxtune.controllers.mpc.parametric_qp import Law, Limits, widest_move
+from jaxtune.controllers.mpc.parametric_qp import Limits, ParametricQP, widest_move
 from jaxtune.linalg.riccati import feedback
 from jaxtune.linalg.small import extent, folded, matmul, pad_to, padded_size, pick, put_block
 
-# A softened bound costs (violation / give)^2. Its give is this share of how far one unit of
+# A softened bound costs (violation / slack_scale)^2. The scale is this share of how far one unit of
 # control cost can move the signal, so softening does not depend on units or the weights' scale.
-_RELATIVE_GIVE = 1e-2
+_RELATIVE_SLACK_SCALE = 1e-2
 _TERMS_PER_PASS = 6
 
 
-class Shape(NamedTuple):
+class ToeplitzLayout(NamedTuple):
     """The static sizes of the QP. Rows run by stage, then signal; state signals come first."""
 
     horizon: int
@@ -49,19 +49,27 @@ class Shape(NamedTuple):
     def stage_rows(self) -> int:
         return self.signals
 
-    def hard_rows(self, law: Law, mode: Int[Array, ""]) -> "HardRows":
-        return HardRows(self, law, mode)
+    def hard_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> "ToeplitzRows":
+        return ToeplitzRows(self, parametric, mode)
 
-    def soft_rows(self, law: Law, mode: Int[Array, ""]) -> "SoftRows":
-        return SoftRows(HardRows(self, law, mode))
+    def soft_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> "SoftRows":
+        return SoftRows(ToeplitzRows(self, parametric, mode))
 
-    def dense_rows(self, law: Law, mode: Int[Array, ""], soft: Array) -> Float[Array, "rows n"]:
+    def dense_rows(
+        self, parametric: ParametricQP, mode: Int[Array, ""], soft: Array
+    ) -> Float[Array, "rows n"]:
         stage, signal = np.divmod(np.arange(self.rows), self.signals)
-        start = np.maximum(self.horizon - 1 - stage, 0) * self.inputs + signal * law.rows.shape[2]
+        start = (
+            np.maximum(self.horizon - 1 - stage, 0) * self.inputs
+            + signal * parametric.rows.shape[2]
+        )
         places = start[:, None] + np.arange(padded_size(self.variables))
-        hard = jnp.take(pick(law.rows, mode), places, mode="clip") * (stage < self.horizon)[:, None]
+        hard = (
+            jnp.take(pick(parametric.rows, mode), places, mode="clip")
+            * (stage < self.horizon)[:, None]
+        )
         own = (stage * self.state_signals + signal)[:, None] == np.arange(self.slacks)
-        return jnp.hstack([hard, own * (soft * pick(law.give, mode))[:, None]])
+        return jnp.hstack([hard, own * (soft * pick(parametric.slack_scale, mode))[:, None]])
 
     def dense_transpose(self, columns: Float[Array, "m window"]) -> Float[Array, "variables rows"]:
         starts = [(self.horizon - 1 - stage) * self.signals for stage in range(self.horizon)]
@@ -69,91 +77,106 @@ class Shape(NamedTuple):
 
 
 def condense(
-    shape: Shape,
+    layout: ToeplitzLayout,
     A: Float[Array, "n n"],
     B: Float[Array, "n m"],
     R: Float[Array, "m m"],
     P: Float[Array, "n n"],
     bounded: Float[Array, "signals n+2m"],
     limits: Limits,
-) -> Law:
-    """`bounded` gives a stage's signals from the next state, the input and its change."""
-    horizon, inputs, signals, state_signals = shape
+) -> ParametricQP:
+    """With `z = (dx, last du)` and `du = -gain dx + input_scaling w`, one stage of the plan is
+
+        z[k+1] = transition z[k] + drive w[k]
+        s[k]   = first' z[k] + direct' w[k]
+
+    where `s[k] = bounded (dx[k+1], du[k], du[k] - du[k-1])` are its bounded signals. Hence
+
+        s[k] = first' transition^k z + sum over j <= k of impulse[k - j]' w[j]
+
+    with `impulse[0] = direct` and `impulse[i]' = first' transition^(i-1) drive`. The first term is
+    the unconstrained response, and the second is `G w`.
+    """
+    horizon, inputs, signals, state_signals = layout
     states = len(A)
-    gain, root = feedback(A, B, R, P)
+    gain, input_scaling = feedback(A, B, R, P)
     transition = pad_to(jnp.concatenate([A - matmul(B, gain), -gain]), states + inputs)
-    drive = jnp.concatenate([matmul(B, root), root])
+    drive = jnp.concatenate([matmul(B, input_scaling), input_scaling])
     change = transition[states:] - jnp.eye(inputs, states + inputs, states, A.dtype)
     first = matmul(bounded, jnp.concatenate([transition, change])).T
-    direct = matmul(bounded, jnp.concatenate([drive, root])).T
+    direct = matmul(bounded, jnp.concatenate([drive, input_scaling])).T
     lead = (horizon - 1) * signals
 
     def next_stage(stage: Int[Array, ""], state: tuple) -> tuple:
-        free, impulse, norm_squared, tables = state
+        response, impulse, norm_squared, tables = state
         norm_squared += jnp.sum(impulse**2, axis=0)
         # Each stage goes straight to its place, as rearranging whole tables does not vectorise.
-        blocks = (free, impulse, impulse.T, norm_squared)
+        blocks = (response, impulse, impulse.T, norm_squared)
         row = stage * signals
         places = (row, lead + row, (horizon - 1 - stage) * inputs, row)
         tables = tuple(map(partial(put_block, axis=-1), tables, places, blocks))
-        return matmul(transition.T, free), matmul(drive.T, free), norm_squared, tables
+        return matmul(transition.T, response), matmul(drive.T, response), norm_squared, tables
 
     blank = (
-        jnp.zeros((states + inputs, shape.rows), A.dtype),
-        jnp.zeros((inputs, lead + shape.rows), A.dtype),
-        jnp.zeros((signals, (horizon - 1) * inputs + padded_size(shape.variables)), A.dtype),
-        jnp.ones(shape.rows, A.dtype),
+        jnp.zeros((states + inputs, layout.rows), A.dtype),
+        jnp.zeros((inputs, lead + layout.rows), A.dtype),
+        jnp.zeros((signals, (horizon - 1) * inputs + padded_size(layout.variables)), A.dtype),
+        jnp.ones(layout.rows, A.dtype),
     )
     start = (first, direct, jnp.zeros(signals, A.dtype), blank)
-    *_, widest, (free, columns, rows, norm_squared) = lax.fori_loop(0, horizon, next_stage, start)
+    *_, widest, (response, columns, rows, norm_squared) = lax.fori_loop(
+        0, horizon, next_stage, start
+    )
 
     widest = jnp.where(widest > 0, widest, 1)
-    give = jnp.where(jnp.arange(signals) < state_signals, _RELATIVE_GIVE * jnp.sqrt(widest), 0)
+    slack_scale = jnp.where(
+        jnp.arange(signals) < state_signals, _RELATIVE_SLACK_SCALE * jnp.sqrt(widest), 0
+    )
     # A row that no input reaches is scaled to look far violated, which ends a hopeless solve early.
-    least = jnp.finfo(A.dtype).eps ** 2 * _by_row(shape, lax.stop_gradient(widest))
+    least = jnp.finfo(A.dtype).eps ** 2 * _by_row(layout, lax.stop_gradient(widest))
     norm_squared = lax.stop_gradient(norm_squared) + least
     room = jnp.minimum(-limits.lower, limits.upper)
-    reach = lax.stop_gradient(jnp.abs(free) * jnp.where(room > 0, 1 / room, 0))
-    reach = jnp.max(folded(jnp.maximum, reach), axis=1, initial=0)
-    return Law(
+    validity_weights = lax.stop_gradient(jnp.abs(response) * jnp.where(room > 0, 1 / room, 0))
+    validity_weights = jnp.max(folded(jnp.maximum, validity_weights), axis=1, initial=0)
+    return ParametricQP(
         gain=gain.T,
-        root=root.T,
-        free=free,
+        input_scaling=input_scaling.T,
+        unconstrained_response=response,
         columns=columns,
         rows=rows,
         reciprocal_norm=jnp.sqrt(norm_squared) / norm_squared,  # `rsqrt` does not vectorise
-        give=_by_row(shape, give),
-        reach=jnp.where(jnp.all(room > 0), reach, jnp.inf),
+        slack_scale=_by_row(layout, slack_scale),
+        validity_weights=jnp.where(jnp.all(room > 0), validity_weights, jnp.inf),
         widest_move=widest_move(Limits(*(a[:signals] for a in limits)), norm_squared[:signals]),
     )
 
 
-def _by_row(shape: Shape, values: Float[Array, " signals"]) -> Float[Array, " rows"]:
+def _by_row(layout: ToeplitzLayout, values: Float[Array, " signals"]) -> Float[Array, " rows"]:
     def fill(stage: Int[Array, ""], table: Array) -> Array:
-        return put_block(table, stage * shape.signals, values)
+        return put_block(table, stage * layout.signals, values)
 
-    return lax.fori_loop(0, shape.horizon, fill, jnp.zeros(shape.rows, values.dtype))
+    return lax.fori_loop(0, layout.horizon, fill, jnp.zeros(layout.rows, values.dtype))
 
 
-class HardRows(NamedTuple):
+class ToeplitzRows(NamedTuple):
     """`G` of one mode, read in place from the tables of all modes."""
 
-    shape: Shape
-    law: Law
+    layout: ToeplitzLayout
+    parametric: ParametricQP
     mode: Int[Array, ""]
 
     def times(self, point: Float[Array, " variables"]) -> Float[Array, " rows"]:
-        return self.added_to(jnp.zeros(self.shape.rows, point.dtype), point)
+        return self.added_to(jnp.zeros(self.layout.rows, point.dtype), point)
 
     def added_to(self, values: Array, point: Float[Array, " variables"]) -> Float[Array, " rows"]:
-        horizon, inputs, signals, _ = self.shape
+        horizon, inputs, signals, _ = self.layout
         most = max(1, _TERMS_PER_PASS // inputs)
         stages = max(count for count in range(1, most + 1) if horizon % count == 0)
-        width = self.shape.rows + (stages - 1) * signals
+        width = self.layout.rows + (stages - 1) * signals
 
         def add_stages(index: Int[Array, ""], total: Array) -> Array:
             start = (horizon - (index + 1) * stages) * signals
-            window = _window(self.law.columns, self.mode, 0, start, (inputs, width))
+            window = _window(self.parametric.columns, self.mode, 0, start, (inputs, width))
             moves = lax.dynamic_slice_in_dim(point, index * stages * inputs, stages * inputs)
             terms = [
                 moves[stage * inputs + i]
@@ -164,36 +187,38 @@ class HardRows(NamedTuple):
             return total + reduce(jnp.add, terms)
 
         # Moves after the last stage with an active bound are zero.
-        passes = extent(point[: self.shape.variables], stages * inputs)
+        passes = extent(point[: self.layout.variables], stages * inputs)
         return lax.fori_loop(jnp.int32(0), passes, add_stages, values)
 
     def row(self, index: Int[Array, ""]) -> Float[Array, " variables"]:
-        stage, signal = _stage_and_signal(self.shape, index)
-        start = (self.shape.horizon - 1 - stage) * self.shape.inputs
-        size = (1, padded_size(self.shape.variables))
-        return _window(self.law.rows, self.mode, signal, start, size)[0]
+        stage, signal = _stage_and_signal(self.layout, index)
+        start = (self.layout.horizon - 1 - stage) * self.layout.inputs
+        size = (1, padded_size(self.layout.variables))
+        return _window(self.parametric.rows, self.mode, signal, start, size)[0]
 
 
 class SoftRows(NamedTuple):
-    """`G` with one more variable for each state row, which moves that row by its give."""
+    """`G` with one more variable for each state row, which moves that row by its slack_scale."""
 
-    hard: HardRows
+    hard: ToeplitzRows
 
     def times(self, point: Float[Array, " variables+slacks"]) -> Float[Array, " rows"]:
-        shape, law, mode = self.hard
-        slacks = point[padded_size(shape.variables) :][: shape.slacks].reshape(shape.horizon, -1)
-        slacks = pad_to(pad_to(slacks, shape.signals).ravel(), shape.rows)
-        return self.hard.times(point) + pick(law.give, mode) * slacks
+        layout, parametric, mode = self.hard
+        slacks = point[padded_size(layout.variables) :][: layout.slacks].reshape(layout.horizon, -1)
+        slacks = pad_to(pad_to(slacks, layout.signals).ravel(), layout.rows)
+        return self.hard.times(point) + pick(parametric.slack_scale, mode) * slacks
 
     def row(self, index: Int[Array, ""]) -> Float[Array, " variables+slacks"]:
-        shape, law, mode = self.hard
-        stage, signal = _stage_and_signal(shape, index)
-        own = jnp.arange(padded_size(shape.slacks)) == stage * shape.state_signals + signal
-        return jnp.concatenate([self.hard.row(index), own * pick(pick(law.give, mode), index)])
+        layout, parametric, mode = self.hard
+        stage, signal = _stage_and_signal(layout, index)
+        own = jnp.arange(padded_size(layout.slacks)) == stage * layout.state_signals + signal
+        return jnp.concatenate(
+            [self.hard.row(index), own * pick(pick(parametric.slack_scale, mode), index)]
+        )
 
 
-def _stage_and_signal(shape: Shape, index: Int[Array, ""]) -> tuple[Array, Array]:
-    signals = jnp.asarray(shape.signals, index.dtype)
+def _stage_and_signal(layout: ToeplitzLayout, index: Int[Array, ""]) -> tuple[Array, Array]:
+    signals = jnp.asarray(layout.signals, index.dtype)
     return lax.div(index, signals), lax.rem(index, signals)
 
 

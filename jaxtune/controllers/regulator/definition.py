@@ -34,7 +34,7 @@ _BOUNDS = {"x_min": -np.inf, "x_max": np.inf, "u_min": -np.inf, "u_max": np.inf,
 
 
 @dataclass(frozen=True, eq=False)
-class Definition:
+class RegulatorDefinition:
     """A leading axis `k` has one entry for each mode, or one entry that all modes share."""
 
     A: Float[np.ndarray, "k n n"]
@@ -81,13 +81,13 @@ class Definition:
         return discretised(self.A, self.B, self.dt)
 
 
-def define(given: dict[str, Any]) -> Definition:
+def define(given: dict[str, Any]) -> RegulatorDefinition:
     """Check and complete the arguments of `MPCProblem`."""
     data = _model(given)
     data |= entry_spreads(given, data["A"], data["B"]) | _constraints(given, *data["B"].shape[1:])
     _share_among_modes(data)
     data |= _scenario(given, data) | _search(given, *data["B"].shape[1:])
-    definition = Definition(**data)
+    definition = RegulatorDefinition(**data)
     _check_bounds(definition)
     _check_stabilisable(definition)
     return definition
@@ -192,7 +192,7 @@ def _search(given: dict[str, Any], states: int, inputs: int) -> dict[str, Any]:
     return data
 
 
-def _check_bounds(d: Definition) -> None:
+def _check_bounds(d: RegulatorDefinition) -> None:
     check_limits(d.slew, x=(d.x_min, d.x_max), u=(d.u_min, d.u_max))
     refuse_where(
         (d.u_trim < d.u_min) | (d.u_trim > d.u_max),
@@ -215,7 +215,7 @@ def _check_bounds(d: Definition) -> None:
         )
 
 
-def _check_stabilisable(d: Definition) -> None:
+def _check_stabilisable(d: RegulatorDefinition) -> None:
     for mode, (A, B) in enumerate(zip(*d.discrete_models(), strict=True)):
         if (pole := unreached_pole(A, B)) is not None:
             raise InputError(

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxtune.controllers.mpc.parametric_qp import Law
-from jaxtune.controllers.mpc.sensitivity import slope
-from jaxtune.controllers.mpc.solving import SOFTENED, Move, WarmStart, control
-from jaxtune.controllers.mpc.step_qp import Design, Question
+from jaxtune.controllers.mpc.parametric_qp import ParametricQP
+from jaxtune.controllers.mpc.sensitivity import input_gain
+from jaxtune.controllers.mpc.solving import SOFTENED, StepSolution, WarmStart, solve_step
+from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
 from jaxtune.controllers.weights import Weights
 from jaxtune.errors import InputError, SimulationError, whole_number
 from jaxtune.fields import measurement, vector
@@ -23,24 +23,38 @@ _factor = eqx.filter_jit(RegulatorKernel.factored)
 
 
 @eqx.filter_jit
-def _move(design: Design, law: Law, dx: Any, last_u: Any, mode: Any, *, keep: bool = False) -> Move:
-    z = jnp.concatenate([dx, last_u - design.u_trim[mode]])
-    return control(
-        Question(design, law, z, last_u, mode), WarmStart.cold(design), keep_optimum=keep
+def _move(
+    constraints: Constraints,
+    parametric: ParametricQP,
+    dx: Any,
+    last_u: Any,
+    mode: Any,
+    *,
+    keep: bool = False,
+) -> StepSolution:
+    z = jnp.concatenate([dx, last_u - constraints.u_trim[mode]])
+    return solve_step(
+        StepQP(constraints, parametric, z, last_u, mode),
+        WarmStart.cold(constraints),
+        with_sensitivity=keep,
     )[1]
 
 
-def _differentiable_input(design: Design, law: Law, x: Array, last_u: Array, mode: Array) -> Array:
+def _differentiable_input(
+    constraints: Constraints, parametric: ParametricQP, x: Array, last_u: Array, mode: Array
+) -> Array:
     @jax.custom_jvp
     def next_input(x: Array, last_u: Array, mode: Array) -> Array:
-        return _move(design, law, x, last_u, mode).u
+        return _move(constraints, parametric, x, last_u, mode).u
 
     @next_input.defjvp
     def with_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        move = _move(design, law, *primals, keep=True)
-        assert move.optimum is not None
-        local = jax.tree.map(lambda table: jnp.asarray(table)[primals[2]], law)
-        return move.u, matvec(slope(local, move.optimum.to_levels), jnp.concatenate(tangents[:2]))
+        solution = _move(constraints, parametric, *primals, keep=True)
+        assert solution.sensitivity is not None
+        local = jax.tree.map(lambda table: jnp.asarray(table)[primals[2]], parametric)
+        return solution.u, matvec(
+            input_gain(local, solution.sensitivity.dw_dbounds), jnp.concatenate(tangents[:2])
+        )
 
     return next_input(x, last_u, mode)
 
@@ -55,14 +69,14 @@ class TunedMPC:
     """
 
     def __init__(self, kernel: RegulatorKernel, weights: Weights) -> None:
-        self._design = design = kernel.design
+        self._constraints = constraints = kernel.constraints
         with jax.core.eval_context(), jax.enable_x64():
             weights = kernel.full_weights(weights)
-            self._law, terminal = jax.device_get(_factor(kernel, weights))
-        self.x_trim, self.u_trim = np.array(kernel.x_trim), np.array(design.u_trim)
+            self._parametric, terminal = jax.device_get(_factor(kernel, weights))
+        self.x_trim, self.u_trim = np.array(kernel.x_trim), np.array(constraints.u_trim)
         self.Q, self.R, self.P, self.K = (
             np.broadcast_to(np.asarray(a), (len(self.x_trim), *a.shape[1:])).copy()
-            for a in (*weights, terminal, self._law.gain.mT)
+            for a in (*weights, terminal, self._parametric.gain.mT)
         )
         unusable = np.isnan(self.K).any(axis=(1, 2))
         if unusable.any():
@@ -80,23 +94,23 @@ class TunedMPC:
             if x.size != self.x_trim.shape[1]:
                 raise InputError(f"x has shape {x.shape}. Give {self.x_trim.shape[1]} states.")
             dx, local = x - jnp.asarray(self.x_trim)[mode], jnp.asarray(mode, jnp.int32)
-            u = _differentiable_input(self._design, self._law, dx, last_u, local)
+            u = _differentiable_input(self._constraints, self._parametric, dx, last_u, local)
             return jnp.where((mode >= 0) & (mode < len(self.K)), u, jnp.nan)
         modes, inputs, states = self.K.shape
         x, last_u = measurement("x", x, states), vector("last_u", last_u, inputs)
         index = np.array(whole_number("mode", mode, 0, modes - 1), np.int32)
         with jax.core.eval_context(), jax.enable_x64():
-            move = jax.device_get(
-                _move(self._design, self._law, x - self.x_trim[index], last_u, index)
+            solution = jax.device_get(
+                _move(self._constraints, self._parametric, x - self.x_trim[index], last_u, index)
             )
-        if np.isnan(move.u).any():
+        if np.isnan(solution.u).any():
             raise SimulationError(
                 f"No input was found in mode {mode}, even with the state bounds softened. "
                 "Check that last_u is within one slew of the input bounds."
             )
-        self.softened = bool(move.kind == SOFTENED)
-        return np.array(move.u)
+        self.softened = bool(solution.kind == SOFTENED)
+        return np.array(solution.u)
 
 
-def law_of(mpc: TunedMPC) -> Law:
-    return mpc._law
+def parametric_qp_of(mpc: TunedMPC) -> ParametricQP:
+    return mpc._parametric

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxtune.controllers.regulator.definition import Definition
+from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.weights import Weights
 from jaxtune.errors import InputError
 from jaxtune.fields import in_order, is_by_name, matrices, numbers
@@ -31,7 +31,7 @@ def orthonormalise(rows: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.fori_loop(0, len(rows), next_row, jnp.zeros_like(rows))
 
 
-class WeightSampler(BuiltInSampler):
+class HaarWeightSampler(BuiltInSampler):
     """The paper's weights for the scaled signals: Haar eigenvectors, exponential eigenvalues."""
 
     q_mean: Float[Data, ""]
@@ -56,13 +56,13 @@ class WeightSampler(BuiltInSampler):
         return jax.vmap(matmul)(half.mT, half)
 
 
-def first_guess(d: Definition, effort: float = 0.01) -> Weights:
+def first_guess(d: RegulatorDefinition, effort: float = 0.01) -> Weights:
     """`Q = C'C` and `R = effort * I` on the scaled inputs."""
     C = d.C if len(d.C) == len(d.A) else np.broadcast_to(d.C[0], (len(d.A), *d.C.shape[1:]))
     return Weights(C.mT @ C, np.tile(np.diag(effort / d.u_scale**2), (len(d.A), 1, 1)))
 
 
-def guesses(d: Definition) -> tuple[Weights, ...]:
+def guesses(d: RegulatorDefinition) -> tuple[Weights, ...]:
     """The first guess at several efforts: as it is, and with some weight on every state."""
     found = [first_guess(d, effort) for effort in (1e-6, 1e-4, 1e-2, 1.0, 1e2)]
     Q = found[0].Q
@@ -70,7 +70,7 @@ def guesses(d: Definition) -> tuple[Weights, ...]:
     return (*found, *(Weights(Q + np.diag(0.2 * typical / d.x_scale**2), R) for _, R in found))
 
 
-def define_baseline(d: Definition, given: Any) -> Weights:
+def define_baseline(d: RegulatorDefinition, given: Any) -> Weights:
     """A number is a multiple of the identity, and a list is a diagonal."""
     given = {} if given is None else given._asdict() if isinstance(given, Weights) else given
     if not isinstance(given, Mapping) or given.keys() - {"Q", "R"}:

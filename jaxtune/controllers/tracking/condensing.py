@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxtune.controllers.mpc.parametric_qp import Law, Limits, widest_move
+from jaxtune.controllers.mpc.parametric_qp import Limits, ParametricQP, widest_move
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pad_to, padded_size, pick, put, vecmat, when
 
 
-class Shape(NamedTuple):
+class DenseLayout(NamedTuple):
     """The variables are the moves by stage, then the slack if there is one."""
 
     horizon: int
@@ -23,14 +23,16 @@ class Shape(NamedTuple):
     slacks: int = 0  # the QP always has a solution, so nothing is softened further
     stage_rows: int = 0
 
-    def hard_rows(self, law: Law, mode: Int[Array, ""]) -> "DenseRows":
-        return DenseRows(law.columns[0], law.rows[0])
+    def hard_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> "DenseRows":
+        return DenseRows(parametric.columns[0], parametric.rows[0])
 
-    def soft_rows(self, law: Law, mode: Int[Array, ""]) -> "DenseRows":
-        return self.hard_rows(law, mode)
+    def soft_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> "DenseRows":
+        return self.hard_rows(parametric, mode)
 
-    def dense_rows(self, law: Law, mode: Int[Array, ""], soft: Array) -> Float[Array, "rows n"]:
-        return law.rows[0]
+    def dense_rows(
+        self, parametric: ParametricQP, mode: Int[Array, ""], soft: Array
+    ) -> Float[Array, "rows n"]:
+        return parametric.rows[0]
 
     def dense_transpose(self, columns: Float[Array, "variables rows"]) -> Array:
         return columns
@@ -58,8 +60,21 @@ class Prediction(NamedTuple):
     slack: Float[Data, "0_or_1 rows"]
 
 
-def condense(shape: Shape, prediction: Prediction, limits: Limits, weights: TrackingWeights) -> Law:
-    """By Gram and Schmidt from the last move to the first, so that the plan stays causal."""
+def condense(
+    layout: DenseLayout, prediction: Prediction, limits: Limits, weights: TrackingWeights
+) -> ParametricQP:
+    """Change the free terms `v` of `prediction.py` for variables `w` that cost `|w|^2`.
+
+    Row `i` of `signals`, `s[i]`, is the response of every signal to entry `i` of `(v, z)`. The cost
+    is the squared norm of the whole response, under `<a, b> = sum(weight * a * b)`. For each move:
+
+        s[i] <- s[i] / sqrt(<s[i], s[i]>)
+        s[j] <- s[j] - <s[j], s[i]> s[i]      for each earlier move j, and each entry j of z
+
+    This is Gram-Schmidt, from the last move to the first, so that the first input depends only on
+    the first entries of `w`. The rows of `z` end up orthogonal to every move, so they are then the
+    unconstrained optimum.
+    """
     weight = vecmat(jnp.concatenate(weights[:3]), jnp.asarray(prediction.weight_of))
     position = jnp.arange(len(prediction.signals))
 
@@ -67,7 +82,7 @@ def condense(shape: Shape, prediction: Prediction, limits: Limits, weights: Trac
         term = pick(signals, jnp.maximum(index, 0))
         length = jnp.sum(weight * term**2)
         term *= 1 / jnp.sqrt(jnp.where((length > 0) & jnp.all(weight >= 0), length, jnp.nan))
-        open_rows = (position < index) | (position >= shape.moves)
+        open_rows = (position < index) | (position >= layout.moves)
         return signals, term, jnp.where(open_rows, matvec(signals, weight * term), 0)
 
     def orthonormalise(carry: tuple, index: Array) -> tuple[tuple, None]:
@@ -75,23 +90,23 @@ def condense(shape: Shape, prediction: Prediction, limits: Limits, weights: Trac
         signals, term, overlap = carry
         return unit_term(put(signals - overlap[:, None] * term, index, term), index - 1), None
 
-    order = jnp.arange(shape.moves, dtype=jnp.int32)[::-1]
+    order = jnp.arange(layout.moves, dtype=jnp.int32)[::-1]
     signals = lax.scan(orthonormalise, unit_term(jnp.asarray(prediction.signals), order[0]), order)[
         0
     ][0]
-    first = signals.shape[1] - padded_size(shape.inputs)
-    rows, u = signals[:, first - shape.rows : first], signals[:, first:][:, : shape.inputs]
-    columns = jnp.concatenate([rows[: shape.moves], prediction.slack])
+    first = signals.shape[1] - padded_size(layout.inputs)
+    rows, u = signals[:, first - layout.rows : first], signals[:, first:][:, : layout.inputs]
+    columns = jnp.concatenate([rows[: layout.moves], prediction.slack])
     norm_squared = lax.stop_gradient(jnp.sum(columns**2, axis=0))
     norm_squared = jnp.where(norm_squared > 0, norm_squared, 1)
-    return Law(
-        gain=-u[None, shape.moves :],
-        root=u[None, : shape.inputs],
-        free=rows[None, shape.moves :],
+    return ParametricQP(
+        gain=-u[None, layout.moves :],
+        input_scaling=u[None, : layout.inputs],
+        unconstrained_response=rows[None, layout.moves :],
         columns=columns[None],
-        rows=pad_to(columns.T, padded_size(shape.variables))[None],
+        rows=pad_to(columns.T, padded_size(layout.variables))[None],
         reciprocal_norm=1 / jnp.sqrt(norm_squared)[None],
-        give=jnp.zeros_like(norm_squared)[None],
-        reach=None,
+        slack_scale=jnp.zeros_like(norm_squared)[None],
+        validity_weights=None,
         widest_move=widest_move(Limits(*(a[0] for a in limits)), norm_squared)[None],
     )

@@ -37,11 +37,11 @@ _LETTERS = {"state": "x", "input": "u", "disturbance": "d", "output": "y"}
 
 
 @dataclass(frozen=True, eq=False)
-class Definition:
+class TrackingDefinition:
     dt: float
     trim: Trim
     linear: Linear  # with the measured disturbances alone
-    whole: Linear  # and with the integrators
+    augmented_model: Linear  # and with the integrators
     integrators: list[Integrator]
     labels: dict[str, list[str]]
     symbols: dict[str, list[str]]
@@ -74,7 +74,7 @@ class Definition:
 
 def define(
     given: dict[str, Any], set_keys: set[str], parameters: Parameters
-) -> tuple[Definition, Model]:
+) -> tuple[TrackingDefinition, Model]:
     """`set_keys` are those that the user gave."""
     if len(ways := [key for key in _WAYS if key in set_keys]) != 1:
         found = f"has {' and '.join(ways)}" if ways else "is missing"
@@ -117,11 +117,11 @@ def define(
     moves = horizon if given["control_horizon"] is None else given["control_horizon"]
     if given["steps"] is None:
         raise InputError("scenario.steps is missing. Say how many steps the test lasts.")
-    definition = Definition(
+    definition = TrackingDefinition(
         dt=dt,
         trim=trim,
         linear=linear,
-        whole=augmented(linear, integrators),
+        augmented_model=augmented(linear, integrators),
         integrators=integrators,
         labels=labels,
         symbols=symbols,
@@ -153,7 +153,7 @@ def _vectors(given: dict[str, Any], parameters: Parameters, trim: Trim) -> dict[
     return found
 
 
-def _check_bounds(d: Definition) -> None:
+def _check_bounds(d: TrackingDefinition) -> None:
     check_limits(d.slew, y=(d.y_min, d.y_max), u=(d.u_min, d.u_max))
     refuse_where(
         (d.u0 + d.slew < d.u_min) | (d.u0 - d.slew > d.u_max),

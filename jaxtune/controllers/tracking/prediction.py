@@ -12,8 +12,8 @@ import scipy.linalg
 from jaxtyping import Float, Int
 
 from jaxtune.controllers.mpc.parametric_qp import Limits
-from jaxtune.controllers.tracking.condensing import Prediction, Shape
-from jaxtune.controllers.tracking.definition import Definition
+from jaxtune.controllers.tracking.condensing import DenseLayout, Prediction
+from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError
 from jaxtune.linalg.structure import poles_of
@@ -38,8 +38,8 @@ class Responses(NamedTuple):
     error: Float[np.ndarray, "horizon tracked columns"]
 
 
-def responses(d: Definition, baseline: TrackingWeights) -> Responses:
-    (states, inputs), known = d.whole.B.shape, d.whole.Bd.shape[1]
+def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
+    (states, inputs), known = d.augmented_model.B.shape, d.augmented_model.Bd.shape[1]
     moves, size = d.control_horizon * inputs, states + known + inputs
     references = len(d.tracked_outputs) * (d.horizon if d.preview else 1)
     numbers = d.horizon * 3 * (len(d.trim.y) + inputs) * (moves + size + references)
@@ -48,9 +48,12 @@ def responses(d: Definition, baseline: TrackingWeights) -> Responses:
             f"The QP is too large: {moves:,} moves, where the limit is {MOST_MOVES:,}, over "
             f"{d.horizon} stages. Shorten mpc.control_horizon or mpc.horizon."
         )
-    step, push = np.eye(size), np.vstack([d.whole.B, np.zeros((known, inputs)), np.eye(inputs)])
-    step[:states] = np.hstack([d.whole.A, d.whole.Bd, d.whole.B])
-    read = np.hstack([d.whole.C, d.whole.Dd, np.zeros((len(d.trim.y), inputs))])
+    step, push = (
+        np.eye(size),
+        np.vstack([d.augmented_model.B, np.zeros((known, inputs)), np.eye(inputs)]),
+    )
+    step[:states] = np.hstack([d.augmented_model.A, d.augmented_model.Bd, d.augmented_model.B])
+    read = np.hstack([d.augmented_model.C, d.augmented_model.Dd, np.zeros((len(d.trim.y), inputs))])
     feedback = _feedback(d, baseline, step, push, read)
 
     columns: np.ndarray = np.eye(moves + size + references, dtype=_precision(d))
@@ -73,7 +76,7 @@ def responses(d: Definition, baseline: TrackingWeights) -> Responses:
     )
 
 
-def _precision(d: Definition) -> type:
+def _precision(d: TrackingDefinition) -> type:
     """While the input is held, an unstable model's growth multiplies every rounding error."""
     radius = max(1, np.abs(poles_of(d.linear.A)).max())
     digits = (d.horizon - d.control_horizon) * np.log10(radius)
@@ -86,7 +89,11 @@ def _precision(d: Definition) -> type:
 
 
 def _feedback(
-    d: Definition, weights: TrackingWeights, step: np.ndarray, push: np.ndarray, read: np.ndarray
+    d: TrackingDefinition,
+    weights: TrackingWeights,
+    step: np.ndarray,
+    push: np.ndarray,
+    read: np.ndarray,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each free stage's gain and root, by the Riccati recursion in its square-root form."""
     inputs, size, tracked = len(d.u0), len(step), d.tracked_outputs
@@ -112,7 +119,7 @@ def _feedback(
     return found[::-1]
 
 
-def dead_stages(d: Definition) -> Int[np.ndarray, " p"]:
+def dead_stages(d: TrackingDefinition) -> Int[np.ndarray, " p"]:
     """How many of each output's first stages no move can reach."""
     response, size, dead = d.linear.B, np.abs(d.linear.B), np.zeros(len(d.trim.y), int)
     for stage in range(min(d.horizon, len(response))):
@@ -131,7 +138,7 @@ class Row(NamedTuple):
     slack: float = 0.0
 
 
-def bounded_rows(d: Definition, found: Responses) -> list[Row]:
+def bounded_rows(d: TrackingDefinition, found: Responses) -> list[Row]:
     rows, dead = [], dead_stages(d)
     for stage, i in np.ndindex(found.move.shape[:2]):
         lower, upper, place = d.u_min[i] - d.trim.u[i], d.u_max[i] - d.trim.u[i], stage or -1
@@ -142,11 +149,14 @@ def bounded_rows(d: Definition, found: Responses) -> list[Row]:
             rows.append(Row(found.move[stage, i], -d.slew[i], d.slew[i], size, place))
     for stage, i in np.ndindex(found.y.shape[:2]):
         lower, upper = d.y_min[i] - d.trim.y[i], d.y_max[i] - d.trim.y[i]
-        size, give = _size(lower, upper, d.y_scale[i]), d.y_scale[i] / np.sqrt(d.slack_weight)
+        size, slack_scale = (
+            _size(lower, upper, d.y_scale[i]),
+            d.y_scale[i] / np.sqrt(d.slack_weight),
+        )
         if stage >= dead[i] and lower > -np.inf:
-            rows.append(Row(found.y[stage, i], lower, np.inf, size, stage, give))
+            rows.append(Row(found.y[stage, i], lower, np.inf, size, stage, slack_scale))
         if stage >= dead[i] and upper < np.inf:
-            rows.append(Row(found.y[stage, i], -np.inf, upper, size, stage, -give))
+            rows.append(Row(found.y[stage, i], -np.inf, upper, size, stage, -slack_scale))
     return rows
 
 
@@ -156,7 +166,9 @@ def _size(lower: float, upper: float, scale: float) -> float:
     return min((level for level in levels if level), default=scale) if levels else 0
 
 
-def define_prediction(d: Definition, baseline: TrackingWeights) -> tuple[Shape, Prediction, Limits]:
+def define_prediction(
+    d: TrackingDefinition, baseline: TrackingWeights
+) -> tuple[DenseLayout, Prediction, Limits]:
     if (dead := dead_stages(d)[d.tracked_outputs]).min() >= d.horizon:
         raise InputError(
             f"No move reaches a tracked output within mpc.horizon, which is {dead.min()} steps. "
@@ -188,6 +200,6 @@ def define_prediction(d: Definition, baseline: TrackingWeights) -> tuple[Shape, 
         np.reshape([row[1:] for row in rows], (-1, 5)).T[:, None].copy()
     )
     slack = slack[: int(slack.any())]
-    shape = Shape(d.horizon, inputs, moves, moves + len(slack), len(rows))
+    shape = DenseLayout(d.horizon, inputs, moves, moves + len(slack), len(rows))
     limits = Limits(lower, upper, size, stage.astype(np.int32))
     return shape, Prediction(signals.T.copy(), weight_of, slack), limits

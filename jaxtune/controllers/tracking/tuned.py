@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxtune.controllers.mpc.parametric_qp import Law
-from jaxtune.controllers.mpc.solving import SOFTENED, Move, WarmStart, control
-from jaxtune.controllers.mpc.step_qp import Design, Question
-from jaxtune.controllers.tracking.definition import Definition
+from jaxtune.controllers.mpc.parametric_qp import ParametricQP
+from jaxtune.controllers.mpc.solving import SOFTENED, StepSolution, WarmStart, solve_step
+from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
+from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError, SimulationError
 from jaxtune.fields import measurement, numbers, vector
@@ -21,8 +21,10 @@ _prepared = eqx.filter_jit(TrackingKernel.prepared)
 
 
 @eqx.filter_jit
-def _move(design: Design, law: Law, z: Any, last_u: Any) -> Move:
-    return control(Question(design, law, z, last_u, jnp.int32(0)), WarmStart.cold(design))[1]
+def _move(constraints: Constraints, parametric: ParametricQP, z: Any, last_u: Any) -> StepSolution:
+    return solve_step(
+        StepQP(constraints, parametric, z, last_u, jnp.int32(0)), WarmStart.cold(constraints)
+    )[1]
 
 
 class TrackingMPC:
@@ -35,14 +37,14 @@ class TrackingMPC:
     """
 
     def __init__(
-        self, kernel: TrackingKernel, definition: Definition, weights: TrackingWeights
+        self, kernel: TrackingKernel, definition: TrackingDefinition, weights: TrackingWeights
     ) -> None:
-        self._design, self._definition = kernel.design, definition
+        self._constraints, self._definition = kernel.constraints, definition
         with jax.core.eval_context(), jax.enable_x64():
             self.weights = jax.device_get(kernel.full_weights(weights))
-            self._law, gain = jax.device_get(_prepared(kernel, self.weights))
-        self.filter_gain = np.array(gain.T[: len(definition.whole.A)])
-        if not np.isfinite(self._law.gain).all():
+            self._parametric, gain = jax.device_get(_prepared(kernel, self.weights))
+        self.filter_gain = np.array(gain.T[: len(definition.augmented_model.A)])
+        if not np.isfinite(self._parametric.gain).all():
             raise InputError(
                 "These weights give no single best plan. None may be negative, and a move that no "
                 "tracked output sees needs a move weight above 0."
@@ -73,20 +75,24 @@ class TrackingMPC:
         if disturbance is not None:
             check = measurement if len(level) else vector
             known = check("disturbance", disturbance, len(level)) - level
-        expected = (d.whole.C @ self._predicted + d.whole.Dd @ known)[d.measured_outputs]
+        expected = (d.augmented_model.C @ self._predicted + d.augmented_model.Dd @ known)[
+            d.measured_outputs
+        ]
         estimate = self._predicted + self.filter_gain @ (y - expected)
         z = np.concatenate([estimate, known, self._ahead(reference), self.last_u - d.trim.u])
         with jax.core.eval_context(), jax.enable_x64():
-            move = jax.device_get(_move(self._design, self._law, z, self.last_u))
-        if not np.isfinite(move.u).all():
+            solution = jax.device_get(_move(self._constraints, self._parametric, z, self.last_u))
+        if not np.isfinite(solution.u).all():
             raise SimulationError("No input was found. Check the measurements and the bounds.")
         self.estimate, self.last_u, self.softened = (
             estimate,
-            np.array(move.u),
-            bool(move.kind == SOFTENED),
+            np.array(solution.u),
+            bool(solution.kind == SOFTENED),
         )
         self._predicted = (
-            d.whole.A @ estimate + d.whole.B @ (move.u - d.trim.u) + d.whole.Bd @ known
+            d.augmented_model.A @ estimate
+            + d.augmented_model.B @ (solution.u - d.trim.u)
+            + d.augmented_model.Bd @ known
         )
         return self.last_u.copy()
 
@@ -102,5 +108,5 @@ class TrackingMPC:
         return (rows[stages] - level).ravel()
 
 
-def law_of(mpc: TrackingMPC) -> Law:
-    return mpc._law
+def parametric_qp_of(mpc: TrackingMPC) -> ParametricQP:
+    return mpc._parametric

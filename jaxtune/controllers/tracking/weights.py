@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxtune.controllers.tracking.definition import Definition
+from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError, nearest
 from jaxtune.fields import in_order, is_by_name, numbers, vector
@@ -21,7 +21,7 @@ FIRST_GUESS = TrackingWeights(output=1.0, move=0.01)
 _DRAWN, _ALLOWED = 1e2, 1e6
 
 
-class WeightSampler(BuiltInSampler):
+class LogUniformWeightSampler(BuiltInSampler):
     """Log-uniform from `low` to `high`. The optimiser may go from `least` to `most`."""
 
     low: TrackingWeights
@@ -37,14 +37,14 @@ class WeightSampler(BuiltInSampler):
         return TrackingWeights._make(map(draw, jax.random.split(key, 5), self.low, self.high))
 
 
-def sizes_of(d: Definition) -> TrackingWeights:
+def sizes_of(d: TrackingDefinition) -> TrackingWeights:
     inputs = len(d.u0)
     return TrackingWeights(len(d.tracked_outputs), inputs, inputs, inputs, len(d.integrators))
 
 
 def define_weights(
-    d: Definition, baseline: Any, ranges: Any
-) -> tuple[TrackingWeights, WeightSampler]:
+    d: TrackingDefinition, baseline: Any, ranges: Any
+) -> tuple[TrackingWeights, LogUniformWeightSampler]:
     baseline, ranges = (_by_name(*pair) for pair in (("baseline", baseline), ("search", ranges)))
     columns = []
     for name, size, guess in zip(NAMES, sizes_of(d), FIRST_GUESS, strict=True):
@@ -73,10 +73,10 @@ def define_weights(
     weights, *limits = map(TrackingWeights._make, zip(*columns, strict=True))
     if not any(np.any(part) for part in weights[:3]):
         raise InputError("baseline has no weight above 0, so it has no best plan. Raise one.")
-    return weights, WeightSampler(*limits)
+    return weights, LogUniformWeightSampler(*limits)
 
 
-def _signals_of(d: Definition, weight: str) -> tuple[list[str], list[str]]:
+def _signals_of(d: TrackingDefinition, weight: str) -> tuple[list[str], list[str]]:
     """The labels and the symbols of the signals that a weight has an entry for."""
     signals = [("input", index) for index in range(len(d.u0))]
     if weight in ("output", "drift"):

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxtune.controllers.mpc.parametric_qp import Limits
-from jaxtune.controllers.mpc.step_qp import Actuators, Design
-from jaxtune.controllers.regulator.condensing import Shape
-from jaxtune.controllers.regulator.definition import Definition, define
+from jaxtune.controllers.mpc.step_qp import Actuators, Constraints
+from jaxtune.controllers.regulator.condensing import ToeplitzLayout
+from jaxtune.controllers.regulator.definition import RegulatorDefinition, define
 from jaxtune.controllers.regulator.tuned import TunedMPC
-from jaxtune.controllers.regulator.weights import WeightSampler, define_baseline, guesses
+from jaxtune.controllers.regulator.weights import HaarWeightSampler, define_baseline, guesses
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg.small import padded_size
@@ -75,7 +75,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         given["spec"], signals, ("state", "combination"), len(modes), d.dt or 1
     )
     refuse_idle_overshoot(requirements, partial(_is_idle, d, modes))
-    draw_weights = WeightSampler(
+    draw_weights = HaarWeightSampler(
         np.array(d.q_mean), np.array(d.r_mean), d.x_scale, d.u_scale, len(d.A)
     )
     kernel = RegulatorKernel(
@@ -86,7 +86,9 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         requirements=requirements,
         nominal_plants=nominal,
         trajectory_cost=hooks.trajectory_cost,
-        design=Design(d.u_trim, limits, Actuators(d.u_min, d.u_max, d.slew), shape, d.solver),
+        constraints=Constraints(
+            d.u_trim, limits, Actuators(d.u_min, d.u_max, d.slew), shape, d.solver
+        ),
         model=model,
         C=d.C,
         M=np.zeros((1, 0, len(d.x0))) if d.M is None else d.M,
@@ -108,7 +110,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     if hooks.plant_step is None and set_keys & {"nominal_plant", "nominal_plants"}:
         data["nominal_plants"] = _as_saved(nominal)
     baseline = define_baseline(d, given["baseline"])
-    space = Space(guesses(d), charted=True, parts=len(d.A))
+    space = Space(guesses(d), parametrised=True, parts=len(d.A))
     plant = partial(plants.given, model)
     warnings = [] if own_plants else unused_warnings(parameters, plants.effect_of)
     return Form(
@@ -127,7 +129,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     )
 
 
-def _is_idle(d: Definition, modes: np.ndarray, spec: Specification) -> bool:
+def _is_idle(d: RegulatorDefinition, modes: np.ndarray, spec: Specification) -> bool:
     """Whether the signal is still at its set-point when the window starts, and that stays."""
     C = np.broadcast_to(d.C, (len(d.x_trim), *d.C.shape[1:]))
     of_state = C[:, spec.signal] if spec.kind == "output" else np.eye(len(d.x0))[[spec.signal]]
@@ -146,13 +148,13 @@ def _as_saved(plants: Plant | ParametricPlant) -> tuple:
     return tuple(plants) if isinstance(plants, Plant) else plants
 
 
-def _numbers_per_simulation(shape: Shape, modes: int, states: int, steps: int) -> int:
+def _numbers_per_simulation(shape: ToeplitzLayout, modes: int, states: int, steps: int) -> int:
     law = modes * (shape.rows * (states + 5 * shape.inputs + 2) + 3 * (states + shape.inputs) ** 2)
     solver = 4 * (padded_size(shape.variables) + padded_size(shape.slacks)) ** 2
     return 3 * (law + solver + steps * (2 * states + shape.inputs))
 
 
-def _check_size(d: Definition) -> None:
+def _check_size(d: RegulatorDefinition) -> None:
     """Before any table of the modes is built."""
     modes, (states, inputs) = len(d.x_trim), d.B.shape[1:]
     bounds = ((d.x_min, d.x_max), (d.u_min, d.u_max), (d.slew, d.slew))
@@ -173,7 +175,7 @@ def _check_size(d: Definition) -> None:
         )
 
 
-def _limits(d: Definition) -> tuple[Shape, np.ndarray, Limits]:
+def _limits(d: RegulatorDefinition) -> tuple[ToeplitzLayout, np.ndarray, Limits]:
     modes, (states, inputs) = len(d.x_trim), d.B.shape[1:]
     _check_size(d)
     identity = np.broadcast_to(np.eye(states + 2 * inputs), (modes, *[states + 2 * inputs] * 2))
@@ -189,7 +191,7 @@ def _limits(d: Definition) -> tuple[Shape, np.ndarray, Limits]:
     )
     bounded = (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
     state_signals = bounded[: sum(group[1].shape[1] for group in state_groups)].sum()
-    shape = Shape(d.horizon, inputs, int(bounded.sum()), int(state_signals))
+    shape = ToeplitzLayout(d.horizon, inputs, int(bounded.sum()), int(state_signals))
 
     signals = signals[:, bounded]
     trim = np.hstack([d.x_trim, d.u_trim, np.zeros_like(d.u_trim)])

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxtune.controllers.mpc.parametric_qp import Law
-from jaxtune.controllers.regulator.condensing import Shape, condense
+from jaxtune.controllers.mpc.parametric_qp import ParametricQP
+from jaxtune.controllers.regulator.condensing import ToeplitzLayout, condense
 from jaxtune.controllers.weights import Weights
 from jaxtune.errors import InputError
 from jaxtune.leaves import packed, unpacked
@@ -48,7 +48,7 @@ class RegulatorLoop(Loop):
         if self.plant_step is not None:
             return jnp.asarray(self.plant_step(unpacked(self.plant), state, u, mode), state.dtype)
         A, B = (a[0] if len(a) == 1 else pick(a, mode) for a in self.plant[:2])
-        push = matvec(B, u - pick(self.design.u_trim, mode))
+        push = matvec(B, u - pick(self.constraints.u_trim, mode))
         return pick(self.x_trim, mode) + (matvec(A, z[: len(state)]) + push)
 
 
@@ -66,7 +66,7 @@ class RegulatorKernel(MPCKernel):
     def widths(self) -> tuple[int, int, int]:
         return len(self.x0), len(self.u0), self.C.shape[1]
 
-    def exercise(self, key: PRNGKeyArray) -> PyTree:
+    def trace_user_code(self, key: PRNGKeyArray) -> PyTree:
         plant, x, u = self.sample_plant(key), jnp.asarray(self.x0), jnp.asarray(self.u0)
         if self.plant_step is not None:
             x = self.plant_step(unpacked(plant), x, u, self.schedule.modes[0])
@@ -95,21 +95,21 @@ class RegulatorKernel(MPCKernel):
             return Plant(A, B)
         return jax.tree.map(lambda a: jnp.asarray(a[0]), self.nominal_plants)._replace(A=A, B=B)
 
-    def prepared(self, controller: Weights) -> Law:
+    def prepared(self, controller: Weights) -> ParametricQP:
         return self.factored(controller)[0]
 
-    def factored(self, controller: Weights) -> tuple[Law, Float[Array, "models n n"]]:
+    def factored(self, controller: Weights) -> tuple[ParametricQP, Float[Array, "models n n"]]:
         """The law of each mode, and the terminal cost of each model."""
-        weights, shape = self.full_weights(controller), self.design.shape
-        assert isinstance(shape, Shape)
+        weights, shape = self.full_weights(controller), self.constraints.layout
+        assert isinstance(shape, ToeplitzLayout)
         terminal = lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
         local = (*self.model, symmetric(jnp.asarray(weights.R)), terminal)
         by_mode = [jnp.broadcast_to(a, (len(self.x_trim), *a.shape[1:])) for a in local]
-        tables = (*by_mode, self.bounded, self.design.limits)
+        tables = (*by_mode, self.bounded, self.constraints.limits)
         return lax.map(lambda each: condense(shape, *each), tables), terminal
 
-    def loop(self, plant: PyTree, prepared: Law) -> RegulatorLoop:
-        shared = self.design, prepared, self.schedule, self.u0
+    def loop(self, plant: PyTree, prepared: ParametricQP) -> RegulatorLoop:
+        shared = self.constraints, prepared, self.schedule, self.u0
         return RegulatorLoop(*shared, self.x_trim, self.x0, plant, self.plant_step)
 
     def trajectory(self, loop: Any, signals: Array, u: Array, kind: Array) -> Trajectory:
@@ -122,7 +122,7 @@ class RegulatorKernel(MPCKernel):
         modes = self.schedule.modes
         return {
             "output": Trace(run.y, run.reference, run.y[0]),
-            "input": Trace(run.u, jnp.asarray(self.design.u_trim)[modes], self.u0),
+            "input": Trace(run.u, jnp.asarray(self.constraints.u_trim)[modes], self.u0),
             "state": Trace(run.x, jnp.asarray(self.x_trim)[modes], self.x0),
             "combination": Trace(self._times(self.M, run.x), None, None),
         }
@@ -130,9 +130,9 @@ class RegulatorKernel(MPCKernel):
     def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
         return jnp.sum((run.y - run.reference) ** 2)
 
-    def chart(self, controller: Weights) -> tuple[Weights, Callable[[Weights], Weights]]:
+    def parametrisation(self, controller: Weights) -> tuple[Weights, Callable[[Weights], Weights]]:
         """Each weight is `L T T' L'`, with `L` its Cholesky factor at the start. `T` is triangular
-        with a positive diagonal, so every point of the chart is positive definite."""
+        with a positive diagonal, so every point of the parametrisation is positive definite."""
         start = self.full_weights(controller)
 
         def moved(weight: Float[Array, "k k"], change: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtune.controllers.regulator.definition import Definition
+from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.fields import TABLES
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
 from jaxtune.plants.discretisation import zero_order_hold
 from jaxtune.plants.parameters import Parameters, Values
-from jaxtune.plants.parametric_arrays import Template, certain, nominal, template
+from jaxtune.plants.parametric_arrays import ParametricArray, certain, nominal, parametric_array
 from jaxtune.plants.records import ParametricPlant, Plant
 from jaxtune.plants.sampling import PlantSampler
 from jaxtune.problem import Listing
@@ -28,7 +28,7 @@ def at_nominal(given: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
     for table, keys in TABLES["regulator"].items():
         for key in set(keys) - set(_WORDS):
             if key in "ABC" and callable(given[key]):
-                found[key] = template(key, given[key], parameters).nominal
+                found[key] = parametric_array(key, given[key], parameters).nominal
             else:
                 resolved = certain if table == "scenario" else nominal
                 found[key] = resolved(key, given[key], parameters)
@@ -37,17 +37,21 @@ def at_nominal(given: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
 
 class ParametricPlants(PlantSampler):
     parameters: Parameters
-    A: Template
-    B: Template
-    C: Template
+    A: ParametricArray
+    B: ParametricArray
+    C: ParametricArray
     relative: Float[Data, ""]
     spread: Plant
     dt: Float[Data, ""] | None  # None if the matrices are already discrete
 
     @staticmethod
-    def of(given: dict[str, Any], parameters: Parameters, d: Definition) -> "ParametricPlants":
+    def of(
+        given: dict[str, Any], parameters: Parameters, d: RegulatorDefinition
+    ) -> "ParametricPlants":
         A, B, C = (
-            template(key, checked if given[key] is None else given[key], parameters).shaped(checked)
+            parametric_array(key, checked if given[key] is None else given[key], parameters).shaped(
+                checked
+            )
             for key, checked in zip("ABC", (d.A, d.B, d.C), strict=True)
         )
         dt = np.array(d.dt) if d.continuous else None

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxtune.controllers.regulator.definition import Definition
+from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.metrics.specifications import Signals
 
 
-def signals_of(d: Definition) -> dict[str, Signals]:
+def signals_of(d: RegulatorDefinition) -> dict[str, Signals]:
     def targeted(labels: list[str], lower: np.ndarray, upper: np.ndarray) -> Signals:
         return Signals(labels, [], lower, upper, list(range(len(labels))))
 
@@ -20,7 +20,7 @@ def signals_of(d: Definition) -> dict[str, Signals]:
     }
 
 
-def _output_bounds(d: Definition) -> tuple[np.ndarray, np.ndarray]:
+def _output_bounds(d: RegulatorDefinition) -> tuple[np.ndarray, np.ndarray]:
     """An output has bounds where it is a multiple of one state, or of a row of `M`."""
     modes, states = d.x_trim.shape
     lower, upper = (np.full((modes, d.C.shape[1]), side) for side in (-np.inf, np.inf))

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtune.controllers.mpc.step_qp import Actuators, Design
-from jaxtune.controllers.tracking.definition import Definition, define
+from jaxtune.controllers.mpc.step_qp import Actuators, Constraints
+from jaxtune.controllers.tracking.definition import TrackingDefinition, define
 from jaxtune.controllers.tracking.prediction import define_prediction
 from jaxtune.controllers.tracking.tuned import TrackingMPC
 from jaxtune.controllers.tracking.weights import define_weights, sizes_of
@@ -29,7 +29,7 @@ from jaxtune.plants.sampling import FleetSampler
 from jaxtune.plants.system_fleet import has_systems, system_fleet
 from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
-from jaxtune.scenarios.profiles import timetable
+from jaxtune.scenarios.profiles import step_profile
 from jaxtune.scenarios.schedule import schedule_of
 
 _NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants")
@@ -78,15 +78,16 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     kernel = TrackingKernel(
         draw_controller=given["sample_controller"] or draw_weights,
         draw_plant=given["sample_plant"] or fleet or units,
-        numbers=6 * prediction.signals.size + 6 * d.steps * (len(d.whole.A) + len(d.trim.y)),
+        numbers=6 * prediction.signals.size
+        + 6 * d.steps * (len(d.augmented_model.A) + len(d.trim.y)),
         schedule=schedule_of(np.zeros(d.steps, np.int32)),
         requirements=requirements,
         nominal_plants=nominal,
         trajectory_cost=given["trajectory_cost"],
-        design=Design(d.trim.u[None], limits, actuators, shape, d.solver),
+        constraints=Constraints(d.trim.u[None], limits, actuators, shape, d.solver),
         prediction=prediction,
         observer=define_observer(
-            d.whole,
+            d.augmented_model,
             d.integrators,
             d.measured_outputs,
             scales,
@@ -94,8 +95,8 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         ),
         dynamics=model.dynamics,
         parameters=parameters,
-        reference=timetable("reference", given["reference"], parameters, levels, d.dt, stages),
-        disturbance=timetable(
+        reference=step_profile("reference", given["reference"], parameters, levels, d.dt, stages),
+        disturbance=step_profile(
             "disturbance", given["disturbance"], parameters, d.trim.d, d.dt, d.steps
         ),
         trim=d.trim,
@@ -107,7 +108,9 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         preview=d.preview,
     )
     if given["sample_controller"] or given["sample_plant"]:
-        jax.eval_shape(lambda: kernel.exercise(jax.random.key(0)))  # to refuse a wrong shape now
+        jax.eval_shape(
+            lambda: kernel.trace_user_code(jax.random.key(0))
+        )  # to refuse a wrong shape now
     refuse_late_tables(
         {"reference": kernel.reference, "disturbance": kernel.disturbance}, set(tables), d, at_rest
     )
@@ -149,12 +152,12 @@ def _is_idle(kernel: TrackingKernel, starts_at_rest: bool, spec: Specification) 
         return False  # other plants may have a step to make
     moved, upset = (table.nominal != table.trim for table in tables)
     own_change = moved[: spec.stop, kernel.tracked.index(spec.signal)].any()
-    seen_ahead = kernel.design.shape.horizon * kernel.preview * (spec.first > 0)
+    seen_ahead = kernel.constraints.layout.horizon * kernel.preview * (spec.first > 0)
     stirred = moved[: spec.first + seen_ahead].any() or upset[: spec.first].any()
     return starts_at_rest and not (own_change or stirred)
 
 
-def _signals(d: Definition) -> dict[str, Signals]:
+def _signals(d: TrackingDefinition) -> dict[str, Signals]:
     free = np.full(len(d.trim.x), np.inf)
     known = {
         "output": (d.y_min, d.y_max, d.tracked_outputs),

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtune.controllers.mpc.parametric_qp import Law
-from jaxtune.controllers.tracking.condensing import Prediction, Shape, condense
+from jaxtune.controllers.mpc.parametric_qp import ParametricQP
+from jaxtune.controllers.tracking.condensing import DenseLayout, Prediction, condense
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError
 from jaxtune.estimators.kalman import Observer
@@ -19,10 +19,10 @@ from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pick, vecmat
 from jaxtune.metrics.specifications import Trace
 from jaxtune.mpc.kernel import MPCKernel
-from jaxtune.plants.interface import Dynamics, Simulated, Trim
+from jaxtune.plants.interface import PlantFamily, PlantInstance, Trim
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.records import Unit
-from jaxtune.scenarios.profiles import Timetable
+from jaxtune.scenarios.profiles import StepProfile
 from jaxtune.simulation.closed_loop import Loop
 from jaxtune.simulation.trajectory import Trajectory, trajectory
 
@@ -31,14 +31,14 @@ _MOST_STRETCH = 14.0
 
 
 class Prepared(NamedTuple):
-    law: Law
+    parametric: ParametricQP
     filter_gain: Float[Array, "measurements z"]
 
 
 class TrackingLoop(Loop):
     """Its state is the plant's, and the filter's prediction."""
 
-    plant: Simulated
+    plant: PlantInstance
     observer: Observer
     filter_gain: Float[Array, "measurements z"]
     disturbances: Float[Array, "steps d"]
@@ -66,16 +66,16 @@ class TrackingLoop(Loop):
 
     def advanced(self, state: tuple, z: Array, u: Array, step: Array, mode: Array) -> tuple:
         plant = self.plant.advanced(state[0], u, pick(self.disturbances, step), step)
-        return plant, self.observer.predicted(z, u - self.design.u_trim[0])
+        return plant, self.observer.predicted(z, u - self.constraints.u_trim[0])
 
 
 class TrackingKernel(MPCKernel):
     prediction: Prediction
     observer: Observer
-    dynamics: Dynamics
+    dynamics: PlantFamily
     parameters: Parameters
-    reference: Timetable
-    disturbance: Timetable
+    reference: StepProfile
+    disturbance: StepProfile
     trim: Trim
     u0: Float[Data, " m"]
     y_scale: Float[Data, " p"]
@@ -88,7 +88,7 @@ class TrackingKernel(MPCKernel):
     def widths(self) -> tuple[int, int, int]:
         return self.dynamics.states, len(self.u0), len(self.y_scale)
 
-    def exercise(self, key: PRNGKeyArray) -> PyTree:
+    def trace_user_code(self, key: PRNGKeyArray) -> PyTree:
         unit, step = self.sample_plant(key), jnp.int32(0)
         values, u = self.parameters.completed(unit.parameters), jnp.asarray(self.u0)
         plant, d = self.dynamics.plant(values, unit.errors), self.disturbance(values)
@@ -127,14 +127,14 @@ class TrackingKernel(MPCKernel):
         return plant
 
     def prepared(self, controller: TrackingWeights) -> Prepared:
-        weights, shape = self.full_weights(controller), self.design.shape
-        assert isinstance(shape, Shape)
+        weights, shape = self.full_weights(controller), self.constraints.layout
+        assert isinstance(shape, DenseLayout)
         variances = jnp.concatenate([weights.process, weights.drift])
         gain = self.observer.gain(jnp.where(variances >= 0, variances, jnp.nan))
-        return Prepared(condense(shape, self.prediction, self.design.limits, weights), gain)
+        return Prepared(condense(shape, self.prediction, self.constraints.limits, weights), gain)
 
-    def law(self, prepared: Prepared) -> Law:
-        return prepared.law
+    def parametric(self, prepared: Prepared) -> ParametricQP:
+        return prepared.parametric
 
     def loop(self, plant: Unit, prepared: Prepared) -> TrackingLoop:
         values, trim = self.parameters.completed(plant.parameters), self.trim
@@ -142,8 +142,8 @@ class TrackingKernel(MPCKernel):
         d += 0 if plant.disturbance_noise is None else plant.disturbance_noise
         offsets = -matvec(jnp.asarray(self.observer.measuring), jnp.asarray(trim.y))[None]
         return TrackingLoop(
-            design=self.design,
-            law=prepared.law,
+            constraints=self.constraints,
+            parametric=prepared.parametric,
             schedule=self.schedule,
             u0=self.u0,
             plant=self.dynamics.plant(values, plant.errors),
@@ -154,7 +154,7 @@ class TrackingKernel(MPCKernel):
             references=reference.ravel(),
             reference_trim=self.reference.trim,
             offsets=offsets if plant.noise is None else offsets + plant.noise,
-            stages=self.design.shape.horizon if self.preview else 0,
+            stages=self.constraints.layout.horizon if self.preview else 0,
         )
 
     def trajectory(self, loop: Any, signals: tuple, u: Array, kind: Array) -> Trajectory:
@@ -175,7 +175,7 @@ class TrackingKernel(MPCKernel):
         errors = (run.y - run.reference) / self.y_scale
         return sum((jnp.sum(errors[:, i] ** 2) for i in self.tracked), jnp.zeros(()))
 
-    def chart(self, controller: TrackingWeights) -> tuple[TrackingWeights, Callable]:
+    def parametrisation(self, controller: TrackingWeights) -> tuple[TrackingWeights, Callable]:
         """The logarithm of each weight's ratio to the start, so that a zero stays zero."""
         start = self.full_weights(controller)
 

@@ -18,9 +18,9 @@ from jaxtune.linalg import Data
 from jaxtune.plants.discretisation import discretised
 from jaxtune.plants.equations.integration import MOST_STEPS, STABILITY_LIMIT, integrate
 from jaxtune.plants.equations.trimming import AtBounds, equilibrium, slopes_at_trim
-from jaxtune.plants.interface import Dynamics, Linear, Model, Simulated, Trim
+from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, Trim
 from jaxtune.plants.parameters import Parameters, Values, evaluated
-from jaxtune.plants.parametric_arrays import Template, nominal
+from jaxtune.plants.parametric_arrays import ParametricArray, nominal
 from jaxtune.plants.records import Plant
 from jaxtune.plants.state_space import first_state
 
@@ -46,7 +46,7 @@ def _vector(function: Callable[..., Any], *arguments: Any) -> Array:
     return jnp.asarray(function(*arguments), float).reshape(-1)
 
 
-class _Plant(Simulated):
+class _EquationsPlant(PlantInstance):
     values: Values
     x0: Float[Array, " n"]
     dt: Float[Data, ""]
@@ -65,16 +65,16 @@ class _Plant(Simulated):
         return integrate(lambda x, a: _vector(dxdt, x, *a), state, (u, d, self.values), dt, size)
 
 
-class Equations(Dynamics):
-    x0: Template
+class Equations(PlantFamily):
+    x0: ParametricArray
     dt: Float[Data, ""]
     size: Float[Data, " n"]
     written: tuple[Callable, Callable] = eqx.field(static=True)
     own: tuple[Callable, ...]  # those that the user wrote in Python
 
-    def plant(self, values: Values, errors: Plant | None) -> Simulated:
+    def plant(self, values: Values, errors: Plant | None) -> PlantInstance:
         values = {name: jnp.asarray(value, float) for name, value in values.items()}
-        return _Plant(values, self.x0(values), self.dt, self.size, *self.written)
+        return _EquationsPlant(values, self.x0(values), self.dt, self.size, *self.written)
 
     def effect_of(self, values: Values, trim: Trim) -> PyTree:
         (dxdt, outputs), (x, u, d, _) = self.written, map(jnp.asarray, trim)

@@ -23,7 +23,7 @@ _TOLERANCE = 1e-2  # as a share of how far the rates could have moved a state
 _OVERFLOWING = 1e30
 
 
-class _Pass(NamedTuple):
+class _FixedSteps(NamedTuple):
     x: State
     slope: State
     fastest: State  # the greatest rate so far
@@ -33,18 +33,20 @@ class _Pass(NamedTuple):
 def slide(rates: Callable[[State], State], start: State, time: Array, size: State) -> State:
     """The state after `time`, or NaN if the passes disagree. An error of `size` always passes."""
 
-    def next_pass(index: Int[Array, ""], passes: tuple[_Pass, _Pass]) -> tuple[_Pass, _Pass]:
+    def next_pass(
+        index: Int[Array, ""], passes: tuple[_FixedSteps, _FixedSteps]
+    ) -> tuple[_FixedSteps, _FixedSteps]:
         steps = _STEPS * (index + 1)
         step = time / steps.astype(time.dtype)
         new = lax.fori_loop(jnp.int32(0), steps, lambda _, now: _heun_step(rates, now, step), first)
         return passes[1], new
 
-    first = _Pass(start, rates(start), jnp.zeros_like(start), jnp.zeros_like(start))
+    first = _FixedSteps(start, rates(start), jnp.zeros_like(start), jnp.zeros_like(start))
     coarse, fine = lax.fori_loop(jnp.int32(0), jnp.int32(2), next_pass, (first, first))
     return jnp.where(_agree(rates, coarse, fine, time, size), fine.x, jnp.nan)
 
 
-def _heun_step(rates: Callable[[State], State], now: _Pass, step: Array) -> _Pass:
+def _heun_step(rates: Callable[[State], State], now: _FixedSteps, step: Array) -> _FixedSteps:
     """`x+ = x + step (f(x) + f(x + step f(x))) / 2`."""
     ahead = rates(now.x + step * now.slope)
     change = step * jnp.where(jnp.isfinite(ahead), (now.slope + ahead) / 2, now.slope)
@@ -57,11 +59,15 @@ def _heun_step(rates: Callable[[State], State], now: _Pass, step: Array) -> _Pas
     slope = rates(now.x + change)
     kept, slope = when(~jnp.all(jnp.isfinite(slope)), within_domain, (change, slope))
     fastest = jnp.maximum(now.fastest, jnp.abs(now.slope))
-    return _Pass(now.x + kept, slope, fastest, now.withheld + jnp.abs(change - kept))
+    return _FixedSteps(now.x + kept, slope, fastest, now.withheld + jnp.abs(change - kept))
 
 
 def _agree(
-    rates: Callable[[State], State], coarse: _Pass, fine: _Pass, time: Array, size: State
+    rates: Callable[[State], State],
+    coarse: _FixedSteps,
+    fine: _FixedSteps,
+    time: Array,
+    size: State,
 ) -> Bool[Array, ""]:
     def spread(_: Array, reach: State) -> State:
         driven = time * jnp.abs(rates(fine.x + reach))

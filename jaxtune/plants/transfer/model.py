@@ -20,7 +20,7 @@ from jaxtune.linalg.minimal import CompanionBlock, without_hidden_modes
 from jaxtune.linalg.response import TEST_POINTS, Response, first_mismatch, state_space_response
 from jaxtune.linalg.small import put_block, vecmat
 from jaxtune.linalg.structure import poles_of
-from jaxtune.plants.interface import Dynamics, Linear, Model, Simulated, Trim
+from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, Trim
 from jaxtune.plants.parameters import Parameters, Values
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
@@ -100,6 +100,16 @@ def _companion(paths: tuple[_Path, ...], values: Values, dt: Any, xp: Any) -> _C
 
 
 def _sampled(companion: _Companion, xp: Any, expm: Callable) -> _Sampled:
+    """The zero-order hold with a fractional delay, as in Astrom and Wittenmark's textbook.
+
+    Time is in steps. The newer value of the channel acts for the last `share = 1 - frac(delay)` of
+    a step, and the older one before that. With `held(t)` the integral of `exp(A s) b` from 0 to t:
+
+        early = held(share)        late = held(1) - held(share)
+
+    Both come from `expm(t [[A, b], [0, 0]]) = [[exp(A t), held(t)], [0, 1]]`. A delay that is a
+    whole number but for rounding is made one, and a negative delay gives NaN.
+    """
     joint, C, direct, delay = companion
     slip = xp.where(xp.abs(delay - xp.round(delay)) < 1e-9, delay - xp.round(delay), 0)
     delay = delay - (slip if xp is np else lax.stop_gradient(slip))
@@ -119,7 +129,7 @@ def _exponentials(joint: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
     return jnp.stack([top, jnp.broadcast_to(jnp.array([0.0, 1.0]), top.shape)], axis=1)
 
 
-class _Plant(Simulated):
+class _TransferPlant(PlantInstance):
     """Its state holds each channel's whole past, so that no delay is too long."""
 
     sampled: _Sampled
@@ -151,13 +161,13 @@ class _Plant(Simulated):
         return past.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class _Transfer(Dynamics):
+class _Transfer(PlantFamily):
     dt: Float[Data, ""]
     trim: Trim
     paths: tuple[_Path, ...] = eqx.field(static=True)
 
-    def plant(self, values: Values, errors: Plant | None) -> Simulated:
-        return _Plant(
+    def plant(self, values: Values, errors: Plant | None) -> PlantInstance:
+        return _TransferPlant(
             _sampled(_companion(self.paths, values, self.dt, jnp), jnp, _exponentials),
             jnp.array([path.channel for path in self.paths], jnp.int32),
             jnp.eye(len(self.trim.y))[np.array([path.output for path in self.paths])],

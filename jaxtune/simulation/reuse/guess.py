@@ -1,7 +1,7 @@
 """A guess at each step's working set, which is proved optimal before it is used.
 
 At the same step, another plant nearly always has the working set of the controller's nominal run.
-And in a regulator's run, a step nearly always has the last step's, moved up by a stage. A few small
+And in a regulator's run, a step nearly always has the last step's, shifted by a stage. A few small
 products give the plan that holds those rows, and show whether it is optimal. If not, the solver
 goes on from that set. A guess therefore changes speed alone.
 """
@@ -13,16 +13,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtune.controllers.mpc.parametric_qp import Structure
+from jaxtune.controllers.mpc.parametric_qp import QPLayout
 from jaxtune.controllers.mpc.solving import WarmStart
-from jaxtune.controllers.mpc.step_qp import Question
+from jaxtune.controllers.mpc.step_qp import StepQP
 from jaxtune.linalg.small import any_of, extent, pad_to, pick, pick_each, put, put_each, vecmat
-from jaxtune.qp.active_set import Bounds, feasibility_tolerance, noise, violations
+from jaxtune.qp.active_set import Bounds, feasibility_tolerance, rounding_error, violations
 from jaxtune.qp.working_set import WorkingSet
 
 
-class Held(NamedTuple):
-    """Constraints, as in a `WorkingSet`. Their normals are read afresh from the law."""
+class ActiveRow(NamedTuple):
+    """A bound in an active set, as in a `WorkingSet`, whose normal is `scale * G[row]`.
+
+    `scale` is negative at an upper bound. The rows `inverse` of a set make `inverse N' = I`.
+    """
 
     row: Int[Array, "*slots"]
     scale: Float[Array, "*slots"]
@@ -30,18 +33,18 @@ class Held(NamedTuple):
     inverse: Float[Array, "*slots n"]
 
     @staticmethod
-    def of(working: WorkingSet) -> "Held":
-        return Held(working.row, working.scale, working.multiplier, working.inverse)
+    def of(working: WorkingSet) -> "ActiveRow":
+        return ActiveRow(working.row, working.scale, working.multiplier, working.inverse)
 
-    def bound(self, question: Question) -> Float[Array, ""]:
-        lower, upper = (_entry(a, question.mode, self.row) for a in question.design.limits[:2])
+    def bound(self, qp: StepQP) -> Float[Array, ""]:
+        lower, upper = (_entry(a, qp.mode, self.row) for a in qp.constraints.limits[:2])
         return jnp.where(self.scale > 0, lower, upper)
 
 
-class Guess(NamedTuple):
-    """One step's set, which lies in `held` from `first` to `stop`."""
+class ActiveSetGuess(NamedTuple):
+    """One step's set, which lies in `active` from `first` to `stop`."""
 
-    held: Held
+    active: ActiveRow
     first: Int[Array, ""]
     stop: Int[Array, ""]
 
@@ -50,115 +53,136 @@ class Guess(NamedTuple):
         return self.first < self.stop
 
     @property
-    def can_move_up(self) -> Bool[Array, ""]:
-        return self.has_rows & (2 * self.stop - self.first <= len(self.held.row))
+    def can_shift(self) -> Bool[Array, ""]:
+        return self.has_rows & (2 * self.stop - self.first <= len(self.active.row))
 
-    def replaced(self, working: WorkingSet, wanted: Array) -> "Guess":
+    def replaced(self, working: WorkingSet, wanted: Array) -> "ActiveSetGuess":
         """By the solver's set if that is `wanted`, or else by none."""
 
-        def append(slot: Array, carry: tuple[Held, Array]) -> tuple[Held, Array]:
-            each = pick_each(Held.of(working), slot)
+        def append(slot: Array, carry: tuple[ActiveRow, Array]) -> tuple[ActiveRow, Array]:
+            each = pick_each(ActiveRow.of(working), slot)
             return put_each(*carry, each), carry[1] + (each.scale != 0)
 
-        fits = self.stop + len(working.row) <= len(self.held.row)
+        fits = self.stop + len(working.row) <= len(self.active.row)
         count = extent(working.scale) * (wanted & fits)
-        held, stop = lax.fori_loop(jnp.int32(0), count, append, (self.held, self.stop))
-        return Guess(held, self.stop, stop)
+        active, stop = lax.fori_loop(jnp.int32(0), count, append, (self.active, self.stop))
+        return ActiveSetGuess(active, self.stop, stop)
 
-    def as_start(self, question: Question, warm: WarmStart) -> WarmStart:
+    def as_start(self, qp: StepQP, warm: WarmStart) -> WarmStart:
         """For the solver, which has `warm` if this set is empty."""
-        rows = question.design.shape.hard_rows(question.law, question.mode)
+        rows = qp.constraints.layout.hard_rows(qp.parametric, qp.mode)
 
-        def restore(each: Held, carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
+        def restore(each: ActiveRow, carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
             whole = WorkingSet(*each[:3], each.scale * rows.row(each.row), each.inverse)
             return put_each(*carry, whole), carry[1] + 1
 
-        current = warm.mode == question.mode
+        current = warm.mode == qp.mode
         start = warm.working.kept_if(current & ~self.has_rows), jnp.int32(0)
         working = self.folded(restore, start)[0]
-        return WarmStart(working, question.mode, warm.soft and warm.soft.kept_if(current))
+        return WarmStart(working, qp.mode, warm.soft and warm.soft.kept_if(current))
 
-    def tried(self, question: Question) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
+    def check_kkt(self, qp: StepQP) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
         """The input that holds this set, and whether it meets the conditions of optimality.
 
-        The plan is built from its multipliers, so it is stationary however worn the inverse is.
+        With the active normals as the rows of `N`, and `gap` their distances from their bounds:
+
+            point       = inverse' gap
+            multipliers = inverse point     dual feasibility: none is negative
+            plan        = N' multipliers    stationarity, however worn the inverse is
+            N plan      = gap               complementarity: each active row is on its bound
+            lower <= rows <= upper          primal feasibility
         """
-        design, law, z, _, mode, _ = question
-        rows, free = design.shape.hard_rows(law, mode), question.free_rows()
+        constraints, parametric, z, _, mode, _ = qp
+        rows, free = constraints.layout.hard_rows(parametric, mode), qp.unconstrained_rows()
 
-        def gap(each: Held, values: Float[Array, " rows"]) -> Float[Array, ""]:
-            return each.scale * (each.bound(question) - pick(values, each.row))
+        def gap(each: ActiveRow, values: Float[Array, " rows"]) -> Float[Array, ""]:
+            return each.scale * (each.bound(qp) - pick(values, each.row))
 
-        def from_multiplier(each: Held, carry: tuple) -> tuple:
+        def from_multiplier(each: ActiveRow, carry: tuple) -> tuple:
             multiplier = jnp.sum(each.inverse * point)
             plan = carry[0] + multiplier * each.scale * rows.row(each.row)
             return plan, carry[1] & (multiplier >= 0)
 
-        def is_tight(each: Held, tight: Array) -> Array:
-            margin = feasibility_tolerance(z.dtype) * _entry(design.limits.size, mode, each.row)
+        def is_tight(each: ActiveRow, tight: Array) -> Array:
+            margin = feasibility_tolerance(z.dtype) * _entry(
+                constraints.limits.size, mode, each.row
+            )
             return tight & (jnp.abs(gap(each, values)) <= jnp.abs(each.scale) * margin + error)
 
-        origin = jnp.zeros_like(self.held.inverse[0])
+        origin = jnp.zeros_like(self.active.inverse[0])
         point = self.folded(lambda each, so_far: so_far + gap(each, free) * each.inverse, origin)
         plan, optimal = self.folded(from_multiplier, (origin, jnp.ones((), bool)))
-        values, error = rows.added_to(free, plan), noise(plan)
+        values, error = rows.added_to(free, plan), rounding_error(plan)
         optimal = self.folded(is_tight, optimal)
-        bounds, limits = question.bounds(), pick_each(design.limits, mode)
+        bounds, limits = qp.bounds(), pick_each(constraints.limits, mode)
         whole = Bounds(limits.lower, limits.upper, bounds.margin * self.has_rows, *bounds[3:])
         optimal &= ~any_of(~(violations(whole, values) <= error)) & (error <= bounds.accuracy)
-        return self.input_of(plan, question), optimal
+        return self.input_of(plan, qp), optimal
 
-    def input_of(self, plan: Float[Array, " n"], question: Question) -> Float[Array, " m"]:
-        u = question.free_input()
-        return jnp.where(self.has_rows, question.first_input(plan, u), u)
+    def input_of(self, plan: Float[Array, " n"], qp: StepQP) -> Float[Array, " m"]:
+        u = qp.unconstrained_input()
+        return jnp.where(self.has_rows, qp.first_input(plan, u), u)
 
-    def moved_up(self, question: Question) -> "Guess":
+    def shift_one_stage(self, qp: StepQP) -> "ActiveSetGuess":
         """For the next step, with each row a stage earlier. It is written after this set.
 
-        The first move leaves the plan. Holding it fixed takes one rank-one update of the inverse
-        for each input that the set leaves free, and the rest of the inverse is then the new one.
-        If the rows that stay are no longer independent, the guess is this set as it is.
+        `G` is block Toeplitz. So a row's normal a stage earlier is its own without the first move,
+        `w[:m]`, and the rows of the first stage drop out. The inverse follows with no factoring:
+
+            directions = (I - inverse' N)[:m]             along which no active row moves
+            directions <- Gauss-Jordan elimination, until directions[:, :m] = I where it can be
+            inverse    <- (inverse - inverse[:, :m] directions)[:, m:]
+
+        Each row is then scaled back to a unit normal. If the elimination leaves some first move in
+        a row that stays, the rows are no longer independent, and the guess is this set as it is.
         """
-        shape, law, mode = question.design.shape, question.law, question.mode
-        rows, inputs, width = shape.hard_rows(law, mode), shape.inputs, self.held.inverse.shape[1]
-        small = float(jnp.finfo(question.z.dtype).eps) ** 0.5
+        layout, parametric, mode = qp.constraints.layout, qp.parametric, qp.mode
+        rows, inputs, width = (
+            layout.hard_rows(parametric, mode),
+            layout.inputs,
+            self.active.inverse.shape[1],
+        )
+        small = float(jnp.finfo(qp.z.dtype).eps) ** 0.5
 
-        def project(each: Held, ways: Float[Array, "m n"]) -> Float[Array, "m n"]:
-            return ways - (each.scale * each.inverse[:inputs, None]) * rows.row(each.row)
+        def project(each: ActiveRow, directions: Float[Array, "m n"]) -> Float[Array, "m n"]:
+            return directions - (each.scale * each.inverse[:inputs, None]) * rows.row(each.row)
 
-        def eliminate(index: Array, ways: Float[Array, "m n"]) -> Float[Array, "m n"]:
-            way, column = pick(ways, index), lax.dynamic_index_in_dim(ways, index, 1)
-            way *= jnp.where(pick(way, index) > small, 1 / pick(way, index), 0)
-            return put(ways - column * way, index, way)
+        def eliminate(index: Array, directions: Float[Array, "m n"]) -> Float[Array, "m n"]:
+            direction, column = (
+                pick(directions, index),
+                lax.dynamic_index_in_dim(directions, index, 1),
+            )
+            direction *= jnp.where(pick(direction, index) > small, 1 / pick(direction, index), 0)
+            return put(directions - column * direction, index, direction)
 
         def append(index: Array, carry: tuple) -> tuple:
-            held, stop, independent, each = carry  # with `each` here, the update is made in place
-            inverse = each.inverse - vecmat(each.inverse[:inputs], ways)
-            row = each.row - shape.stage_rows
+            active, stop, independent, each = carry  # with `each` here, the update is made in place
+            inverse = each.inverse - vecmat(each.inverse[:inputs], directions)
+            row = each.row - layout.stage_rows
             independent &= (row < 0) | (jnp.sum(jnp.abs(inverse[:inputs])) < small)
-            shrunk = jnp.abs(each.scale) / _entry(law.reciprocal_norm, mode, row)
+            shrunk = jnp.abs(each.scale) / _entry(parametric.reciprocal_norm, mode, row)
             inverse = pad_to(shrunk * inverse[inputs:], width)
-            new = Held(row, each.scale / shrunk, each.multiplier * shrunk, inverse)
-            held = put_each(held, stop, new)
-            return held, stop + (row >= 0), independent, pick_each(held, index + 1)
+            new = ActiveRow(row, each.scale / shrunk, each.multiplier * shrunk, inverse)
+            active = put_each(active, stop, new)
+            return active, stop + (row >= 0), independent, pick_each(active, index + 1)
 
-        ways = self.folded(project, jnp.eye(inputs, width, dtype=question.z.dtype))
-        ways = lax.fori_loop(jnp.int32(0), jnp.int32(inputs), eliminate, ways)
-        carry = self.held, self.stop, jnp.ones((), bool), pick_each(self.held, self.first)
-        held, stop, independent, _ = lax.fori_loop(self.first, self.stop, append, carry)
+        directions = self.folded(project, jnp.eye(inputs, width, dtype=qp.z.dtype))
+        directions = lax.fori_loop(jnp.int32(0), jnp.int32(inputs), eliminate, directions)
+        carry = self.active, self.stop, jnp.ones((), bool), pick_each(self.active, self.first)
+        active, stop, independent, _ = lax.fori_loop(self.first, self.stop, append, carry)
         first = jnp.where(independent, self.stop, self.first)
-        return Guess(held, first, jnp.where(independent, stop, self.stop))
+        return ActiveSetGuess(active, first, jnp.where(independent, stop, self.stop))
 
-    def folded(self, body: Callable[[Held, Any], Any], start: Any) -> Any:
+    def folded(self, body: Callable[[ActiveRow, Any], Any], start: Any) -> Any:
         return lax.fori_loop(
-            self.first, self.stop, lambda i, carry: body(pick_each(self.held, i), carry), start
+            self.first, self.stop, lambda i, carry: body(pick_each(self.active, i), carry), start
         )
 
 
-def is_worth_moving_up(working: WorkingSet, shape: Structure) -> Bool[Array, ""]:
+def is_worth_shifting(working: WorkingSet, layout: QPLayout) -> Bool[Array, ""]:
     """Not if it reaches the horizon's last stage, as it then mostly gains a row there."""
     furthest = jnp.max(jnp.where(working.used, working.row, 0))
-    return furthest < (shape.horizon - 1) * shape.stage_rows
+    return furthest < (layout.horizon - 1) * layout.stage_rows
 
 
 def _entry(table: Any, mode: Array, row: Array) -> Float[Array, ""]:

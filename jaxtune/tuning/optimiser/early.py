@@ -11,7 +11,7 @@ from jaxtune.problem import Space
 from jaxtune.results.certificate import Candidate
 from jaxtune.stats.sequential import log_evidence, log_evidence_needed
 from jaxtune.tuning.optimiser import strategy
-from jaxtune.tuning.optimiser.evaluator import Bench
+from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 
 _FIRST_DRAWS = 32
 _SCREENS = (range(1), range(1, 6))
@@ -26,72 +26,76 @@ class Tested(NamedTuple):
     drawn_from: tuple[int, int] = (Stream.SELECTION.value, 0)
 
 
-class Goal(NamedTuple):
+class SequentialGoal(NamedTuple):
     threshold: float
     risk: float
     confidence: float
 
 
-def first_certified(bench: Bench, space: Space, baseline: Candidate | None, goal: Goal) -> Tested:
+def first_certified(
+    evaluator: BudgetedEvaluator, space: Space, baseline: Candidate | None, goal: SequentialGoal
+) -> Tested:
     """Or, when the budget ends, the candidate that came nearest."""
     nearest, closeness = None, (-1, -math.inf)
-    for candidate in _candidates(bench, space, baseline, goal):
-        screen = _screened(bench, candidate, goal.threshold)
+    for candidate in _candidates(evaluator, space, baseline, goal):
+        screen = _screened(evaluator, candidate, goal.threshold)
         found = Tested(candidate, screen, False)
-        if np.all(screen.costs <= goal.threshold) and bench.left > 0:
-            found = _tested(bench, candidate, goal)
+        if np.all(screen.costs <= goal.threshold) and evaluator.left > 0:
+            found = _tested(evaluator, candidate, goal)
         if found.certified:
             return found
         costs = found.samples.costs
         new = int(np.sum(costs <= goal.threshold)), -costs.max(initial=-math.inf)
         if len(costs) and new > closeness:
             nearest, closeness = found, new
-        if bench.left <= 0:
+        if evaluator.left <= 0:
             break
     assert nearest is not None
     return nearest
 
 
 def _candidates(
-    bench: Bench, space: Space, baseline: Candidate | None, goal: Goal
+    evaluator: BudgetedEvaluator, space: Space, baseline: Candidate | None, goal: SequentialGoal
 ) -> Iterator[Candidate]:
     """Each round spends on new ones about as much as has been spent in all."""
     yield from [] if baseline is None else [baseline]
     waiting: list[tuple[float, Candidate]] = []
-    while bench.left > 0:
-        effort, whole = max(_FIRST_DRAWS, bench.used // 2), bench.budget
-        if waiting and (space.charted or space.bounds) and bench.left > 2 * _LEAST_SEARCH:
-            bench.budget = bench.used + min(max(_LEAST_SEARCH, 2 * bench.used), bench.left // 2)
-            baseline = strategy.search(bench, space, baseline, goal.risk / 4)[0].candidate
-            bench.budget = whole
+    while evaluator.left > 0:
+        effort, whole = max(_FIRST_DRAWS, evaluator.used // 2), evaluator.budget
+        if waiting and (space.parametrised or space.bounds) and evaluator.left > 2 * _LEAST_SEARCH:
+            evaluator.budget = evaluator.used + min(
+                max(_LEAST_SEARCH, 2 * evaluator.used), evaluator.left // 2
+            )
+            baseline = strategy.search(evaluator, space, baseline, goal.risk / 4)[0].candidate
+            evaluator.budget = whole
             yield baseline
             continue
-        new = bench.draws(max(1, min(effort, bench.left // 2)))
-        waiting += zip(bench.nominal_costs([each.controller for each in new]), new, strict=True)
+        new = evaluator.draws(max(1, min(effort, evaluator.left // 2)))
+        waiting += zip(evaluator.nominal_costs([each.controller for each in new]), new, strict=True)
         waiting.sort(key=lambda pair: pair[0])
-        before = bench.used
-        while waiting and bench.used - before < effort / 4:
+        before = evaluator.used
+        while waiting and evaluator.used - before < effort / 4:
             yield waiting.pop(0)[1]
 
 
-def _screened(bench: Bench, candidate: Candidate, threshold: float) -> Samples:
+def _screened(evaluator: BudgetedEvaluator, candidate: Candidate, threshold: float) -> Samples:
     """On a few common plants, so that a hopeless candidate uses up none of the confidence."""
     samples = NO_SAMPLES
     for plants in _SCREENS:
-        if bench.left > 0 and np.all(samples.costs <= threshold):
-            new = bench.test(candidate.controller, plants[: bench.left], Stream.SELECTION)
+        if evaluator.left > 0 and np.all(samples.costs <= threshold):
+            new = evaluator.test(candidate.controller, plants[: evaluator.left], Stream.SELECTION)
             samples = joined([samples, new])
     return samples
 
 
-def _tested(bench: Bench, candidate: Candidate, goal: Goal) -> Tested:
+def _tested(evaluator: BudgetedEvaluator, candidate: Candidate, goal: SequentialGoal) -> Tested:
     """On plants that no test has seen, until the evidence is in or is lost."""
-    attempt, first = bench.begin_test(candidate.controller)
+    attempt, first = evaluator.begin_test(candidate.controller)
     needed, samples, evidence = log_evidence_needed(attempt, goal.confidence), NO_SAMPLES, 0.0
-    while 0 <= evidence < needed and bench.left > 0:
+    while 0 <= evidence < needed and evaluator.left > 0:
         enough = math.ceil((needed - evidence) / -math.log1p(-goal.risk))
-        size = min(max(_FIRST_BATCH, samples.size), enough, bench.left)
+        size = min(max(_FIRST_BATCH, samples.size), enough, evaluator.left)
         plants = first + samples.size + np.arange(size)
-        samples = joined([samples, bench.test(candidate.controller, plants, Stream.SEQUENTIAL)])
+        samples = joined([samples, evaluator.test(candidate.controller, plants, Stream.SEQUENTIAL)])
         evidence = log_evidence(samples.costs <= goal.threshold, goal.risk)[-1]
     return Tested(candidate, samples, bool(evidence >= needed), (Stream.SEQUENTIAL.value, first))

@@ -15,7 +15,7 @@ from jaxtune.tuning.optimiser.journal import Journal, SequentialTest, request_di
 GRADIENT_PRICE = 10
 
 
-class Bench:
+class BudgetedEvaluator:
     def __init__(
         self,
         runner: Runner,
@@ -58,10 +58,10 @@ class Bench:
             self.journal.tested_plants = max(self.journal.tested_plants, int(max(plants)) + 1)
         return self._simulated([controller], _every_pair(1, plants), stream, keep=True)
 
-    def slopes(self, controllers: Sequence[Any], plants: Any) -> Samples:
+    def cost_gradients(self, controllers: Sequence[Any], plants: Any) -> Samples:
         picks = _every_pair(len(controllers), plants)
         self.used += (GRADIENT_PRICE - 1) * len(picks)
-        return self._simulated(controllers, picks, Stream.SELECTION, keep=True, slopes=True)
+        return self._simulated(controllers, picks, Stream.SELECTION, keep=True, cost_gradients=True)
 
     def _simulated(
         self,

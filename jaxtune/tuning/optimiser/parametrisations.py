@@ -18,7 +18,7 @@ _STEPS_ACROSS = 5
 _LONGEST_LOG_STEP = 2.5
 
 
-class Chart(NamedTuple):
+class Parametrisation(NamedTuple):
     origin: Float[np.ndarray, " k"]
     bounds: Float[np.ndarray, "k 2"] | None
     controller: Callable[[Float[np.ndarray, " k"]], Any]
@@ -48,7 +48,7 @@ class Box:
     def clipped(self, controller: Any) -> Any:
         return _rebuilt(controller, _flat(numbers_of(controller)).clip(self.lower, self.upper))
 
-    def chart(self, start: Any) -> Chart:
+    def parametrisation(self, start: Any) -> Parametrisation:
         lower, upper = self.lower[self.free], self.upper[self.free]
         wide = (lower > 0) & (upper >= _WIDE * lower)
 
@@ -66,10 +66,10 @@ class Box:
             return _rebuilt(start, moved)
 
         ends = np.column_stack([warped(lower), warped(upper)]) / step[:, None]
-        return Chart(warped(numbers[self.free]) / step, ends, controller)
+        return Parametrisation(warped(numbers[self.free]) / step, ends, controller)
 
 
-def kernel_chart(runner: Runner, start: Any) -> Chart:
+def kernel_parametrisation(runner: Runner, start: Any) -> Parametrisation:
     start = in_precision(start, "float64")
     origin = runner.apply(descent.begin, start).point
 
@@ -78,7 +78,7 @@ def kernel_chart(runner: Runner, start: Any) -> Chart:
             runner.apply(descent.controller_at, start, descent.unflattened(point, origin))
         )
 
-    return Chart(_flat(jax.tree.leaves(origin)), None, controller)
+    return Parametrisation(_flat(jax.tree.leaves(origin)), None, controller)
 
 
 def _flat(leaves: list[np.ndarray] | None) -> Float[np.ndarray, " numbers"]:

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtune.results.certificate import Candidate, quantile
-from jaxtune.tuning.optimiser.evaluator import Bench
+from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 
 _KEPT_SHARE = 1 / 3
 
 
 @dataclass(eq=False)
 class Entry:
-    """A candidate, and its costs on the first plants of the pool."""
+    """A candidate, and its costs on the first plants of the race."""
 
     candidate: Candidate
     costs: Float[np.ndarray, " plants"] = field(default_factory=lambda: np.empty(0))
@@ -27,11 +27,11 @@ class Entry:
         return float(quantile(costs, risk)), len(costs) - len(finite), middle
 
 
-class Pool:
+class Race:
     """The plants on which the search compares controllers, and the best that it has seen."""
 
-    def __init__(self, bench: Bench, risk: float, size: int) -> None:
-        self.bench, self.risk, self.size = bench, risk, size
+    def __init__(self, evaluator: BudgetedEvaluator, risk: float, size: int) -> None:
+        self.evaluator, self.risk, self.size = evaluator, risk, size
         self.finishers: list[Entry] = []  # those tried on every plant, best first
         self.history: list[tuple[int, float]] = []
 
@@ -43,7 +43,7 @@ class Pool:
             kept * (plants - done) for (kept, plants), done in zip(stages, earlier, strict=False)
         )
 
-    def race(self, entries: list[Entry]) -> list[Entry]:
+    def run(self, entries: list[Entry]) -> list[Entry]:
         """All of them, best first. The winner has been tried on every plant."""
         for kept, plants in self._stages(len(entries)):
             entries = self.ranked(entries[:kept], plants) + entries[kept:]
@@ -52,13 +52,15 @@ class Pool:
     def ranked(self, entries: list[Entry], plants: int) -> list[Entry]:
         for done in sorted({len(e.costs) for e in entries if len(e.costs) < plants}):
             group = [entry for entry in entries if len(entry.costs) == done]
-            costs = self.bench.costs([e.candidate.controller for e in group], range(done, plants))
+            costs = self.evaluator.costs(
+                [e.candidate.controller for e in group], range(done, plants)
+            )
             for entry, new in zip(group, costs, strict=True):
                 entry.costs = np.concatenate([entry.costs, new])
         if plants == self.size:
             self.finishers += [entry for entry in entries if entry not in self.finishers]
             self.finishers.sort(key=lambda entry: entry.score(self.risk))
-            self.history.append((self.bench.used, self.finishers[0].score(self.risk)[0]))
+            self.history.append((self.evaluator.used, self.finishers[0].score(self.risk)[0]))
         return sorted(entries, key=lambda entry: entry.score(self.risk, plants))
 
     def _stages(self, count: int) -> list[tuple[int, int]]:

@@ -9,10 +9,10 @@ from jaxtune.leaves import numbers_of, with_reals_of
 from jaxtune.problem import Space
 from jaxtune.results.certificate import Candidate
 from jaxtune.tuning.optimiser import multistart
-from jaxtune.tuning.optimiser.evaluator import Bench
+from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.evolution import evolve
-from jaxtune.tuning.optimiser.parametrisations import Box, kernel_chart
-from jaxtune.tuning.optimiser.racing import Entry, Pool
+from jaxtune.tuning.optimiser.parametrisations import Box, kernel_parametrisation
+from jaxtune.tuning.optimiser.racing import Entry, Race
 
 _FAILURES_IN_POOL = 12  # what a controller that just meets the goal would have
 _POOLS_IN_BUDGET = 30
@@ -25,61 +25,71 @@ _FEW_NUMBERS = {False: 40, True: 120}
 
 
 def search(
-    bench: Bench, space: Space, baseline: Candidate | None, risk: float
-) -> tuple[Entry, Pool]:
-    """Spend what is left of the bench's budget. The winner's costs are on plants new to it."""
-    size = int(np.clip(bench.left // _POOLS_IN_BUDGET, 2, _FAILURES_IN_POOL / risk))
-    pool, reserve = Pool(bench, risk, size), (_FINALISTS + 1) * size
-    (first,) = bench.draws(1)
+    evaluator: BudgetedEvaluator, space: Space, baseline: Candidate | None, risk: float
+) -> tuple[Entry, Race]:
+    """Spend what is left of the evaluator's budget. The winner's costs are on plants new to it."""
+    size = int(np.clip(evaluator.left // _POOLS_IN_BUDGET, 2, _FAILURES_IN_POOL / risk))
+    race, reserve = Race(evaluator, risk, size), (_FINALISTS + 1) * size
+    (first,) = evaluator.draws(1)
     box = None if space.bounds is None else Box(space.bounds, first.controller)
-    free = sum(leaf.size for leaf in numbers_of(first.controller) or ()) if space.charted else 0
+    free = (
+        sum(leaf.size for leaf in numbers_of(first.controller) or ()) if space.parametrised else 0
+    )
     free = free if box is None else int(box.free.sum())
-    descends = free > _FEW_NUMBERS[space.rough] and bench.runner.is_differentiable(first.controller)
+    descends = free > _FEW_NUMBERS[space.rough] and evaluator.runner.is_differentiable(
+        first.controller
+    )
     if descends:
-        bench.runner.prepare_slopes(first.controller)
+        evaluator.runner.prepare_slopes(first.controller)
 
     if baseline is not None and free:  # or a gain that was typed as 2 could never move
         baseline = baseline._replace(
             controller=with_reals_of(baseline.controller, first.controller)
         )
-    incumbent = [] if baseline is None else pool.ranked([Entry(baseline)], size)
+    incumbent = [] if baseline is None else race.ranked([Entry(baseline)], size)
     given = [*(Candidate(each, "guessed") for each in space.guesses), first]
-    spare = (bench.left - reserve) * (_START_SHARE if free else 1)
-    entries = _most_within(pool, max(spare, min(pool.price(len(given)), bench.left - reserve)))
+    spare = (evaluator.left - reserve) * (_START_SHARE if free else 1)
+    entries = _most_within(race, max(spare, min(race.price(len(given)), evaluator.left - reserve)))
     numbers = sum(leaf.size for leaf in numbers_of(first.controller) or ())
     entries = min(entries, max(len(given), _MOST_NUMBERS_IN_RACE // (numbers + _NUMBERS_AN_ENTRY)))
-    candidates = (given + bench.draws(max(0, entries - len(given))))[:entries]
-    starts = pool.race(incumbent + [Entry(candidate) for candidate in candidates])
+    candidates = (given + evaluator.draws(max(0, entries - len(given))))[:entries]
+    starts = race.run(incumbent + [Entry(candidate) for candidate in candidates])
 
     if descends:
         allowed = box.clipped if box else lambda each: each
-        multistart.descend_from(pool, starts, allowed, space.parts, reserve)
+        multistart.descend_from(race, starts, allowed, space.parts, reserve)
     for turn in count() if free and not descends else ():
         # Odd turns look elsewhere, and even ones go on from the best so far.
-        start = starts[(turn + 1) // 2 % len(starts)] if turn % 2 else pool.finishers[0]
-        controller, before = start.candidate.controller, bench.used
-        chart = box.chart(controller) if box else kernel_chart(bench.runner, controller)
-        evolve(pool, chart, pool.finishers[0], 1.0 if turn % 2 or not turn else 0.3, reserve)
-        if bench.used == before:
+        start = starts[(turn + 1) // 2 % len(starts)] if turn % 2 else race.finishers[0]
+        controller, before = start.candidate.controller, evaluator.used
+        parametrisation = (
+            box.parametrisation(controller)
+            if box
+            else kernel_parametrisation(evaluator.runner, controller)
+        )
+        evolve(
+            race, parametrisation, race.finishers[0], 1.0 if turn % 2 or not turn else 0.3, reserve
+        )
+        if evaluator.used == before:
             break
-    return _final(pool, incumbent), pool
+    return _final(race, incumbent), race
 
 
-def _most_within(pool: Pool, budget: float) -> int:
+def _most_within(race: Race, budget: float) -> int:
     entries = max(1, int(budget // 4))
-    while entries > 1 and pool.price(entries + 1) > budget:
+    while entries > 1 and race.price(entries + 1) > budget:
         entries = int(entries * 0.9)
     return entries
 
 
-def _final(pool: Pool, incumbent: list[Entry]) -> Entry:
-    """On other plants, as the search has fitted itself to the pool. The baseline wins a tie."""
-    rivals = incumbent + [entry for entry in pool.finishers if entry not in incumbent][:_FINALISTS]
-    plants = range(min(pool.bench.left // len(rivals), 4 * pool.size))
+def _final(race: Race, incumbent: list[Entry]) -> Entry:
+    """On other plants, as the search has fitted itself to the race. The baseline wins a tie."""
+    rivals = incumbent + [entry for entry in race.finishers if entry not in incumbent][:_FINALISTS]
+    plants = range(min(race.evaluator.left // len(rivals), 4 * race.size))
     if len(plants) < 2:
-        return pool.finishers[0]
-    costs = pool.bench.costs(
+        return race.finishers[0]
+    costs = race.evaluator.costs(
         [entry.candidate.controller for entry in rivals], plants, Stream.VALIDATION
     )
     entries = map(Entry, (entry.candidate for entry in rivals), costs)
-    return min(entries, key=lambda entry: entry.score(pool.risk))
+    return min(entries, key=lambda entry: entry.score(race.risk))
