@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 import jaxtune as jt
 from jaxtune.mpc.problem import definition_of, form_of
-from jaxtune.mpc.tracking.kernel import TrackingKernel
+from jaxtune.mpc.unit_kernel import UnitKernel
 from jaxtune.qp.boxosqp import import_boxosqp
 
 _TOLERANCE = 1e-6
@@ -169,7 +169,7 @@ def _tracking_loop(
     values = {name: float(value) for name, value in plant.parameters.items()}
     true = definition_of(problem.replace(parameters=values, measured_disturbances=known)).linear
     kernel, (qp_at, L) = form_of(problem).kernel, _tracking_qp(problem, weights)
-    assert isinstance(kernel, TrackingKernel)
+    assert isinstance(kernel, UnitKernel)
     references, disturbances = (
         np.array(kernel.reference(values)),
         np.array(kernel.disturbance(values)),

@@ -52,6 +52,15 @@ class Listing(NamedTuple):
     is_all_randomness: bool  # so that each draw of one unit is the same plant
 
 
+class SampleRequest(NamedTuple):
+    """What to simulate for each sample. The last two affect speed alone."""
+
+    nominal: Any  # each is a bool, or a traced one
+    actual: Any
+    reuse_active_sets: Any = False  # those of a nominal run, on the plants that follow it
+    critical_regions: Any = False  # so many plants follow that these are worth finding too
+
+
 class BuiltInSampler(eqx.Module):
     """A sampler of jaxtune's own. Unlike a user's, it need not be traced again at each call."""
 
@@ -102,43 +111,55 @@ class Kernel(eqx.Module):
     def full_weights(self, weights: Any) -> Any:
         return weights
 
-    def prepared(self, controller: PyTree) -> PyTree:
+    def prepare(self, controller: PyTree) -> PyTree:
         """The work that all simulations of one controller share."""
         return controller
 
-    def blank_memory(self, prepared: PyTree, guided: bool) -> PyTree:
-        """What one simulation hands to the next: if `guided`, what speeds that up."""
+    @property
+    def steps(self) -> int:
+        """Of one simulation, or 0 if that is not known."""
+        return 0
+
+    def blank_memory(self, prepared: PyTree, reuse: bool) -> PyTree:
+        """What one simulation hands to the next: its trajectory, and any active sets to `reuse`."""
+        return None
+
+    def last_trajectory(self, memory: PyTree) -> PyTree:
         return None
 
     def simulate_sample(
-        self, plant: PyTree, prepared: PyTree, wanted: Any, memory: Any, changed: Any
-    ) -> tuple[Outcome, Outcome, Any]:
-        """The nominal outcome and the plant's, or zeros for one that is not `wanted`.
+        self, plant: PyTree, prepared: PyTree, request: SampleRequest, memory: PyTree, changed: Any
+    ) -> tuple[Outcome, Outcome, PyTree]:
+        """The nominal outcome and the plant's, with zeros for one that was not requested.
 
-        The third flag asks for guidance by a nominal run, wherever the controller has `changed`.
-        The fourth says that so many plants follow it that it is worth a closer study.
+        `changed` says that the controller is not that of the sample before.
         """
         return (
-            self.nominal_outcome(prepared) if wanted[0] else _bare(jnp.zeros(())),
-            self.outcome(plant, prepared) if wanted[1] else _bare(jnp.zeros(())),
+            self.nominal_outcome(prepared) if request.nominal else _bare(jnp.zeros(())),
+            self.outcome(plant, prepared) if request.actual else _bare(jnp.zeros(())),
             memory,
         )
 
     @staticmethod
-    def switch(wanted: tuple[bool, ...]) -> Any:
-        """The flags for `simulate_sample`. As an array, they let one compilation serve all ways."""
-        return Fixed(wanted[:2])
+    def request_argument(request: SampleRequest) -> Any:
+        """The flags of `request` for a compiled function. Here they are static."""
+        return Fixed([request.nominal, request.actual])
 
     def parametrisation(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         """Free coordinates of order one around a controller: its own, and the way back."""
-        numbers, rest = eqx.partition(jax.tree.map(jnp.asarray, controller), eqx.is_inexact_array)
+        return relative_parametrisation(controller)
 
-        def moved(start: Array, change: Array) -> Array:
-            size = jnp.max(jnp.abs(start), initial=0)
-            return start + change * jnp.where(size > 0, size, 1)
 
-        origin = jax.tree.map(jnp.zeros_like, numbers)
-        return origin, lambda change: eqx.combine(jax.tree.map(moved, numbers, change), rest)
+def relative_parametrisation(controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """Each array moves in steps of the size of its largest entry."""
+    numbers, rest = eqx.partition(jax.tree.map(jnp.asarray, controller), eqx.is_inexact_array)
+
+    def moved(start: Array, change: Array) -> Array:
+        size = jnp.max(jnp.abs(start), initial=0)
+        return start + change * jnp.where(size > 0, size, 1)
+
+    origin = jax.tree.map(jnp.zeros_like, numbers)
+    return origin, lambda change: eqx.combine(jax.tree.map(moved, numbers, change), rest)
 
 
 class _FunctionKernel(Kernel):

@@ -18,7 +18,7 @@ from jaxtune.engine.samples import CONTROLLER, PLANT, Stream
 from jaxtune.leaves import Fixed
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import FUSED_UPDATES_COPY, pick, pick_each, put_each, when, zeros_for
-from jaxtune.problem import Kernel, Outcome
+from jaxtune.problem import Kernel, Outcome, SampleRequest
 
 _STEPS_WORTH_A_CALL = 200  # in a simulation, for the overhead of calling kernels not to show
 _FIRST: Any = np.int32(0)
@@ -108,28 +108,30 @@ def simulate(
     plants: PyTree,
     controllers: PyTree,
     count: Any,
-    wanted: Any,
+    flags: Any,
     changes: Bool[Data, " chunk"],
     lockstep: bool,
 ) -> tuple[Outcome, Outcome, Any]:
     """The nominal outcomes, the plants', and the last trajectory if the problem has any.
 
-    In sequence, a controller is prepared only where it `changes`.
+    In sequence, a controller is prepared only where it `changes`. The `flags` are from
+    `Kernel.request_argument`.
     """
     kernel = thawed(given)
-    prepare = jax.jit(lambda controller: kernel.prepared(controller))
+    prepare = jax.jit(lambda controller: kernel.prepare(controller))
 
     @jax.jit
     def both(plant: PyTree, prepared: PyTree, memory: Any, changed: Any) -> tuple:
-        return kernel.simulate_sample(plant, prepared, wanted, memory, changed)
+        request = SampleRequest(*(flags[index] for index in range(len(flags))))
+        return kernel.simulate_sample(plant, prepared, request, memory, changed)
 
     shapes = jax.eval_shape(prepare, pick_each(controllers, _FIRST))
-    memory, size = kernel.blank_memory(shapes, guided=not lockstep), len(changes)
+    memory, size = kernel.blank_memory(shapes, reuse=not lockstep), len(changes)
     if lockstep:
         lanes = jax.vmap(lambda plant, controller: both(plant, prepare(controller), memory, True))
         nominal, actual, memory = lanes(plants, controllers)
-        return nominal, actual, memory and pick_each(memory.last_run, count - 1)
-    apart = memory is not None and len(memory.last_run.u) >= _STEPS_WORTH_A_CALL
+        return nominal, actual, pick_each(kernel.last_trajectory(memory), count - 1)
+    apart = kernel.steps >= _STEPS_WORTH_A_CALL
     places = jnp.arange(size, dtype=jnp.int32)
     ends = lax.cummin(jnp.where(jnp.roll(changes, -1), places + 1, size), reverse=True)
 
@@ -151,7 +153,7 @@ def simulate(
     outcomes = jax.eval_shape(both, pick_each(plants, _FIRST), shapes, memory, places[0] == 0)[:2]
     start = jnp.int32(0), zeros_for(shapes), zeros_for(outcomes, size), memory
     _, _, (nominal, actual), memory = lax.while_loop(lambda c: c[0] < count, one_controller, start)
-    return nominal, actual, memory and memory.last_run
+    return nominal, actual, kernel.last_trajectory(memory)
 
 
 @_Compiled

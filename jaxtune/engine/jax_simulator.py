@@ -87,7 +87,7 @@ class JaxSimulator(Simulator):
                 if task.cost_gradients:
                     return compiled.gradients(*given, lockstep=self.lockstep)
                 flags = (
-                    self.code.kernel.switch(task.wanted),
+                    self.code.kernel.request_argument(task.request),
                     _changes(controllers, count, self.chunk),
                 )
                 return compiled.simulate(*given, *flags, lockstep=self.lockstep)

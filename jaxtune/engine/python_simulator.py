@@ -60,7 +60,7 @@ class PythonSimulator(Simulator):
 
     def _row_in_child(self, job: Job, index: int) -> tuple | Crash:
         row: list[float | None] = [0.0, 0.0]
-        for place in np.flatnonzero(job.task.wanted[:2]):
+        for place in np.flatnonzero([job.task.request.nominal, job.task.request.actual]):
             try:
                 found = isolation.call(_row, (job, index, (place,)), self.problem.time_limit)
             except isolation.LostError as error:
@@ -82,7 +82,7 @@ def _row(job: Job, index: int, places: tuple[int, ...] = (0, 1)) -> tuple | Cras
         cost = partial(_cost, simulator.problem)
         return (
             cost("nominal_cost", controller) if task.with_nominal and 0 in places else 0.0,
-            cost("cost", plant, controller) if task.wanted[1] and 1 in places else 0.0,
+            cost("cost", plant, controller) if task.request.actual and 1 in places else 0.0,
         )
     except (Exception, SystemExit) as error:
         return Crash(index, f"raised {type(error).__name__}: {error}", traceback.format_exc())

@@ -110,7 +110,7 @@ class Runner:
         kind = (
             code.version,
             self.precision,
-            task.wanted,
+            task.request,
             task.cost_gradients,
             lanes,
             cpu.dispatcher.workers,

@@ -12,8 +12,9 @@ from jaxtyping import Int, PyTree
 
 from jaxtune.engine.samples import Chunk, Stream
 from jaxtune.errors import InputError
+from jaxtune.problem import SampleRequest
 
-_PLANTS_WORTH_GUIDING = 16
+_PLANTS_WORTH_REUSE = 16
 _PLANTS_WORTH_REGIONS = 64
 
 
@@ -34,12 +35,15 @@ class Task(NamedTuple):
         return self.only_nominal or (not self.fixed and self.pairs is None)
 
     @property
-    def wanted(self) -> tuple[bool, bool, bool, bool]:
-        """The flags of `Kernel.simulate_sample`."""
+    def request(self) -> SampleRequest:
         plants = math.inf if self.picks is None else len(self.picks)
         each = plants / len(self.fixed) if self.fixed else 0
-        guidance = each >= _PLANTS_WORTH_GUIDING, each >= _PLANTS_WORTH_REGIONS
-        return self.with_nominal, not self.only_nominal, *guidance
+        return SampleRequest(
+            nominal=self.with_nominal,
+            actual=not self.only_nominal,
+            reuse_active_sets=each >= _PLANTS_WORTH_REUSE,
+            critical_regions=each >= _PLANTS_WORTH_REGIONS,
+        )
 
     def picked(self, samples: Any) -> tuple[Any, Any]:
         if self.picks is None:

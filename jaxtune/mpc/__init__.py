@@ -1,11 +1,11 @@
 """Constrained MPC as a tuning problem."""
 
-from jaxtune.controllers.regulator.tuned import TunedMPC
-from jaxtune.controllers.tracking.tuned import TrackingMPC
 from jaxtune.linalg.riccati import riccati
 from jaxtune.mpc.exporting import export
 from jaxtune.mpc.problem import MPCProblem
 from jaxtune.mpc.problem_file import load
+from jaxtune.mpc.regulator.tuned import TunedMPC
+from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.types import Plant, TrackingWeights, Trajectory, Weights
 from jaxtune.plants.discretisation import zero_order_hold
 

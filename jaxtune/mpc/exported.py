@@ -5,12 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.controllers.mpc.controller import MPC
 from jaxtune.controllers.mpc.parametric_qp import ParametricQP
-from jaxtune.controllers.regulator import tuned as regulator
-from jaxtune.controllers.tracking import tuned as tracking
+from jaxtune.controllers.mpc.step_qp import Constraints
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.tracking.prediction import dead_stages
 from jaxtune.mpc.problem import MPCProblem, form_of
+from jaxtune.mpc.regulator import tuned as regulator
+from jaxtune.mpc.tracking import tuned as tracking
 
 _NOT_RUN = (
     "Converted by the Model Predictive Control Toolbox's documented cost, and not run in MATLAB. "
@@ -25,7 +27,8 @@ def variables(problem: MPCProblem, weights: Any) -> tuple[Variables, Variables]:
     """Those that all modes share, and those that have a leading axis for the mode."""
     mpc, form = problem.controller(weights), form_of(problem)
     parametric = (tracking if problem.form == "tracking" else regulator).parametric_qp_of(mpc)
-    d, qp = form.definition, _qp(form.kernel.constraints, parametric)
+    assert isinstance(form.kernel.controller, MPC)
+    d, qp = form.definition, _qp(form.kernel.controller.constraints, parametric)
     shared: Variables = {"name": problem.name, "form": problem.form, "u0": d.u0}
     shared |= {} if d.dt is None else {"dt": d.dt}
     if problem.form == "tracking":
@@ -39,7 +42,7 @@ def variables(problem: MPCProblem, weights: Any) -> tuple[Variables, Variables]:
     return shared | {"N": float(d.horizon), "x0": d.x0}, by_mode | qp
 
 
-def _qp(constraints: Any, parametric: ParametricQP) -> Variables:
+def _qp(constraints: Constraints, parametric: ParametricQP) -> Variables:
     layout, limits = constraints.layout, constraints.limits
     kept = np.isfinite([limits.lower, limits.upper]).any(axis=(0, 1))
     with jax.core.eval_context(), jax.enable_x64():
@@ -59,7 +62,7 @@ def _qp(constraints: Any, parametric: ParametricQP) -> Variables:
     }
 
 
-def _tracking(d: TrackingDefinition, mpc: Any) -> Variables:
+def _tracking(d: TrackingDefinition, mpc: tracking.TrackingMPC) -> Variables:
     seen, output = d.measured_outputs, np.zeros(len(d.y_scale))
     output[d.tracked_outputs] = mpc.weights.output
     is_dead = np.arange(d.horizon)[:, None] < dead_stages(d)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxtune.controllers.mpc.controller import MPC
 from jaxtune.errors import InputError
 from jaxtune.fields import counted
 from jaxtune.metrics.specifications import Signals
@@ -84,13 +85,14 @@ def as_data(value: Any) -> Any:
 
 def layout_of(form: Form) -> dict[str, Any]:
     """What plots need to know of the problem, as plain data that a saved run can hold."""
+    assert isinstance(form.kernel.controller, MPC)
     requirements = form.kernel.requirements
     specifications = zip(requirements.specifications, requirements.limits.tolist(), strict=True)
     return {
         "dt": form.definition.dt,
         "modes": np.asarray(form.kernel.schedule.modes),
         "M": getattr(form.kernel, "M", None),
-        "u_trim": np.asarray(form.kernel.constraints.u_trim),
+        "u_trim": np.asarray(form.kernel.controller.constraints.u_trim),
         "signals": {kind: each._asdict() for kind, each in form.signals.items()},
         "specifications": [spec._asdict() | {"limit": limit} for spec, limit in specifications],
     }

@@ -10,15 +10,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtune.controllers.mpc.parametric_qp import ParametricQP
-from jaxtune.controllers.mpc.step_qp import Constraints
+from jaxtune.controllers.interface import Controller
+from jaxtune.controllers.mpc.controller import MPC
+from jaxtune.controllers.regulator.controller import Regulator
+from jaxtune.controllers.tracking.controller import TrackingController
+from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick_each, put_each
 from jaxtune.metrics.specifications import Requirements, Trace
+from jaxtune.plants.interface import PlantInstance
 from jaxtune.plants.sampling import PlantSampler
-from jaxtune.problem import BuiltInSampler, Kernel, Listing, Outcome, scalar_cost
+from jaxtune.plants.sensors import Sensors
+from jaxtune.problem import BuiltInSampler, Kernel, Listing, Outcome, SampleRequest, scalar_cost
+from jaxtune.scenarios.scenario import Scenario
 from jaxtune.scenarios.schedule import ModeSchedule
-from jaxtune.simulation.closed_loop import Loop
-from jaxtune.simulation.differentiable import run as run_loop
+from jaxtune.simulation import differentiable, reference
+from jaxtune.simulation.closed_loop import ClosedLoop, Run
+from jaxtune.simulation.mpc_loop import MPCLoop
 from jaxtune.simulation.reuse.driver import ActiveSetCache, CacheMode, run_with_reuse
 from jaxtune.simulation.trajectory import Trajectory
 
@@ -29,8 +36,12 @@ class Memory(NamedTuple):
 
 
 class MPCKernel(Kernel):
-    constraints: Constraints
+    """A controller and its requirements. A subclass says what a plant and its scenario are."""
+
+    controller: Controller
+    sensors: Sensors
     schedule: ModeSchedule
+    u0: Float[Data, " m"]
     requirements: Requirements
     nominal_plants: PyTree  # stacked; the nominal cost is their mean
     trajectory_cost: Callable[[Trajectory], Array] | None
@@ -43,13 +54,15 @@ class MPCKernel(Kernel):
     def full_plant(self, plant: Any) -> PyTree:
         raise NotImplementedError
 
-    def parametric(self, prepared: PyTree) -> ParametricQP:
-        return prepared
-
-    def loop(self, plant: PyTree, prepared: PyTree) -> Loop:
+    def instantiate(self, plant: PyTree) -> tuple[PlantInstance, Scenario]:
+        """From a plant as plain data, which includes its draws of noise."""
         raise NotImplementedError
 
-    def trajectory(self, loop: Any, signals: Any, u: Array, kind: Array) -> Trajectory:
+    def trajectory(self, plant: PyTree, scenario: Scenario, run: Run) -> Trajectory:
+        raise NotImplementedError
+
+    def trace_plant_code(self, key: PRNGKeyArray) -> PyTree:
+        """Results that depend on all of the user's code outside the controller."""
         raise NotImplementedError
 
     def traces(self, run: Trajectory) -> dict[str, Trace]:
@@ -57,6 +70,35 @@ class MPCKernel(Kernel):
 
     def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
         raise NotImplementedError
+
+    @property
+    def steps(self) -> int:
+        return len(self.schedule.modes)
+
+    def full_weights(self, weights: Any) -> PyTree:
+        return self.controller.complete(weights)
+
+    def prepare(self, controller: PyTree) -> PyTree:
+        return self.controller.prepare(controller)
+
+    def parametrisation(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+        return self.controller.parametrisation(controller)
+
+    def loop(self, plant: PyTree, prepared: PyTree) -> ClosedLoop:
+        instance, scenario = self.instantiate(plant)
+        if isinstance(self.controller, MPC):
+            return MPCLoop(instance, self.sensors, scenario, self.controller, prepared)
+        return ClosedLoop(instance, self.sensors, scenario, self.controller, prepared)
+
+    def trace_user_code(self, key: PRNGKeyArray) -> PyTree:
+        # Tracing the solver takes seconds, and it holds no code of the user's.
+        return (
+            self.trace_plant_code(key) if self._has_own_controller else super().trace_user_code(key)
+        )
+
+    @property
+    def _has_own_controller(self) -> bool:
+        return type(self.controller) in (Regulator, TrackingController)
 
     def sample_controller(self, key: PRNGKeyArray) -> Any:
         return self.full_weights(self.draw_controller(key))
@@ -69,7 +111,7 @@ class MPCKernel(Kernel):
         parts = jax.tree.leaves(self)
         samplers = self.draw_plant, self.draw_controller
         ours = all(isinstance(each, BuiltInSampler) for each in samplers)
-        return not ours or any(map(callable, parts))
+        return not (ours and self._has_own_controller) or any(map(callable, parts))
 
     @property
     def listing(self) -> Listing | None:
@@ -80,32 +122,40 @@ class MPCKernel(Kernel):
         return self.draw_plant.listed_unit(key)
 
     def simulate(self, plant: PyTree, weights: Any) -> Trajectory:
-        return self._run(self.full_plant(plant), self.prepared(weights))
+        return self._run(self.full_plant(plant), self.prepare(weights))
 
     def outcome(self, plant: PyTree, controller: Any) -> Outcome:
         return self._outcome(self.simulate(plant, controller))
 
     def nominal_outcome(self, controller: Any) -> Outcome:
-        prepared = self.prepared(controller)
+        prepared = self.prepare(controller)
         return _mean(
             lax.map(lambda plant: self._outcome(self._run(plant, prepared)), self.nominal_plants)
         )
 
-    def blank_memory(self, prepared: PyTree, guided: bool) -> Memory:
-        steps = len(self.schedule.modes)
-        guided = (
-            guided and self.constraints.layout.rows > 0 and self.constraints.solver == "active-set"
-        )
-        entries = self.parametric(prepared).unconstrained_response.shape[1]
-        cache = ActiveSetCache.empty(self.constraints, steps, entries) if guided else None
+    def blank_memory(self, prepared: PyTree, reuse: bool) -> Memory:
+        controller, cache = self.controller, None
+        if reuse and isinstance(controller, MPC) and controller.constraints.uses_active_sets:
+            entries = controller.estimator.layout.size
+            cache = ActiveSetCache.empty(controller.constraints, self.steps, entries)
         states, inputs, outputs = self.widths
-        signals = [jnp.zeros((steps, width)) for width in (states, inputs, outputs, outputs)]
-        return Memory(cache, Trajectory._make(signals + [jnp.zeros(steps, bool)] * 3))
+        signals = [jnp.zeros((self.steps, width)) for width in (states, inputs, outputs, outputs)]
+        return Memory(cache, Trajectory._make(signals + [jnp.zeros(self.steps, bool)] * 3))
+
+    def last_trajectory(self, memory: Memory) -> Trajectory:
+        return memory.last_run
 
     def simulate_sample(
-        self, plant: PyTree, prepared: PyTree, wanted: Any, memory: Memory, changed: Any
+        self, plant: PyTree, prepared: PyTree, request: SampleRequest, memory: Memory, changed: Any
     ) -> tuple[Outcome, Outcome, Memory]:
-        """One compiled copy of the loop serves all the plants. The first nominal one guides."""
+        """One loop runs over a part of this list, so that one compiled simulation serves it all:
+
+            index 0                       1 to count - 2            count - 1
+            the first nominal plant       any other nominal ones    the drawn plant
+            records its active sets       replay them               replays them
+
+        The nominal plants run if their cost is requested, or if a new controller needs active sets.
+        """
         plants = jax.tree.map(
             lambda fixed, drawn: jnp.concatenate([fixed, drawn[None]]),
             self.nominal_plants,
@@ -113,29 +163,34 @@ class MPCKernel(Kernel):
         )
         count = 1 + len(next(iter(jax.tree.leaves(self.nominal_plants)), [0]))
 
-        def fill(index: Array, carry: tuple[Outcome, Memory]) -> tuple[Outcome, Memory]:
+        def simulate_one(index: Array, carry: tuple[Outcome, Memory]) -> tuple[Outcome, Memory]:
             outcomes, (cache, _) = carry
-            loop = self.loop(pick_each(plants, index), prepared)
-            if cache is None:
-                found = run_loop(loop)
-            else:
-                cache_mode = CacheMode(index == 0, (index > 0) & (wanted[0] | wanted[2]), wanted[3])
+            plant = pick_each(plants, index)
+            loop = self.loop(plant, prepared)
+            if cache is not None and isinstance(loop, MPCLoop):
+                replays = (index > 0) & (request.nominal | request.reuse_active_sets)
+                cache_mode = CacheMode(index == 0, replays, request.critical_regions)
                 found, cache = run_with_reuse(loop, cache, cache_mode)
-            run = self.trajectory(loop, *found)
+            else:
+                found = _run_loop(loop)
+            run = self.trajectory(plant, loop.scenario, found)
             return put_each(outcomes, index, self._outcome(run)), Memory(cache, run)
 
         measures = len(self.requirements.limits) + len(self.requirements.watched)
         flags = jnp.zeros(count, jnp.int32)
         blank = Outcome(jnp.zeros(count), flags, flags, jnp.zeros((count, measures)))
-        nominal = wanted[0] if memory.cache is None else wanted[0] | (wanted[2] & changed)
-        first, stop = jnp.where(nominal, 0, count - 1), count - 1 + wanted[1]
-        outcomes, memory = lax.fori_loop(first, stop, fill, (blank, memory))
-        nominal = jax.tree.map(lambda a: jnp.where(wanted[0], a[:-1], 0), outcomes)
+        runs_nominal = request.nominal
+        if memory.cache is not None:
+            runs_nominal |= request.reuse_active_sets & changed
+        first, stop = jnp.where(runs_nominal, 0, count - 1), count - 1 + request.actual
+        outcomes, memory = lax.fori_loop(first, stop, simulate_one, (blank, memory))
+        nominal = jax.tree.map(lambda a: jnp.where(request.nominal, a[:-1], 0), outcomes)
         return _mean(nominal), Outcome(*(a[-1] for a in outcomes)), memory
 
     @staticmethod
-    def switch(wanted: tuple[bool, ...]) -> Bool[np.ndarray, " 4"]:
-        return np.array(wanted)
+    def request_argument(request: SampleRequest) -> Bool[np.ndarray, " 4"]:
+        """As an array, so that one compilation serves every request."""
+        return np.array(request)
 
     def cost_of_fake_run(self, x: Array, u: Array, y: Array) -> Any:
         """Enough to trace the user's cost, without the solver."""
@@ -145,7 +200,7 @@ class MPCKernel(Kernel):
 
     def _run(self, plant: PyTree, prepared: PyTree) -> Trajectory:
         loop = self.loop(plant, prepared)
-        return self.trajectory(loop, *run_loop(loop))
+        return self.trajectory(plant, loop.scenario, _run_loop(loop))
 
     def _outcome(self, run: Trajectory) -> Outcome:
         measured = self.requirements.measured(self.traces(run), self.schedule.modes)
@@ -161,6 +216,10 @@ class MPCKernel(Kernel):
             unsolved.astype(jnp.int32),
             jnp.where(failed, jnp.inf, measured),
         )
+
+
+def _run_loop(loop: ClosedLoop) -> Run:
+    return differentiable.run(loop) if isinstance(loop, MPCLoop) else reference.run(loop)
 
 
 def _mean(outcomes: Outcome) -> Outcome:

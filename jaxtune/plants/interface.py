@@ -1,11 +1,16 @@
 """What each way of writing a plant provides: a linear model, and the plant to simulate."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
 
+from jaxtune.linalg import Data
 from jaxtune.plants.parameters import Values
 from jaxtune.plants.records import Plant
 
@@ -30,18 +35,54 @@ class Trim(NamedTuple):
     y: Float[np.ndarray, " p"]
 
 
+class PlantSignals(NamedTuple):
+    """The true state, as users see it, and the true outputs."""
+
+    x: Float[Array, "*steps n"]
+    y: Float[Array, "*steps p"] | None  # None where they are computed afterwards, for all steps
+
+
+class OperatingPoint(NamedTuple):
+    state: PyTree  # in the form that `init` gives
+    u: Float[Data, " m"]
+    d: Float[Data, " d"]
+    mode: int = 0
+
+
 class PlantInstance(eqx.Module):
-    """One plant. Its inputs and outputs are in absolute units, and `d` is this step's."""
+    """One plant of the fleet. Its signals are in absolute units, and `d` is this step's."""
 
-    def start(self, disturbances: Float[Array, "steps d"]) -> PyTree:
+    def init(self, disturbances: Float[Array, "steps d"]) -> PyTree:
+        """The first state. A plant with dead time keeps the `disturbances` of the whole test."""
         raise NotImplementedError
 
-    def signals(self, state: PyTree, d: Array, step: Array) -> tuple[Array, Array]:
-        """The state as users see it, and the outputs."""
+    def output(self, state: PyTree, d: Float[Array, " d"], step: Int[Array, ""]) -> PlantSignals:
         raise NotImplementedError
 
-    def advanced(self, state: PyTree, u: Array, d: Array, step: Array) -> PyTree:
+    def step(
+        self,
+        state: PyTree,
+        u: Float[Array, " m"],
+        d: Float[Array, " d"],
+        step: Int[Array, ""],
+        mode: Int[Array, ""],
+    ) -> PyTree:
+        """The next state."""
         raise NotImplementedError
+
+    def linearise(self, point: OperatingPoint) -> Linear:
+        """The Jacobians of `step` and `output` at `point`. With no outputs, `y` is the state."""
+        x, as_state = ravel_pytree(point.state)
+        step, mode = jnp.int32(0), jnp.int32(point.mode)
+
+        def next_state_and_outputs(x: Array, u: Array, d: Array) -> tuple[Array, Array]:
+            signals = self.output(as_state(x), d, step)
+            following = ravel_pytree(self.step(as_state(x), u, d, step, mode))[0]
+            return following, signals.x if signals.y is None else signals.y
+
+        jacobians = jax.jacfwd(next_state_and_outputs, argnums=(0, 1, 2))
+        (A, B, Bd), (C, _, Dd) = jacobians(x, jnp.asarray(point.u), jnp.asarray(point.d))
+        return Linear(A, B, Bd, C, Dd)
 
 
 class PlantFamily(eqx.Module):
@@ -58,8 +99,10 @@ class PlantFamily(eqx.Module):
 
 
 class Model(NamedTuple):
-    dynamics: PlantFamily
-    linear: Any  # from the measured disturbances to the Linear model that has only those
+    """The fleet, and the nominal linear model that a controller is designed on."""
+
+    family: PlantFamily
+    linear: Callable[[list[int]], Linear]  # the model with only these disturbances
     trim: Trim
     symbols: dict[str, list[str]]  # names that the equations give to states, inputs and so on
     error_shapes: tuple[tuple[int, ...], ...] | None = None  # of A and B, if their entries vary

@@ -11,7 +11,7 @@ from jaxtune.fields import MOST_STATES, flag, label, matrices, vector
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import vecmat
 from jaxtune.plants.discretisation import discretised, zero_order_hold
-from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, Trim
+from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, PlantSignals, Trim
 from jaxtune.plants.parameters import Parameters, Values
 from jaxtune.plants.parametric_arrays import ParametricArray, nominal, parametric_array
 from jaxtune.plants.records import Plant
@@ -24,13 +24,13 @@ class _StateSpacePlant(PlantInstance):
     trim: Trim
     x0: Float[Array, " n"]
 
-    def start(self, disturbances: Array) -> Array:
+    def init(self, disturbances: Array) -> Array:
         return self.x0 - self.trim.x
 
-    def signals(self, state: Array, d: Array, step: Array) -> tuple[Array, Array]:
-        return self.trim.x + state, vecmat(self.trim.x + state, self.outputs)
+    def output(self, state: Array, d: Array, step: Array) -> PlantSignals:
+        return PlantSignals(self.trim.x + state, vecmat(self.trim.x + state, self.outputs))
 
-    def advanced(self, state: Array, u: Array, d: Array, step: Array) -> Array:
+    def step(self, state: Array, u: Array, d: Array, step: Array, mode: Array) -> Array:
         return vecmat(jnp.concatenate([state, u - self.trim.u, d - self.trim.d]), self.transition)
 
 
@@ -65,7 +65,10 @@ def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Mod
         if given[key] is None:
             return found
         if len(checked := matrices(key, found.nominal, rows, columns)) > 1:
-            raise InputError(f"{label(key)} has several matrices. The tracking form has one model.")
+            raise InputError(
+                f"{label(key)} has several matrices. Give one: gain scheduling does not go with "
+                "the tracking form, disturbances or noise."
+            )
         return found.shaped(checked[0])
 
     A = matrix("A", None, None, None)
@@ -85,7 +88,7 @@ def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Mod
         Ad, both[:, : len(u)], both[:, len(u) :], C.nominal, np.zeros((len(trim.y), len(d)))
     )
     spreads = entry_spreads(given, A.nominal[None], B.nominal[None])
-    dynamics = _StateSpace(
+    family = _StateSpace(
         states=states,
         A=A,
         B=B,
@@ -99,7 +102,7 @@ def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Mod
     )
     shapes = (2, *A.nominal.shape), (2, *B.nominal.shape)
     vary = any(np.any(spread) for spread in spreads.values())
-    return Model(dynamics, linear.with_disturbances, trim, {}, shapes if vary else None)
+    return Model(family, linear.with_disturbances, trim, {}, shapes if vary else None)
 
 
 def first_state(given: dict[str, Any], parameters: Parameters, trim: np.ndarray) -> ParametricArray:

@@ -18,7 +18,7 @@ from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick_each, vecmat
 from jaxtune.linalg.structure import poles_of
 from jaxtune.plants.discretisation import discretised
-from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, Trim
+from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, PlantSignals, Trim
 from jaxtune.plants.parameters import UNITS, Parameters, Values, define_parameters
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
@@ -38,14 +38,14 @@ class _ListedPlant(PlantInstance):
     trim: Trim
     x0: Float[Data, " n"]
 
-    def start(self, disturbances: Array) -> Array:
+    def init(self, disturbances: Array) -> Array:
         return jnp.asarray(self.x0)
 
-    def signals(self, state: Array, d: Array, step: Array) -> tuple[Array, Array]:
+    def output(self, state: Array, d: Array, step: Array) -> PlantSignals:
         y = vecmat(jnp.concatenate([state, d - self.trim.d]), jnp.asarray(self.outputs))
-        return state + self.trim.x, y + self.y_trim
+        return PlantSignals(state + self.trim.x, y + self.y_trim)
 
-    def advanced(self, state: Array, u: Array, d: Array, step: Array) -> Array:
+    def step(self, state: Array, u: Array, d: Array, step: Array, mode: Array) -> Array:
         signals = jnp.concatenate([state, u - self.trim.u, d - self.trim.d])
         return vecmat(signals, jnp.asarray(self.transition))
 
@@ -61,7 +61,7 @@ class _ListedSystems(PlantFamily):
 
 
 class SystemFleet(NamedTuple):
-    dynamics: PlantFamily
+    family: PlantFamily
     parameters: Parameters
     nominal: list[int]  # the numbers of the systems behind the nominal cost
     has_model_states: bool
@@ -96,7 +96,7 @@ def system_fleet(
                 raise InputError(f"{key}[{index}]: {error}") from None
     members = [each for key in data for each in data[key]]
     same_states = all(each["has_model_states"] for each in members)
-    x0 = getattr(model.dynamics, "x0", None)
+    x0 = getattr(model.family, "x0", None)
     start = np.zeros(0) if x0 is None else x0.nominal - trim.x
     if start.any() and not same_states:
         raise InputError("scenario.x0 needs a fleet of systems that have the model's own states.")

@@ -1,38 +1,41 @@
-"""A plant under one controller, over a schedule of modes: what each form gives the drivers."""
+"""A plant, its sensors, a controller and a scenario: what every driver is given."""
+
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxtune.controllers.mpc.parametric_qp import ParametricQP
-from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
-from jaxtune.linalg import Data
-from jaxtune.linalg.small import pick
-from jaxtune.scenarios.schedule import ModeSchedule
-
-# The signals that the form keeps, the inputs, and how each input was found.
-Run = tuple[PyTree, Float[Array, "steps m"], Int[Array, " steps"]]
+from jaxtune.controllers.interface import Controller
+from jaxtune.estimators.interface import Observation
+from jaxtune.plants.interface import PlantInstance, PlantSignals
+from jaxtune.plants.sensors import Sensors
+from jaxtune.scenarios.scenario import Scenario, ScenarioStep
 
 
-class Loop(eqx.Module):
-    """A plant under one controller. Each form says what its state is, and how that moves."""
+class Run(NamedTuple):
+    """What every driver returns."""
 
-    constraints: Constraints
-    parametric: ParametricQP
-    schedule: ModeSchedule
-    u0: Float[Data, " m"]
+    signals: PlantSignals
+    u: Float[Array, "steps m"]
+    kind: Int[Array, " steps"]  # how each input was found: see `solve_step`
 
-    def start(self) -> PyTree:
-        raise NotImplementedError
 
-    def sensed(self, state: PyTree, last: Array, step: Array, mode: Array) -> tuple[Array, PyTree]:
-        """`z`, which ends with the `last` input's deviation, and the signals to keep."""
-        raise NotImplementedError
+class ClosedLoop(eqx.Module):
+    plant: PlantInstance
+    sensors: Sensors
+    scenario: Scenario
+    controller: Controller
+    prepared: PyTree  # from `controller.prepare`
 
-    def advanced(self, state: PyTree, z: Array, u: Array, step: Array, mode: Array) -> PyTree:
-        raise NotImplementedError
-
-    def asked(self, state: PyTree, last_u: Array, step: Array) -> tuple[StepQP, PyTree]:
-        """The step's QP, and the signals to keep."""
-        mode = pick(self.schedule.modes, step)
-        z, signals = self.sensed(state, last_u - pick(self.constraints.u_trim, mode), step, mode)
-        return StepQP(self.constraints, self.parametric, z, last_u, mode), signals
+    def observe(
+        self, signals: PlantSignals, now: ScenarioStep, last_u: Float[Array, " m"]
+    ) -> Observation:
+        """The controller sees no true signal, and no disturbance that is not measured."""
+        return Observation(
+            y=self.sensors.measured(signals, now.noise),
+            reference=now.reference,
+            preview=now.preview,
+            disturbance=self.sensors.measured_disturbances(now.disturbance),
+            last_u=last_u,
+            mode=now.mode,
+        )

@@ -1,126 +1,109 @@
-"""The closed loop as one function, which suits itself to `vmap` and has a derivative."""
+"""The fast drivers, with an exact derivative.
 
-from collections.abc import Callable
+While each step keeps its active set, the controller is affine in `z`. So the derivative records one
+run, with each step's solution, and then differentiates a replay that has no solver in it:
+
+    u[k] = recorded u[k] + gain[k] (z[k] - recorded z[k]) + (the effect of the QP's own data)
+"""
+
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxtune.controllers.mpc.sensitivity import QPSensitivity, input_gain, zero_sensitivity
 from jaxtune.controllers.mpc.solving import SOFTENED, UNCONSTRAINED, WarmStart, solve_step
-from jaxtune.controllers.mpc.step_qp import StepQP
 from jaxtune.linalg.small import matvec, put_each, when
+from jaxtune.plants.interface import PlantSignals
 from jaxtune.scenarios.schedule import ModeSchedule
-from jaxtune.simulation import lockstep, sequential
-from jaxtune.simulation.closed_loop import Loop, Run
+from jaxtune.simulation import batching
+from jaxtune.simulation.closed_loop import Run
+from jaxtune.simulation.mpc_loop import MPCLoop
 
 _einsum = partial(jnp.einsum, precision="highest")
 
 
-def _drive(loop: Loop, decide: Callable[..., tuple], memory: PyTree, notes: PyTree) -> tuple:
-    """`decide(memory, qp, note)` gives its new memory, the input, and a record."""
-
-    def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
-        (memory, state, u), (step, note) = carry, now
-        qp, signals = loop.asked(state, u, step)
-        memory, u, record = decide(memory, qp, note)
-        state = loop.advanced(state, qp.z, u, step, qp.mode)
-        return (memory, state, u), (signals, u, record)
-
-    steps = jnp.arange(len(loop.schedule.modes), dtype=jnp.int32), notes
-    (memory, *_), found = lax.scan(one_step, (memory, loop.start(), loop.u0), steps)
-    return memory, *found
+class _Recording(NamedTuple):
+    z: Float[Array, "steps z"]
+    u: Float[Array, "steps m"]
+    kind: Int[Array, " steps"]
+    sensitivities: QPSensitivity  # in the schedule's blocks, and zero at an unconstrained step
 
 
 @jax.custom_jvp
-def run(loop: Loop) -> Run:
-    return _run(loop)
-
-
-@jax.custom_batching.custom_vmap
-def _run(loop: Loop) -> Run:
-    return sequential.run(loop)
-
-
-@_run.def_vmap
-def _run_batch(size: int, batched: list[Loop], loop: Loop) -> tuple[Run, PyTree]:
-    leaves, form = jax.tree.flatten(loop)
-    axes = [0 if each else None for each in jax.tree.leaves(batched)]
-    flat = loop.constraints.layout.rows > 0 and loop.constraints.solver == "active-set"
-    lane = lockstep.run if flat else _step_by_step
-    found = jax.vmap(lambda *own: lane(jax.tree.unflatten(form, own)), tuple(axes), axis_size=size)(
-        *leaves
-    )
-    return found, jax.tree.map(lambda _: True, found)
-
-
-def _step_by_step(loop: Loop) -> Run:
-    def decide(warm: WarmStart, qp: StepQP, _: None) -> tuple:
-        warm, solution = solve_step(qp, warm)
-        return warm, solution.u, solution.kind
-
-    return _drive(loop, decide, WarmStart.cold(loop.constraints), None)[1:]
-
-
-def _recorded(loop: Loop) -> tuple[Array, Array, Array, QPSensitivity]:
-    """Each step's `z`, input and kind. Sensitivities are in blocks, and zero if unconstrained."""
-    constraints, blocks = loop.constraints, loop.schedule.blocks
-
-    def decide(memory: tuple, qp: StepQP, place: Array) -> tuple:
-        warm, solution = solve_step(qp, memory[0], with_sensitivity=True)
-        sensitivities = when(
-            solution.kind != UNCONSTRAINED,
-            lambda a: put_each(a, place, solution.sensitivity),
-            memory[1],
-        )
-        return (warm, sensitivities), solution.u, (qp.z, solution.kind)
-
-    blank = (
-        WarmStart.cold(constraints),
-        zero_sensitivity(constraints.layout, loop.u0.dtype, blocks.size),
-    )
-    (_, sensitivities), _, u, (z, kind) = _drive(loop, decide, blank, loop.schedule.places)
-    return z, u, kind, jax.tree.map(lambda a: a.reshape(*blocks.shape, *a.shape[1:]), sensitivities)
+def run(loop: MPCLoop) -> Run:
+    return batching.run(loop)
 
 
 @run.defjvp
-def _run_jvp(primals: tuple[Loop], tangents: tuple[Loop]) -> tuple:
-    """With each step's working set held, the controller is affine, and the run can be replayed."""
-    z, u, kind, sensitivities = _recorded(primals[0])
-    gains = _gains(primals[0], sensitivities)
+def _run_jvp(primals: tuple[MPCLoop], tangents: tuple[MPCLoop]) -> tuple[Run, Run]:
+    recording = _record(*primals)
+    replay = partial(_replay, recording, _gains(*primals, recording.sensitivities))
+    (signals, _), (signals_tangent, u_tangent) = jax.jvp(replay, primals, tangents)
+    no_tangent = jax.custom_derivatives.zero_from_primal(recording.kind)
+    return Run(signals, recording.u, recording.kind), Run(signals_tangent, u_tangent, no_tangent)
 
-    def decide(memory: None, qp: StepQP, note: tuple) -> tuple:
-        then, u, gain = note
-        return memory, u + matvec(gain, qp.z - then), None
 
-    def replayed(loop: Loop) -> tuple:
-        inputs = _inputs(loop, z, kind, sensitivities)
-        return _drive(loop, decide, None, (z, u + (inputs - lax.stop_gradient(inputs)), gains))[1:3]
+def _record(loop: MPCLoop) -> _Recording:
+    scenario, blocks = loop.scenario, loop.scenario.schedule.blocks
 
-    (signals, _), slopes = jax.jvp(replayed, primals, tangents)
-    return (signals, u, kind), (*slopes, jax.custom_derivatives.zero_from_primal(kind))
+    def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
+        (warm, sensitivities, states, last_u), (step, place) = carry, now
+        qp, _ = loop.build_qp(states, last_u, step)
+        warm, (u, kind, sensitivity) = solve_step(qp, warm, with_sensitivity=True)
+        sensitivities = when(
+            kind != UNCONSTRAINED, lambda table: put_each(table, place, sensitivity), sensitivities
+        )
+        return (warm, sensitivities, loop.advance(states, qp.z, u, step), u), (qp.z, u, kind)
+
+    zeros = zero_sensitivity(loop.constraints.layout, scenario.u0.dtype, blocks.size)
+    start = WarmStart.cold(loop.constraints), zeros, loop.init(), scenario.u0
+    steps = jnp.arange(scenario.steps, dtype=jnp.int32), scenario.schedule.places
+    (_, sensitivities, _, _), (z, u, kind) = lax.scan(one_step, start, steps)
+    in_blocks = jax.tree.map(lambda a: a.reshape(*blocks.shape, *a.shape[1:]), sensitivities)
+    return _Recording(z, u, kind, in_blocks)
+
+
+def _replay(
+    recording: _Recording, gains: Float[Array, "steps m z"], loop: MPCLoop
+) -> tuple[PlantSignals, Float[Array, "steps m"]]:
+    def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
+        (states, last_u), (step, recorded_z, recorded_u, gain) = carry, now
+        qp, signals = loop.build_qp(states, last_u, step)
+        u = recorded_u + matvec(gain, qp.z - recorded_z)
+        return (loop.advance(states, qp.z, u, step), u), (signals, u)
+
+    inputs = _inputs(loop, recording.z, recording.kind, recording.sensitivities)
+    u = recording.u + (inputs - lax.stop_gradient(inputs))  # the same values, with their tangents
+    steps = jnp.arange(loop.scenario.steps, dtype=jnp.int32), recording.z, u, gains
+    return lax.scan(one_step, (loop.init(), loop.scenario.u0), steps)[1]
 
 
 def _of_blocks(schedule: ModeSchedule, tables: PyTree) -> PyTree:
+    """From a leading axis for the mode, to one for the block."""
     return jax.tree.map(lambda table: table[schedule.modes[schedule.blocks[:, 0]]], tables)
 
 
 def _in_order(
     schedule: ModeSchedule, blocks: Float[Array, "blocks block ..."]
 ) -> Float[Array, "steps ..."]:
+    """From the blocks back to the steps."""
     return blocks.reshape(schedule.blocks.size, *blocks.shape[2:])[schedule.places]
 
 
-def _gains(loop: Loop, sensitivities: QPSensitivity) -> Float[Array, "steps m z"]:
+def _gains(loop: MPCLoop, sensitivities: QPSensitivity) -> Float[Array, "steps m z"]:
     """The slope of each input with respect to `z`."""
-    parametric = _of_blocks(loop.schedule, loop.parametric)
-    return _in_order(loop.schedule, jax.vmap(input_gain)(parametric, sensitivities.dw_dbounds))
+    parametric = _of_blocks(loop.scenario.schedule, loop.parametric)
+    return _in_order(
+        loop.scenario.schedule, jax.vmap(input_gain)(parametric, sensitivities.dw_dbounds)
+    )
 
 
 def _inputs(
-    loop: Loop, z: Array, kind: Array, sensitivities: QPSensitivity
+    loop: MPCLoop, z: Array, kind: Array, sensitivities: QPSensitivity
 ) -> Float[Array, "steps m"]:
     """The inputs as a function of the loop's data, right to first order.
 
@@ -134,8 +117,10 @@ def _inputs(
     and carries the exact derivative:
 
         w[:m] + dw_dbounds shortfall + dw_dgradient gradient
+
+    The indices are the block `b`, its step `t`, the row `r` and the variable `v`.
     """
-    constraints, schedule = loop.constraints, loop.schedule
+    constraints, schedule = loop.constraints, loop.scenario.schedule
     parametric, u_trim, limits = _of_blocks(
         schedule, (loop.parametric, constraints.u_trim, constraints.limits)
     )

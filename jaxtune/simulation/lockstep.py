@@ -31,7 +31,8 @@ from jaxtune.linalg.small import (
 )
 from jaxtune.qp import stepwise
 from jaxtune.qp.stepwise import INFEASIBLE, RUNNING, SOLVED, STUCK, Progress
-from jaxtune.simulation.closed_loop import Loop, Run
+from jaxtune.simulation.closed_loop import Run
+from jaxtune.simulation.mpc_loop import MPCLoop, States
 
 _PASSES_IN_A_TURN = 2  # of the solver, for each chance to take a step
 _TURNS_BETWEEN_TESTS = 32
@@ -40,20 +41,20 @@ _MOST_PASSES_FOR_EACH_SLOT = 6
 
 class _Lane(NamedTuple):
     step: Int[Array, ""]
-    state: PyTree
+    state: States
     last_u: Float[Array, " m"]
     progress: Progress
     soft: Bool[Array, ""]  # whether this step's hard problem proved infeasible
     turns: Int[Array, ""]  # spent on this step
-    rescue: StepSolution  # for a lane that was stuck; free if there is none
+    rescue: StepSolution  # for a lane that was stuck; unconstrained if there is none
     run: Run  # with a spare row, which finished lanes write to
 
 
 @whole_operations()
-def run(loop: Loop) -> Run:
-    steps, u0 = len(loop.schedule.modes), jnp.asarray(loop.u0)
-    state, zero = loop.start(), jnp.int32(0)
-    record = loop.asked(state, u0, zero)[1], u0, zero
+def run(loop: MPCLoop) -> Run:
+    steps, u0 = loop.scenario.steps, jnp.asarray(loop.scenario.u0)
+    state, zero = loop.init(), jnp.int32(0)
+    record = Run(loop.build_qp(state, u0, zero)[1], u0, zero)
     progress, blank = (
         stepwise.started(soft_working_set(loop.constraints)),
         zeros_for(record, steps + 1),
@@ -66,7 +67,7 @@ def run(loop: Loop) -> Run:
         stuck = (lane.progress.status == STUCK) & (lane.step < steps)
 
         def rescued(_: StepSolution) -> StepSolution:
-            qp = loop.asked(lane.state, lane.last_u, jnp.minimum(lane.step, steps - 1))[0]
+            qp = loop.build_qp(lane.state, lane.last_u, jnp.minimum(lane.step, steps - 1))[0]
             return solve_step(qp, WarmStart.cold(loop.constraints), needed=stuck)[1]
 
         return lane._replace(rescue=when(stuck, rescued, lane.rescue))
@@ -75,15 +76,15 @@ def run(loop: Loop) -> Run:
     return jax.tree.map(lambda a: a[:steps], lane.run)
 
 
-def _turn(loop: Loop, lane: _Lane) -> _Lane:
+def _turn(loop: MPCLoop, lane: _Lane) -> _Lane:
     """A few passes of the solver, and then the plant's step if its input is known."""
     layout, steps, working = (
         loop.constraints.layout,
-        len(loop.schedule.modes),
+        loop.scenario.steps,
         lane.progress.working,
     )
     step = jnp.minimum(lane.step, steps - 1)
-    qp, signals = loop.asked(lane.state, lane.last_u, step)
+    qp, signals = loop.build_qp(lane.state, lane.last_u, step)
     hard = bounds = qp.bounds()
     G = layout.dense_rows(loop.parametric, qp.mode, lane.soft)
     if layout.slacks:
@@ -94,17 +95,19 @@ def _turn(loop: Loop, lane: _Lane) -> _Lane:
         0, _PASSES_IN_A_TURN, lambda _, found: stepwise.one_pass(G, bounds, found), progress
     )
 
-    free, unconstrained_input = (
+    unconstrained, unconstrained_input = (
         ~jnp.any((hard.lower > 0) | (hard.upper < 0)),
         qp.unconstrained_input(),
     )
     rescued, solved = lane.rescue.kind != UNCONSTRAINED, progress.status == SOLVED
-    u = jnp.where(free, unconstrained_input, qp.first_input(progress.point, unconstrained_input))
+    u = jnp.where(
+        unconstrained, unconstrained_input, qp.first_input(progress.point, unconstrained_input)
+    )
     u = jnp.where(rescued, lane.rescue.u, u)
-    kind = jnp.where(free, UNCONSTRAINED, jnp.where(lane.soft, SOFTENED, CONSTRAINED))
+    kind = jnp.where(unconstrained, UNCONSTRAINED, jnp.where(lane.soft, SOFTENED, CONSTRAINED))
     kind = jnp.where(rescued, lane.rescue.kind, kind)
-    ready = free | solved | rescued
-    state = loop.advanced(lane.state, qp.z, u, step, qp.mode)
+    ready = unconstrained | solved | rescued
+    state = loop.advance(lane.state, qp.z, u, step)
 
     soften = (progress.status == INFEASIBLE) & ~lane.soft & ~ready & (layout.slacks > 0)
     late = lane.turns * _PASSES_IN_A_TURN > _MOST_PASSES_FOR_EACH_SLOT * len(working.row)
@@ -119,7 +122,7 @@ def _turn(loop: Loop, lane: _Lane) -> _Lane:
         soft=(lane.soft | soften) & ~ready,
         turns=(lane.turns + 1) * ~ended,
         rescue=lane.rescue._replace(kind=jnp.int32(UNCONSTRAINED)),
-        run=put_each(lane.run, lane.step, (signals, u, kind)),
+        run=put_each(lane.run, lane.step, Run(signals, u, kind)),
     )
 
 

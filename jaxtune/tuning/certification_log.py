@@ -18,15 +18,15 @@ from jaxtune.results.result import Result
 from jaxtune.results.saved import save
 from jaxtune.tuning.certification import CertificateSettings, certify_candidate
 
-Run = TypeVar("Run", Result, Optimum)
+SavedRun = TypeVar("SavedRun", Result, Optimum)
 
 
-class CertificationLog(Generic[Run]):
+class CertificationLog(Generic[SavedRun]):
     """The caller holds the lock of the `folder`, if there is one."""
 
-    def __init__(self, runner: Runner, run: Run, folder: Path | None) -> None:
+    def __init__(self, runner: Runner, run: SavedRun, folder: Path | None) -> None:
         self.runner, self.folder = runner, folder
-        self.run: Run = run
+        self.run: SavedRun = run
         self._pace = storage.SaveTimer()
 
     def certify(
@@ -35,7 +35,7 @@ class CertificationLog(Generic[Run]):
         if not is_whole(candidate.controller):
             raise SavedRunError(
                 f"The {candidate.origin} controller in {self.folder} is of a class that could not "
-                "be stored. Run the command that found it again."
+                "be stored. SavedRun the command that found it again."
             )
         identity = [
             certificate_settings.seed,
@@ -73,7 +73,7 @@ class CertificationLog(Generic[Run]):
         self.run = replace(self.run, attempts=(*earlier, attempt))
         return replace(certificate, earlier=earlier)
 
-    def closed(self, **changes: Any) -> Run:
+    def closed(self, **changes: Any) -> SavedRun:
         run = replace(replace(self.run, unfinished=None), **changes)
         if self.folder is not None:
             # The report runs no code from a run, so it needs what the user's code gave.

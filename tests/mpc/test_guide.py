@@ -19,16 +19,16 @@ NO, YES = np.array(False), np.array(True)
 
 
 @eqx.filter_jit
-def guided(kernel, plant, weights, guide, follows, regions):
-    loop = kernel.loop(kernel.full_plant(plant), kernel.prepared(weights))
-    (_, u, kinds), guide = run_with_reuse(loop, guide, CacheMode(~follows, follows, regions))
-    return u, kinds, guide, loop.parametric
+def with_reuse(kernel, plant, weights, cache, follows, regions):
+    loop = kernel.loop(kernel.full_plant(plant), kernel.prepare(weights))
+    (_, u, kinds), cache = run_with_reuse(loop, cache, CacheMode(~follows, follows, regions))
+    return u, kinds, cache, loop.parametric
 
 
 def nominal_run(problem, weights):
     kernel = kernel_of(problem)
-    blank = kernel.blank_memory(eqx.filter_eval_shape(kernel.prepared, weights), guided=True).guide
-    return jax.device_get(guided(kernel, problem.nominal_plant, weights, blank, NO, YES))
+    blank = kernel.blank_memory(eqx.filter_eval_shape(kernel.prepare, weights), reuse=True).cache
+    return jax.device_get(with_reuse(kernel, problem.nominal_plant, weights, blank, NO, YES))
 
 
 def random_cases(seeds, sizes=(3, 2, 5)):
@@ -43,10 +43,10 @@ def test_guided_runs_cost_what_unguided_ones_do_whatever_the_chunks(relative):
     runner = Runner(problem)
     plants = runner.plants(0, Stream.CERTIFICATE, 0, 60)
     for weights in runner.controllers(0, 0, 6):
-        guided = [jt.certify(problem, weights, 1, 60, workers=count).costs for count in (1, 7)]
-        assert_array_equal(*guided)
+        with_reuse = [jt.certify(problem, weights, 1, 60, workers=count).costs for count in (1, 7)]
+        assert_array_equal(*with_reuse)
         alone = jt.evaluate(problem, plants, jax.tree.map(lambda a: np.stack([a] * 60), weights))
-        assert_allclose(guided[0], alone, rtol=1e-9)
+        assert_allclose(with_reuse[0], alone, rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -57,7 +57,7 @@ def test_each_recorded_set_has_the_pseudo_inverse_of_its_normals():
         kernel = kernel_of(problem)
         _, kinds, (held, spans, *_), parametric = nominal_run(problem, weights)
         for step in np.flatnonzero(kinds == CONSTRAINED):
-            rows = kernel.constraints.layout.dense_rows(
+            rows = kernel.controller.constraints.layout.dense_rows(
                 parametric, kernel.schedule.modes[step], jnp.bool(False)
             )
             row, scale, _, inverse = (field[slice(*spans[step])] for field in held)
@@ -75,12 +75,12 @@ def test_no_guide_can_change_a_run(wear):
     rng = np.random.default_rng(0)
     for problem, plant, weights in random_cases(range(12)):
         expected = problem.simulate(plant, weights)
-        guide = nominal_run(problem, weights)[2]
-        held, spans, *_ = guide
+        cache = nominal_run(problem, weights)[2]
+        held, spans, *_ = cache
         worn = held._replace(inverse=held.inverse + wear * rng.normal(size=held.inverse.shape))
         for order in (spans, np.roll(spans, 1, axis=0), rng.permutation(spans)):
-            guide = guide._replace(held=worn, spans=order)
-            u, kinds, *_ = guided(kernel_of(problem), plant, weights, guide, YES, NO)
+            cache = cache._replace(held=worn, spans=order)
+            u, kinds, *_ = with_reuse(kernel_of(problem), plant, weights, cache, YES, NO)
             assert_allclose(u, expected.u, atol=1e-9)
             assert_array_equal(kinds > CONSTRAINED, expected.softened)
 
@@ -111,13 +111,13 @@ def test_a_regions_law_is_the_solvers_at_each_of_its_corners():
     checked = 0
     for problem, _, weights in random_cases(range(12)):
         kernel = kernel_of(problem)
-        _, kinds, guide, parametric = nominal_run(problem, weights)
-        for step in np.flatnonzero(np.isfinite(guide.regions.reach).all(axis=1)):
-            region, mode = one(guide.regions, step), np.asarray(kernel.schedule.modes[step])
-            corners = np.diag(0.999 / np.maximum(region.reach, 1e-2))
+        _, kinds, cache, parametric = nominal_run(problem, weights)
+        for step in np.flatnonzero(np.isfinite(cache.regions.validity_weights).all(axis=1)):
+            region, mode = one(cache.regions, step), np.asarray(kernel.schedule.modes[step])
+            corners = np.diag(0.999 / np.maximum(region.validity_weights, 1e-2))
             for z in region.centre + np.vstack([corners, -corners]):
                 holds, u, solution = guessed_and_solved(
-                    kernel.constraints, parametric, mode, region, z
+                    kernel.controller.constraints, parametric, mode, region, z
                 )
                 assert holds
                 assert solution.kind == kinds[step]

@@ -107,8 +107,8 @@ def test_a_function_whose_derivative_is_nan_at_rest_gets_its_limit():
 
 
 def open_loop(problem, x0, u, steps):
-    plant = form_of(problem).kernel.dynamics.plant({}, None)
-    advance = jax.jit(lambda x: plant.advanced(x, np.array(u), np.zeros(0), 0))
+    plant = form_of(problem).kernel.family.plant({}, None)
+    advance = jax.jit(lambda x: plant.step(x, np.array(u), np.zeros(0), 0, 0))
     states = [np.array(x0)]
     for _ in range(steps):
         states.append(advance(states[-1]))

@@ -32,13 +32,13 @@ def model_step_response(problem, steps=STEPS):
 
 def plant_step_response(problem, **parameters):
     kernel = form_of(problem).kernel
-    plant = kernel.dynamics.plant(problem.plant(**parameters).parameters, None)
+    plant = kernel.family.plant(problem.plant(**parameters).parameters, None)
 
     def response(u):
         def one_step(state, step):
-            return plant.advanced(state, u, u[:0], step), plant.signals(state, u[:0], step)[1]
+            return plant.step(state, u, u[:0], step, 0), plant.output(state, u[:0], step)[1]
 
-        start = plant.start(np.zeros((STEPS, 0)))
+        start = plant.init(np.zeros((STEPS, 0)))
         return jax.lax.scan(one_step, start, np.arange(STEPS, dtype=np.int32))[1]
 
     return np.asarray(jax.jit(jax.vmap(response, out_axes=2))(np.eye(len(kernel.u0))))

@@ -43,6 +43,10 @@ class Constraints(eqx.Module):
     layout: QPLayout = eqx.field(static=True)
     solver: str = eqx.field(static=True)
 
+    @property
+    def uses_active_sets(self) -> bool:
+        return self.layout.rows > 0 and self.solver == "active-set"
+
 
 class StepQP(NamedTuple):
     """One step's QP, and the way from its plan to the input."""

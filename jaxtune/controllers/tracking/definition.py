@@ -9,7 +9,8 @@ from jaxtyping import Float
 from jaxtune import fields
 from jaxtune.controllers.mpc.solving import SOLVERS
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.estimators.kalman import OFFSET_MODELS, Integrator, augmented, choose_integrators
+from jaxtune.estimators.integrators import OFFSET_MODELS, Integrator, augmented, choose_integrators
+from jaxtune.estimators.interface import ZLayout
 from jaxtune.fields import (
     check_limits,
     check_signals,
@@ -62,6 +63,12 @@ class TrackingDefinition:
     y_scale: Float[np.ndarray, " p"]
     u0: Float[np.ndarray, " m"]
     steps: int
+
+    @property
+    def z_layout(self) -> ZLayout:
+        references = len(self.tracked_outputs) * (self.horizon if self.preview else 1)
+        disturbances = len(self.measured_disturbances)
+        return ZLayout(len(self.augmented_model.A), disturbances, references, len(self.u0))
 
     def sizes(self) -> str:
         counts = {kind: len(self.labels[kind]) for kind in ("input", "output", "disturbance")}

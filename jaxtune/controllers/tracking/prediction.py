@@ -29,8 +29,7 @@ def _triangular(matrix: np.ndarray) -> np.ndarray:
 
 
 class Responses(NamedTuple):
-    """Signals over the horizon, as functions of `(v, z)`. `z` is the estimate, the measured
-    disturbances, the references and the last input."""
+    """Signals over the horizon, as functions of `(v, z)`."""
 
     y: Float[np.ndarray, "horizon p columns"]  # at stages 1 to N
     u: Float[np.ndarray, "horizon m columns"]
@@ -41,8 +40,8 @@ class Responses(NamedTuple):
 def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
     (states, inputs), known = d.augmented_model.B.shape, d.augmented_model.Bd.shape[1]
     moves, size = d.control_horizon * inputs, states + known + inputs
-    references = len(d.tracked_outputs) * (d.horizon if d.preview else 1)
-    numbers = d.horizon * 3 * (len(d.trim.y) + inputs) * (moves + size + references)
+    z = d.z_layout
+    numbers = d.horizon * 3 * (len(d.trim.y) + inputs) * (moves + z.size)
     if moves > MOST_MOVES or numbers > MOST_NUMBERS:
         raise InputError(
             f"The QP is too large: {moves:,} moves, where the limit is {MOST_MOVES:,}, over "
@@ -56,8 +55,8 @@ def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
     read = np.hstack([d.augmented_model.C, d.augmented_model.Dd, np.zeros((len(d.trim.y), inputs))])
     feedback = _feedback(d, baseline, step, push, read)
 
-    columns: np.ndarray = np.eye(moves + size + references, dtype=_precision(d))
-    state = np.delete(columns[moves:], slice(states + known, -inputs), axis=0)
+    columns: np.ndarray = np.eye(moves + z.size, dtype=_precision(d))
+    state = np.delete(columns[moves:], z.reference, axis=0)
     found: tuple[list, ...] = [], [], []
     for stage in range(d.horizon):
         change = 0 * state[:inputs]
@@ -68,9 +67,7 @@ def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
         for signals, new in zip(found, (read @ state, state[-inputs:], change), strict=True):
             signals.append(new.astype(float))
     y, u, move = map(np.array, found)
-    reference = columns[moves + states + known : -inputs].reshape(
-        -1, *y[0, d.tracked_outputs].shape
-    )
+    reference = columns[moves:][z.reference].reshape(-1, *y[0, d.tracked_outputs].shape)
     return Responses(
         y, u, move[: d.control_horizon], y[:, d.tracked_outputs] - reference.astype(float)
     )

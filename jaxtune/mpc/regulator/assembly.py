@@ -12,20 +12,24 @@ from jaxtyping import PyTree
 from jaxtune.controllers.mpc.parametric_qp import Limits
 from jaxtune.controllers.mpc.step_qp import Actuators, Constraints
 from jaxtune.controllers.regulator.condensing import ToeplitzLayout
+from jaxtune.controllers.regulator.controller import Regulator
 from jaxtune.controllers.regulator.definition import RegulatorDefinition, define
-from jaxtune.controllers.regulator.tuned import TunedMPC
 from jaxtune.controllers.regulator.weights import HaarWeightSampler, define_baseline, guesses
 from jaxtune.errors import InputError
+from jaxtune.estimators.interface import ZLayout
+from jaxtune.estimators.state_feedback import StateFeedback
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg.small import padded_size
 from jaxtune.metrics.specifications import Specification, define_requirements, refuse_idle_overshoot
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
-from jaxtune.mpc.regulator.kernel import RegulatorKernel
+from jaxtune.mpc.local_model_kernel import LocalModelKernel
 from jaxtune.mpc.regulator.parametric import ParametricPlants, at_nominal
 from jaxtune.mpc.regulator.signals import signals_of
+from jaxtune.mpc.regulator.tuned import TunedMPC
 from jaxtune.plants.parameters import define_parameters
 from jaxtune.plants.records import ParametricPlant, Plant
 from jaxtune.plants.sampling import FleetSampler, GaussianPlants
+from jaxtune.plants.sensors import Sensors
 from jaxtune.plants.systems import is_system, plant_of
 from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
@@ -69,7 +73,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         fleet = _stacked("fleet", _without_systems("fleet", hooks.fleet, d.dt), model, hooks)
         draw_plant = FleetSampler(fleet)
 
-    shape, bounded, limits = _limits(d)
+    layout, bounded, limits = _limits(d)
     modes, signals = np.repeat(d.modes, d.steps), signals_of(d)
     requirements, measures = define_requirements(
         given["spec"], signals, ("state", "combination"), len(modes), d.dt or 1
@@ -78,21 +82,23 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     draw_weights = HaarWeightSampler(
         np.array(d.q_mean), np.array(d.r_mean), d.x_scale, d.u_scale, len(d.A)
     )
-    kernel = RegulatorKernel(
+    actuators = Actuators(d.u_min, d.u_max, d.slew)
+    constraints = Constraints(d.u_trim, limits, actuators, layout, d.solver)
+    estimator = StateFeedback(ZLayout(len(d.x0), 0, 0, len(d.u0)), d.x_trim, d.u_trim)
+    kernel = LocalModelKernel(
         draw_controller=hooks.sample_controller or draw_weights,
         draw_plant=hooks.sample_plant or draw_plant,
-        numbers=_numbers_per_simulation(shape, len(d.x_trim), len(d.x0), len(modes)),
+        numbers=_numbers_per_simulation(layout, len(d.x_trim), len(d.x0), len(modes)),
         schedule=schedule_of(modes),
         requirements=requirements,
         nominal_plants=nominal,
         trajectory_cost=hooks.trajectory_cost,
-        constraints=Constraints(
-            d.u_trim, limits, Actuators(d.u_min, d.u_max, d.slew), shape, d.solver
-        ),
-        model=model,
+        controller=Regulator(constraints, estimator, model, bounded),
+        sensors=Sensors(),
+        models=len(model.A),
         C=d.C,
         M=np.zeros((1, 0, len(d.x0))) if d.M is None else d.M,
-        bounded=bounded,
+        u_trim=d.u_trim,
         x_trim=d.x_trim,
         x0=d.x0,
         u0=d.u0,
@@ -148,10 +154,12 @@ def _as_saved(plants: Plant | ParametricPlant) -> tuple:
     return tuple(plants) if isinstance(plants, Plant) else plants
 
 
-def _numbers_per_simulation(shape: ToeplitzLayout, modes: int, states: int, steps: int) -> int:
-    law = modes * (shape.rows * (states + 5 * shape.inputs + 2) + 3 * (states + shape.inputs) ** 2)
-    solver = 4 * (padded_size(shape.variables) + padded_size(shape.slacks)) ** 2
-    return 3 * (law + solver + steps * (2 * states + shape.inputs))
+def _numbers_per_simulation(layout: ToeplitzLayout, modes: int, states: int, steps: int) -> int:
+    law = modes * (
+        layout.rows * (states + 5 * layout.inputs + 2) + 3 * (states + layout.inputs) ** 2
+    )
+    solver = 4 * (padded_size(layout.variables) + padded_size(layout.slacks)) ** 2
+    return 3 * (law + solver + steps * (2 * states + layout.inputs))
 
 
 def _check_size(d: RegulatorDefinition) -> None:
@@ -191,7 +199,7 @@ def _limits(d: RegulatorDefinition) -> tuple[ToeplitzLayout, np.ndarray, Limits]
     )
     bounded = (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
     state_signals = bounded[: sum(group[1].shape[1] for group in state_groups)].sum()
-    shape = ToeplitzLayout(d.horizon, inputs, int(bounded.sum()), int(state_signals))
+    layout = ToeplitzLayout(d.horizon, inputs, int(bounded.sum()), int(state_signals))
 
     signals = signals[:, bounded]
     trim = np.hstack([d.x_trim, d.u_trim, np.zeros_like(d.u_trim)])
@@ -203,12 +211,12 @@ def _limits(d: RegulatorDefinition) -> tuple[ToeplitzLayout, np.ndarray, Limits]
 
     def over_horizon(values: np.ndarray, fill: float) -> np.ndarray:
         tiled = np.tile(values, d.horizon)
-        return np.pad(tiled, ((0, 0), (0, shape.rows - tiled.shape[1])), constant_values=fill)
+        return np.pad(tiled, ((0, 0), (0, layout.rows - tiled.shape[1])), constant_values=fill)
 
-    stage, signal = np.divmod(np.arange(shape.rows, dtype=np.int32), max(1, shape.signals))
+    stage, signal = np.divmod(np.arange(layout.rows, dtype=np.int32), max(1, layout.signals))
     stage = np.tile(np.where((stage == 0) & (signal >= state_signals), -1, stage), (modes, 1))
     levels = over_horizon(lower, -np.inf), over_horizon(upper, np.inf), over_horizon(size, 0)
-    return shape, signals, Limits(*levels, stage)
+    return layout, signals, Limits(*levels, stage)
 
 
 def _without_systems(name: str, plants: Any, dt: float | None) -> Any:
@@ -241,7 +249,7 @@ def _stacked(name: str, plants: Any, model: Plant, hooks: Hooks) -> PyTree:
     )
 
 
-def _check_shapes(kernel: RegulatorKernel, hooks: Hooks) -> None:
+def _check_shapes(kernel: LocalModelKernel, hooks: Hooks) -> None:
     """Trace the user's functions once, so that a wrong shape is refused before any simulation."""
     if hooks.sample_controller is not None:
         jax.eval_shape(lambda: kernel.sample_controller(jax.random.key(0)))

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.controllers.mpc.parametric_qp import Limits
 from jaxtune.controllers.mpc.step_qp import Actuators, Constraints
+from jaxtune.controllers.tracking.condensing import DenseLayout, Prediction
+from jaxtune.controllers.tracking.controller import TrackingController
 from jaxtune.controllers.tracking.definition import TrackingDefinition, define
 from jaxtune.controllers.tracking.prediction import define_prediction
-from jaxtune.controllers.tracking.tuned import TrackingMPC
 from jaxtune.controllers.tracking.weights import define_weights, sizes_of
 from jaxtune.errors import InputError
-from jaxtune.estimators.kalman import define_observer
+from jaxtune.estimators.kalman import Trims, define_filter
 from jaxtune.metrics.specifications import (
     Signals,
     Specification,
@@ -22,10 +24,12 @@ from jaxtune.metrics.specifications import (
 )
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
 from jaxtune.mpc.scenario_arguments import refuse_late_tables, unit_sampler, with_tables_read
-from jaxtune.mpc.tracking.kernel import TrackingKernel
+from jaxtune.mpc.tracking.tuned import TrackingMPC
+from jaxtune.mpc.unit_kernel import UnitKernel
 from jaxtune.plants.parameters import define_parameters
 from jaxtune.plants.records import Plant, Unit
 from jaxtune.plants.sampling import FleetSampler
+from jaxtune.plants.sensors import Sensors
 from jaxtune.plants.system_fleet import has_systems, system_fleet
 from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
@@ -42,10 +46,10 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     tables, notes = with_tables_read(given, d)
     given = given | tables
     baseline, draw_weights = define_weights(d, given["baseline"], given["ranges"])
-    shape, prediction, limits = define_prediction(d, baseline)
+    layout, prediction, limits = define_prediction(d, baseline)
     signals = _signals(d)
     requirements, measures = define_requirements(given["spec"], signals, ("output",), d.steps, d.dt)
-    x0 = getattr(model.dynamics, "x0", None)
+    x0 = getattr(model.family, "x0", None)
     at_rest = x0 is None or np.array_equal(x0.nominal, d.trim.x)
     systems = system_fleet(given, parameters, model, d.dt) if has_systems(given) else None
     if systems is not None:
@@ -56,7 +60,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
                 "A spec on a state needs a fleet of systems with the model's own states."
             )
         parameters = systems.parameters
-        model = model._replace(dynamics=systems.dynamics, error_shapes=None)
+        model = model._replace(family=systems.family, error_shapes=None)
     units = unit_sampler(given, parameters, d, model.error_shapes)
     if systems is not None:
         nominal_plants = [units.quiet(system=number) for number in systems.nominal]
@@ -72,10 +76,8 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     one = units.quiet() if given["nominal_plant"] is None else given["nominal_plant"]
     nominal = plants("nominal_plants", given["nominal_plants"] or [one])
     fleet = None if given["fleet"] is None else FleetSampler(plants("fleet", given["fleet"]))
-    scales = {"input": d.u_scale, "output": d.y_scale}
-    actuators = Actuators(d.u_min[None], d.u_max[None], d.slew[None])
     levels, stages = d.trim.y[d.tracked_outputs], d.steps + d.horizon * d.preview
-    kernel = TrackingKernel(
+    kernel = UnitKernel(
         draw_controller=given["sample_controller"] or draw_weights,
         draw_plant=given["sample_plant"] or fleet or units,
         numbers=6 * prediction.signals.size
@@ -84,16 +86,9 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         requirements=requirements,
         nominal_plants=nominal,
         trajectory_cost=given["trajectory_cost"],
-        constraints=Constraints(d.trim.u[None], limits, actuators, shape, d.solver),
-        prediction=prediction,
-        observer=define_observer(
-            d.augmented_model,
-            d.integrators,
-            d.measured_outputs,
-            scales,
-            len(prediction.signals) - shape.moves,
-        ),
-        dynamics=model.dynamics,
+        controller=_controller(d, layout, prediction, limits),
+        sensors=_sensors(d),
+        family=model.family,
         parameters=parameters,
         reference=step_profile("reference", given["reference"], parameters, levels, d.dt, stages),
         disturbance=step_profile(
@@ -102,10 +97,8 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         trim=d.trim,
         u0=d.u0,
         y_scale=d.y_scale,
-        known=np.array(d.measured_disturbances, np.int32),
         tracked=tuple(d.tracked_outputs),
-        sizes=sizes_of(d),
-        preview=d.preview,
+        preview_stages=d.horizon * d.preview,
     )
     if given["sample_controller"] or given["sample_plant"]:
         jax.eval_shape(
@@ -145,14 +138,38 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     )
 
 
-def _is_idle(kernel: TrackingKernel, starts_at_rest: bool, spec: Specification) -> bool:
+def _controller(
+    d: TrackingDefinition, layout: DenseLayout, prediction: Prediction, limits: Limits
+) -> TrackingController:
+    trims = Trims(
+        y=d.trim.y[d.measured_outputs],
+        disturbance=d.trim.d[d.measured_disturbances],
+        references=np.resize(d.trim.y[d.tracked_outputs], d.z_layout.references),
+        u=d.trim.u,
+    )
+    scales = {"input": d.u_scale, "output": d.y_scale}
+    estimator = define_filter(
+        d.augmented_model, d.integrators, d.measured_outputs, scales, d.z_layout, trims
+    )
+    actuators = Actuators(d.u_min[None], d.u_max[None], d.slew[None])
+    constraints = Constraints(d.trim.u[None], limits, actuators, layout, d.solver)
+    return TrackingController(constraints, estimator, prediction, sizes_of(d))
+
+
+def _sensors(d: TrackingDefinition) -> Sensors:
+    of_disturbances = np.eye(len(d.trim.d))[:, d.measured_disturbances].copy()
+    of_outputs = np.eye(len(d.trim.y))[d.measured_outputs]
+    return Sensors(of_outputs, of_disturbances if of_disturbances.size else None)
+
+
+def _is_idle(kernel: UnitKernel, starts_at_rest: bool, spec: Specification) -> bool:
     """Whether the nominal plant rests until the window, whose set-point then stays at the trim."""
     tables = kernel.reference, kernel.disturbance
     if any(table.table.function or table.table.expressions for table in tables):
         return False  # other plants may have a step to make
     moved, upset = (table.nominal != table.trim for table in tables)
     own_change = moved[: spec.stop, kernel.tracked.index(spec.signal)].any()
-    seen_ahead = kernel.constraints.layout.horizon * kernel.preview * (spec.first > 0)
+    seen_ahead = kernel.preview_stages * (spec.first > 0)
     stirred = moved[: spec.first + seen_ahead].any() or upset[: spec.first].any()
     return starts_at_rest and not (own_change or stirred)
 

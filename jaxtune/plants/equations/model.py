@@ -18,7 +18,7 @@ from jaxtune.linalg import Data
 from jaxtune.plants.discretisation import discretised
 from jaxtune.plants.equations.integration import MOST_STEPS, STABILITY_LIMIT, integrate
 from jaxtune.plants.equations.trimming import AtBounds, equilibrium, slopes_at_trim
-from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, Trim
+from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, PlantSignals, Trim
 from jaxtune.plants.parameters import Parameters, Values, evaluated
 from jaxtune.plants.parametric_arrays import ParametricArray, nominal
 from jaxtune.plants.records import Plant
@@ -54,13 +54,13 @@ class _EquationsPlant(PlantInstance):
     dxdt: Callable = eqx.field(static=True)
     outputs: Callable = eqx.field(static=True)
 
-    def start(self, disturbances: Array) -> Array:
+    def init(self, disturbances: Array) -> Array:
         return self.x0
 
-    def signals(self, state: Array, d: Array, step: Array) -> tuple[Array, Array]:
-        return state, _vector(self.outputs, state, d, self.values)
+    def output(self, state: Array, d: Array, step: Array) -> PlantSignals:
+        return PlantSignals(state, _vector(self.outputs, state, d, self.values))
 
-    def advanced(self, state: Array, u: Array, d: Array, step: Array) -> Array:
+    def step(self, state: Array, u: Array, d: Array, step: Array, mode: Array) -> Array:
         dxdt, dt, size = self.dxdt, jnp.asarray(self.dt), jnp.asarray(self.size)
         return integrate(lambda x, a: _vector(dxdt, x, *a), state, (u, d, self.values), dt, size)
 
@@ -139,7 +139,7 @@ def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model
     linear = Linear(Ad, held[:, : len(u)], held[:, len(u) :], C, Dd)
     own = tuple(each for each in (dxdt, read) if not isinstance(each, _Written))
     size = _typical_size(linear, x, u)
-    dynamics = Equations(
+    family = Equations(
         len(x), first_state(given, parameters, x), np.array(dt), size, (dxdt, read), own
     )
     symbols["outputs"] = [each.text for each in getattr(read, "expressions", ())]
@@ -149,7 +149,7 @@ def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model
         for name, kink in zip((*states, *inputs, *disturbances), kinks, strict=True)
         if kink
     )
-    return Model(dynamics, linear.with_disturbances, Trim(x, u, d, y), symbols, warnings=warnings)
+    return Model(family, linear.with_disturbances, Trim(x, u, d, y), symbols, warnings=warnings)
 
 
 def _symbols(given: dict[str, Any], parameters: Parameters) -> dict[str, list[str]]:

@@ -6,6 +6,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,7 +21,15 @@ from jaxtune.linalg.minimal import CompanionBlock, without_hidden_modes
 from jaxtune.linalg.response import TEST_POINTS, Response, first_mismatch, state_space_response
 from jaxtune.linalg.small import put_block, vecmat
 from jaxtune.linalg.structure import poles_of
-from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, Trim
+from jaxtune.plants.interface import (
+    Linear,
+    Model,
+    OperatingPoint,
+    PlantFamily,
+    PlantInstance,
+    PlantSignals,
+    Trim,
+)
 from jaxtune.plants.parameters import Parameters, Values
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
@@ -136,24 +145,33 @@ class _TransferPlant(PlantInstance):
     channel: Int[Data, " paths"]
     outputs: Float[Data, "paths p"]
     trim: Trim
-    has_direct: bool = eqx.field(static=True)
+    paths: tuple[_Path, ...] = eqx.field(static=True)
 
-    def start(self, disturbances: Array) -> tuple[Array, Array]:
+    def init(self, disturbances: Array) -> tuple[Array, Array]:
         past = jnp.pad(disturbances - self.trim.d, ((1, 0), (len(self.trim.u), 0)))
         return jnp.zeros_like(self.sampled.C), past.ravel()
 
-    def signals(self, state: tuple, d: Array, step: Array) -> tuple[Array, Array]:
+    def output(self, state: tuple, d: Array, step: Array) -> PlantSignals:
         x, past = state
         each = jnp.sum(self.sampled.C * x, axis=1)
-        if self.has_direct:
+        if any(path.has_direct for path in self.paths):
             each += self.sampled.direct * self._earlier(past, step, jnp.ceil(self.sampled.delay))
-        return x.ravel(), self.trim.y + vecmat(each, jnp.asarray(self.outputs))
+        return PlantSignals(x.ravel(), self.trim.y + vecmat(each, jnp.asarray(self.outputs)))
 
-    def advanced(self, state: tuple, u: Array, d: Array, step: Array) -> tuple[Array, Array]:
+    def step(
+        self, state: tuple, u: Array, d: Array, step: Array, mode: Array
+    ) -> tuple[Array, Array]:
         (x, past), (A, early, late, *_, delay) = state, self.sampled
         past = put_block(past, (step + 1) * (len(u) + len(d)), u - self.trim.u)
         new, old = (self._earlier(past, step, jnp.floor(delay) + lag)[:, None] for lag in (0, 1))
         return jnp.sum(A * x[:, None], axis=2) + early * new + late * old, past
+
+    def linearise(self, point: OperatingPoint) -> Linear:
+        """Its delays decide the number of states, so this does not work under `jit`."""
+        inputs, channels = len(self.trim.u), list(range(len(self.trim.u) + len(self.trim.d)))
+        sampled = jax.device_get(self.sampled)
+        A, B, C, D = _with_delay_lines(list(self.paths), sampled, len(self.trim.y), channels)
+        return Linear(A, B[:, :inputs], B[:, inputs:], C, D[:, inputs:])
 
     def _earlier(self, past: Array, step: Array, lag: Array) -> Float[Array, " paths"]:
         row = jnp.clip(step + 1 - lag.astype(jnp.int32), 0, step + 1)
@@ -172,7 +190,7 @@ class _Transfer(PlantFamily):
             jnp.array([path.channel for path in self.paths], jnp.int32),
             jnp.eye(len(self.trim.y))[np.array([path.output for path in self.paths])],
             self.trim,
-            any(path.has_direct for path in self.paths),
+            self.paths,
         )
 
 
@@ -209,9 +227,9 @@ def transfer(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
             raise InputError("model.G grows past any number within model.dt. Check their units.")
         _check_against_expressions(paths, companion, values, dt, trim)
     _check_unstable_poles(paths, sampled)
-    dynamics = _Transfer(sampled.C.size, np.array(dt), trim, tuple(paths))
+    family = _Transfer(sampled.C.size, np.array(dt), trim, tuple(paths))
     linear = partial(_linear, paths, companion, sampled, trim)
-    return Model(dynamics, linear, trim, {}, structural=tuple(sorted(structural)))
+    return Model(family, linear, trim, {}, structural=tuple(sorted(structural)))
 
 
 def _entries(key: str, given: Any, rows: int | None) -> list[list[str]]:
@@ -271,12 +289,10 @@ def _check_unstable_poles(paths: list[_Path], sampled: _Sampled) -> None:
             )
 
 
-def _linear(
-    paths: list[_Path], companion: _Companion, sampled: _Sampled, trim: Trim, measured: list[int]
-) -> Linear:
-    """The paths' states, then one line of past values for each channel."""
-    inputs = len(trim.u)
-    channels = [*range(inputs), *(inputs + index for index in measured)]
+def _with_delay_lines(
+    paths: list[_Path], sampled: _Sampled, outputs: int, channels: list[int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """`A`, `B`, `C` and `D`: the paths' states, then a line of past values for each channel."""
     kept = [(p, *row) for p, *row in zip(paths, *sampled, strict=True) if p.channel in channels]
     lengths = [
         max((np.ceil(r[-1]) for r in kept if r[0].channel == c), default=0) for c in channels
@@ -293,15 +309,10 @@ def _linear(
         index = channels.index(channel)
         return states + index if lag == 0 else lines[index] + int(lag) - 1
 
-    step, read = (np.zeros((rows, states + len(channels))) for rows in (states, len(trim.y)))
+    step, read = (np.zeros((rows, states + len(channels))) for rows in (states, outputs))
     for channel, length in zip(channels, lengths, strict=True):
         for lag in range(int(length)):
             step[place(channel, lag + 1), place(channel, lag)] = 1
-    start, blocks = 0, []
-    for path, joint in zip(paths, companion.joint, strict=True):
-        if path.channel in channels and path.poles:
-            rows = np.arange(start, start := start + path.poles)
-            blocks.append(CompanionBlock(rows, np.append(-joint[path.poles - 1, : path.poles], 1)))
     start = 0
     for path, A, early, late, C, direct, delay in kept:
         own, n = slice(start, start := start + path.poles), path.poles
@@ -309,14 +320,27 @@ def _linear(
         step[own, place(path.channel, np.floor(delay))] += early[:n]
         step[own, place(path.channel, np.ceil(delay))] += late[:n]
         read[path.output, place(path.channel, np.ceil(delay))] += direct
-    A, B, C = without_hidden_modes(
-        step[:, :states], step[:, states:], read[:, :states], blocks, continuous=True
-    )
-    found = state_space_response(A, B, C, np.exp(TEST_POINTS)).values + read[:, states:]
+    return step[:, :states], step[:, states:], read[:, :states], read[:, states:]
+
+
+def _linear(
+    paths: list[_Path], companion: _Companion, sampled: _Sampled, trim: Trim, measured: list[int]
+) -> Linear:
+    """The controller's model: without hidden modes, and checked against the sampled paths."""
+    inputs = len(trim.u)
+    channels = [*range(inputs), *(inputs + index for index in measured)]
+    A, B, C, D = _with_delay_lines(paths, sampled, len(trim.y), channels)
+    start, blocks = 0, []
+    for path, joint in zip(paths, companion.joint, strict=True):
+        if path.channel in channels and path.poles:
+            rows = np.arange(start, start := start + path.poles)
+            blocks.append(CompanionBlock(rows, np.append(-joint[path.poles - 1, : path.poles], 1)))
+    A, B, C = without_hidden_modes(A, B, C, blocks, continuous=True)
+    found = state_space_response(A, B, C, np.exp(TEST_POINTS)).values + D
     expected = Response(*(part[:, :, channels] for part in _sampled_response(paths, sampled, trim)))
     if (entry := first_mismatch(found, expected)) is not None:
         raise _inaccurate(_field(entry[0], channels[entry[1]], inputs))
-    return Linear(A, B[:, :inputs], B[:, inputs:], C, read[:, states + inputs :])
+    return Linear(A, B[:, :inputs], B[:, inputs:], C, D[:, inputs:])
 
 
 def _field(output: int, channel: int, inputs: int) -> str:

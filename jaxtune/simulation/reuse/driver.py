@@ -9,22 +9,23 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtune.controllers.mpc.solving import CONSTRAINED, UNCONSTRAINED, WarmStart, solve_step
 from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
 from jaxtune.linalg.small import pick, pick_each, put, put_each, when
-from jaxtune.simulation.closed_loop import Loop, Run
+from jaxtune.simulation.closed_loop import Run
+from jaxtune.simulation.mpc_loop import MPCLoop
 from jaxtune.simulation.reuse.guess import ActiveRow, ActiveSetGuess, is_worth_shifting
 from jaxtune.simulation.reuse.regions import MOST_ENTRIES, CriticalRegion, region_of
 from jaxtune.simulation.sequential import (
     LoopState,
-    asked,
-    finished,
+    as_run,
     first_step,
-    settled,
-    still_warm,
+    kept_if_consecutive,
+    qp_at,
     take_unconstrained_steps,
+    with_input,
 )
 
 _MOST_NUMBERS = 2**17
 _MOST_STEPS_WITH_REGIONS = 20_000  # they would double the memory of a long run
-_UNDOUBTED = UNCONSTRAINED - 1
+_NEVER_NEAR_A_BOUND = UNCONSTRAINED - 1
 
 
 class CacheMode(NamedTuple):
@@ -40,7 +41,7 @@ class ActiveSetCache(NamedTuple):
 
     active: ActiveRow
     spans: Int[Array, "steps+1 2"]
-    visited: Float[Array, "steps+1 z"] | None  # by the last run, on its doubtful steps
+    visited: Float[Array, "steps+1 z"] | None  # by the last run, where a bound may have been active
     regions: CriticalRegion | None
 
     @staticmethod
@@ -69,7 +70,7 @@ class _Guessing(NamedTuple):
 
 
 def run_with_reuse(
-    loop: Loop, cache: ActiveSetCache, cache_mode: CacheMode
+    loop: MPCLoop, cache: ActiveSetCache, cache_mode: CacheMode
 ) -> tuple[Run, ActiveSetCache]:
     """Three nested loops, so that a cheap step never carries the state of a dearer one:
 
@@ -83,13 +84,13 @@ def run_with_reuse(
     |      | no
     +----- solve the QP, starting from the guess, and record its active set
     """
-    layout, steps = loop.constraints.layout, len(loop.schedule.modes)
+    layout, steps = loop.constraints.layout, loop.scenario.steps
 
     def to_guessed_step(carry: _Guessing) -> _Guessing:
         before, guess, notes, visited, shifts, solved, _ = carry
         now = take_unconstrained_steps(loop, before)
-        step, qp = now.step, asked(loop, now)
-        is_next = (step == before.step + 1) & (asked(loop, before).mode == qp.mode)
+        step, qp = now.step, qp_at(loop, now)
+        is_next = (step == before.step + 1) & (qp_at(loop, before).mode == qp.mode)
         shifts &= is_next & guess.can_shift
         first, stop = jnp.where(cache_mode.replays, pick(cache.spans, step), guess.stop)
         guess = ActiveSetGuess(guess.active, jnp.where(shifts, guess.first, first), stop)
@@ -104,39 +105,39 @@ def run_with_reuse(
             region = pick_each(cache.regions, step * usable)  # or one that is in the CPU's cache
             optimal = usable & region.holds(now.z)
             u = guess.input_of(region.plan_at(now.z), qp)
-        # An empty guess has no hope if the doubt is exact, and little just after a solved step.
-        hopeful = guess.has_rows | (
+        # An empty guess must fail if every row was tested, and mostly does after a solved step.
+        worth_checking = guess.has_rows | (
             loop.parametric.validity_weights is not None and ~(solved & is_next)
         )
-        u, optimal = when(hopeful & ~optimal, lambda _: guess.check_kkt(qp), (u, optimal))
+        u, optimal = when(worth_checking & ~optimal, lambda _: guess.check_kkt(qp), (u, optimal))
         optimal &= step < steps
         notes = _noted(notes, step, jnp.where(guess.has_rows, CONSTRAINED, UNCONSTRAINED), guess)
-        now = settled(now, u)
+        now = with_input(now, u)
         return _Guessing(now, guess, notes, visited, shifts, no, optimal)
 
     def to_solved_step(carry: tuple[_Guessing, WarmStart]) -> tuple[_Guessing, WarmStart]:
         start, warm = carry
         now, guess, notes, visited, *_ = lax.while_loop(lambda c: c.optimal, to_guessed_step, start)
-        qp = asked(loop, now)
-        warm = guess.as_start(qp, still_warm(warm, start.now, now))
+        qp = qp_at(loop, now)
+        warm = guess.as_start(qp, kept_if_consecutive(warm, start.now, now))
         warm, solution = solve_step(qp, warm, needed=now.step < steps)
         shifts = ~cache_mode.replays & is_worth_shifting(warm.working, layout)
         guess = guess.replaced(
             warm.working, (solution.kind == CONSTRAINED) & (cache_mode.records | shifts)
         )
         notes = _noted(notes, now.step, solution.kind, guess)
-        now, solved = settled(now, solution.u), solution.kind != UNCONSTRAINED
+        now, solved = with_input(now, solution.u), solution.kind != UNCONSTRAINED
         return _Guessing(now, guess, notes, visited, shifts, solved, yes), warm
 
     zero, no, yes = jnp.int32(0), jnp.zeros((), bool), jnp.ones((), bool)
-    notes = jnp.full((steps + 1, 3), _UNDOUBTED, jnp.int32)
+    notes = jnp.full((steps + 1, 3), _NEVER_NEAR_A_BOUND, jnp.int32)
     guess = ActiveSetGuess(cache.active, zero, zero)
     first = _Guessing(first_step(loop), guess, notes, cache.visited, no, no, yes)
     start = first, WarmStart.cold(loop.constraints)
     end, _ = lax.while_loop(lambda carry: carry[0].now.step < steps, to_solved_step, start)
     spans = jnp.where(cache_mode.replays, cache.spans, end.notes[:, 1:])
     cache = ActiveSetCache(end.guess.active, spans, end.visited, cache.regions)
-    run = finished(end.now, jnp.maximum(end.notes[:, 0], UNCONSTRAINED))
+    run = as_run(end.now, jnp.maximum(end.notes[:, 0], UNCONSTRAINED))
     return run, _with_regions(loop, cache, cache_mode.records & cache_mode.with_regions)
 
 
@@ -144,7 +145,7 @@ def _noted(notes: Array, step: Array, kind: Array, guess: ActiveSetGuess) -> Arr
     return put(notes, step, jnp.stack([kind, guess.first, guess.stop]))
 
 
-def _with_regions(loop: Loop, cache: ActiveSetCache, wanted: Array) -> ActiveSetCache:
+def _with_regions(loop: MPCLoop, cache: ActiveSetCache, wanted: Array) -> ActiveSetCache:
     """Only the steps on which a bound was near get one."""
     visited = cache.visited
     if visited is None or cache.regions is None:
@@ -154,13 +155,17 @@ def _with_regions(loop: Loop, cache: ActiveSetCache, wanted: Array) -> ActiveSet
     def add(step: Array, regions: CriticalRegion) -> CriticalRegion:
         guess, mode = (
             ActiveSetGuess(cache.active, *pick(cache.spans, step)),
-            pick(loop.schedule.modes, step),
+            pick(loop.scenario.schedule.modes, step),
         )
         qp = StepQP(
-            loop.constraints, loop.parametric, pick(visited, step), jnp.asarray(loop.u0), mode
+            loop.constraints,
+            loop.parametric,
+            pick(visited, step),
+            jnp.asarray(loop.scenario.u0),
+            mode,
         )
-        found = when(guess.first != _UNDOUBTED, lambda _: region_of(guess, qp), none)
+        found = when(guess.first != _NEVER_NEAR_A_BOUND, lambda _: region_of(guess, qp), none)
         return put_each(regions, step, found)
 
-    steps = jnp.int32(len(loop.schedule.modes)) * wanted
+    steps = jnp.int32(loop.scenario.steps) * wanted
     return cache._replace(regions=lax.fori_loop(jnp.int32(0), steps, add, cache.regions))

@@ -12,14 +12,15 @@ from jaxtune.controllers.mpc.parametric_qp import ParametricQP
 from jaxtune.controllers.mpc.sensitivity import input_gain
 from jaxtune.controllers.mpc.solving import SOFTENED, StepSolution, WarmStart, solve_step
 from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
+from jaxtune.controllers.regulator.controller import Regulator
 from jaxtune.controllers.weights import Weights
 from jaxtune.errors import InputError, SimulationError, whole_number
 from jaxtune.fields import measurement, vector
 from jaxtune.linalg.riccati import REQUIREMENTS
 from jaxtune.linalg.small import matvec
-from jaxtune.mpc.regulator.kernel import RegulatorKernel
+from jaxtune.mpc.kernel import MPCKernel
 
-_factor = eqx.filter_jit(RegulatorKernel.factored)
+_factor = eqx.filter_jit(Regulator.factored)
 
 
 @eqx.filter_jit
@@ -68,12 +69,17 @@ class TunedMPC:
     NaN where it would raise.
     """
 
-    def __init__(self, kernel: RegulatorKernel, weights: Weights) -> None:
-        self._constraints = constraints = kernel.constraints
+    def __init__(self, kernel: MPCKernel, weights: Weights) -> None:
+        regulator = kernel.controller
+        assert isinstance(regulator, Regulator)
+        self._constraints = constraints = regulator.constraints
         with jax.core.eval_context(), jax.enable_x64():
             weights = kernel.full_weights(weights)
-            self._parametric, terminal = jax.device_get(_factor(kernel, weights))
-        self.x_trim, self.u_trim = np.array(kernel.x_trim), np.array(constraints.u_trim)
+            self._parametric, terminal = jax.device_get(_factor(regulator, weights))
+        self.x_trim, self.u_trim = (
+            np.array(regulator.estimator.x_trim),
+            np.array(constraints.u_trim),
+        )
         self.Q, self.R, self.P, self.K = (
             np.broadcast_to(np.asarray(a), (len(self.x_trim), *a.shape[1:])).copy()
             for a in (*weights, terminal, self._parametric.gain.mT)

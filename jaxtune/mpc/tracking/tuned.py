@@ -11,13 +11,14 @@ from jaxtyping import ArrayLike, Float
 from jaxtune.controllers.mpc.parametric_qp import ParametricQP
 from jaxtune.controllers.mpc.solving import SOFTENED, StepSolution, WarmStart, solve_step
 from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
+from jaxtune.controllers.tracking.controller import TrackingController
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError, SimulationError
 from jaxtune.fields import measurement, numbers, vector
-from jaxtune.mpc.tracking.kernel import TrackingKernel
+from jaxtune.mpc.unit_kernel import UnitKernel
 
-_prepared = eqx.filter_jit(TrackingKernel.prepared)
+_prepare = eqx.filter_jit(TrackingController.prepare)
 
 
 @eqx.filter_jit
@@ -37,13 +38,15 @@ class TrackingMPC:
     """
 
     def __init__(
-        self, kernel: TrackingKernel, definition: TrackingDefinition, weights: TrackingWeights
+        self, kernel: UnitKernel, definition: TrackingDefinition, weights: TrackingWeights
     ) -> None:
-        self._constraints, self._definition = kernel.constraints, definition
+        controller = kernel.controller
+        assert isinstance(controller, TrackingController)
+        self._constraints, self._definition = controller.constraints, definition
         with jax.core.eval_context(), jax.enable_x64():
             self.weights = jax.device_get(kernel.full_weights(weights))
-            self._parametric, gain = jax.device_get(_prepared(kernel, self.weights))
-        self.filter_gain = np.array(gain.T[: len(definition.augmented_model.A)])
+            self._parametric, gain = jax.device_get(_prepare(controller, self.weights))
+        self.filter_gain = np.array(gain.T[definition.z_layout.estimate])
         if not np.isfinite(self._parametric.gain).all():
             raise InputError(
                 "These weights give no single best plan. None may be negative, and a move that no "

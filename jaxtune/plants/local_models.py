@@ -1,0 +1,48 @@
+"""A plant with a local model for each mode, or with a step function of the user's."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxtune.leaves import unpacked
+from jaxtune.linalg import Data
+from jaxtune.linalg.small import matvec, pick
+from jaxtune.plants.interface import PlantInstance, PlantSignals
+
+PlantStep = Callable[[PyTree, Array, Array, Array], Array]
+
+
+class _StateIsOutput(PlantInstance):
+    x0: Float[Data, " n"]
+
+    def init(self, disturbances: Array) -> Array:
+        return jnp.asarray(self.x0)
+
+    def output(self, state: Array, d: Array, step: Array) -> PlantSignals:
+        return PlantSignals(state, None)
+
+
+class LocalModelPlant(_StateIsOutput):
+    """`x+ = x_trim + A (x - x_trim) + B (u - u_trim)`, with the matrices and trims of the mode."""
+
+    A: Float[Data, "1_or_modes n n"]
+    B: Float[Data, "1_or_modes n m"]
+    x_trim: Float[Data, "modes n"]
+    u_trim: Float[Data, "modes m"]
+
+    def step(self, state: Array, u: Array, d: Array, step: Array, mode: Array) -> Array:
+        x_trim, u_trim = pick(self.x_trim, mode), pick(self.u_trim, mode)
+        forced = matvec(pick(self.B, mode), u - u_trim)
+        return x_trim + (matvec(pick(self.A, mode), state - x_trim) + forced)
+
+
+class UserStepPlant(_StateIsOutput):
+    """`x+ = plant_step(plant, x, u, mode)`."""
+
+    plant: PyTree
+    plant_step: PlantStep = eqx.field(static=True)
+
+    def step(self, state: Array, u: Array, d: Array, step: Array, mode: Array) -> Array:
+        return jnp.asarray(self.plant_step(unpacked(self.plant), state, u, mode), state.dtype)

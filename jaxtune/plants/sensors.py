@@ -1,0 +1,30 @@
+"""What a controller may measure of a plant."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxtune.linalg import Data
+from jaxtune.linalg.small import matvec, vecmat
+from jaxtune.plants.interface import PlantSignals
+
+
+class Sensors(NamedTuple):
+    """Matrices of zeros and ones, as XLA makes a product faster than it gathers entries."""
+
+    of_outputs: Float[Data, "measurements p"] | None = None  # None measures the whole state
+    of_disturbances: Float[Data, "d measured_d"] | None = None  # None measures none
+
+    def measured(
+        self, signals: PlantSignals, noise: Float[Array, " measurements"] | None
+    ) -> Float[Array, " measurements"]:
+        exact = signals.x
+        if self.of_outputs is not None and signals.y is not None:
+            exact = matvec(jnp.asarray(self.of_outputs), signals.y)
+        return exact if noise is None else exact + noise
+
+    def measured_disturbances(self, d: Float[Array, " d"]) -> Float[Array, " measured_d"]:
+        if self.of_disturbances is None:
+            return d[:0]
+        return vecmat(d, jnp.asarray(self.of_disturbances))

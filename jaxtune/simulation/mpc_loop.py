@@ -1,0 +1,50 @@
+"""A closed loop under an MPC, cut open at the QP, which each fast driver solves its own way.
+
+One step of `reference.run` is `build_qp`, then the solver, then `advance`.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxtune.controllers.mpc.controller import MPC, PreparedMPC
+from jaxtune.controllers.mpc.parametric_qp import ParametricQP
+from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
+from jaxtune.plants.interface import PlantSignals
+from jaxtune.simulation.closed_loop import ClosedLoop
+
+
+class States(NamedTuple):
+    plant: PyTree
+    prediction: Float[Array, " z"] | None  # the estimator's
+
+
+class MPCLoop(ClosedLoop):
+    controller: MPC
+    prepared: PreparedMPC
+
+    @property
+    def constraints(self) -> Constraints:
+        return self.controller.constraints
+
+    @property
+    def parametric(self) -> ParametricQP:
+        return self.prepared.parametric
+
+    def init(self) -> States:
+        return States(self.plant.init(self.scenario.disturbances), self.controller.estimator.init())
+
+    def build_qp(
+        self, states: States, last_u: Float[Array, " m"], step: Int[Array, ""]
+    ) -> tuple[StepQP, PlantSignals]:
+        now = self.scenario.at(step)
+        signals = self.plant.output(states.plant, now.disturbance, step)
+        observation = self.observe(signals, now, last_u)
+        return self.controller.build_qp(self.prepared, states.prediction, observation), signals
+
+    def advance(
+        self, states: States, z: Float[Array, " z"], u: Float[Array, " m"], step: Int[Array, ""]
+    ) -> States:
+        now = self.scenario.at(step)
+        plant = self.plant.step(states.plant, u, now.disturbance, step, now.mode)
+        return States(plant, self.controller.estimator.predict(z, u))
