@@ -9,6 +9,7 @@ import numpy as np
 from jaxtune.errors import InputError
 from jaxtune.fields import in_order, index_of, is_by_name, label
 from jaxtune.plants.parameters import UNITS, is_table
+from jaxtune.problem_arguments import ProblemArguments
 
 _SYMBOLS = {
     "state": "states",
@@ -16,13 +17,14 @@ _SYMBOLS = {
     "disturbance": "disturbances",
     "output": "outputs",
 }
-_KINDS = {"x": "state", "u": "input", "y": "output", "d": "disturbance"}
+_KINDS = {"x": "state", "u": "input", "y": "output"}
 _ENDINGS = {"min": -math.inf, "max": math.inf, "trim": 0.0, "scale": 1.0}
 # Each key's kind of signal, and its value for a signal that is left out. None is the trim.
 _KEYS: dict[str, tuple[str, float | None]] = {
     **{
         f"{x}_{end}": (kind, value) for x, kind in _KINDS.items() for end, value in _ENDINGS.items()
     },
+    "d_trim": ("disturbance", 0.0),
     "slew": ("input", math.inf),
     "x0": ("state", None),
     "u0": ("input", None),
@@ -46,36 +48,40 @@ def names_of(given: Mapping[str, Any], kind: str) -> tuple[list[str], list[str]]
     return labels or symbols, symbols
 
 
-def ordered_arguments(given: dict[str, Any]) -> dict[str, Any]:
+def ordered_arguments(given: ProblemArguments) -> dict[str, Any]:
     """Those that were given by name, as lists; and a table of units without its labels."""
     found: dict[str, Any] = {}
     for key, (kind, default) in _KEYS.items():
-        if not is_by_name(given.get(key)):
+        if not is_by_name(given.value_of(key)):
             continue
-        labels, symbols = names_of(given, kind)
+        labels, symbols = names_of(vars(given), kind)
         if not labels:
             raise InputError(
                 f"{label(key)} goes by name, but the {kind}s have none. Set model.{kind}_names, or "
                 f"give a list in the order of the {kind}s."
             )
-        if key == "noise" and (measured := given["measured_outputs"]) is not None:
+        if key == "noise" and (measured := given.measured_outputs) is not None:
             field, listed = label("measured_outputs"), np.ravel(np.array(measured, object))
             places = [index_of(field, each, labels, symbols) for each in listed]
             labels, symbols = ([names[i] for i in places if names] for names in (labels, symbols))
         defaults = np.array(
-            default if default is not None else (given | found)[f"{key[0]}_trim"], object
+            default if default is not None else (vars(given) | found)[f"{key[0]}_trim"], object
         )
-        if default is None and len(given[key]) == len(labels):
+        if default is None and len(given.value_of(key)) == len(labels):
             defaults = np.zeros(())
         elif defaults.shape not in ((), (len(labels),)):
             raise InputError(
                 f"{label(key)} leaves out a {kind}. With several trims, name each one."
             )
         values = in_order(
-            label(key), given[key], labels, symbols, np.broadcast_to(defaults, len(labels)).tolist()
+            label(key),
+            given.value_of(key),
+            labels,
+            symbols,
+            np.broadcast_to(defaults, len(labels)).tolist(),
         )
         found[key] = _by_mode(key, values)
-    parameters = given["parameters"]
+    parameters = given.parameters
     if isinstance(parameters, Mapping) and is_table(parameters.get(UNITS)):
         table = parameters[UNITS]
         columns = {name: np.asarray(table[name], np.object_) for name in list(table)}

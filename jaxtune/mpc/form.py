@@ -15,6 +15,7 @@ from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.records import Plant
 from jaxtune.problem import Listing, Measure, Space
+from jaxtune.problem_arguments import ProblemArguments
 
 
 class Form(NamedTuple):
@@ -40,17 +41,17 @@ def listing_note(listing: Listing | None, table: Parameters | None) -> list[str]
     return [counted(unit=listing.units) + f": {', '.join(names)}" * bool(names)]
 
 
-def check_hooks(given: dict[str, Any]) -> None:
+def check_hooks(given: ProblemArguments) -> None:
     for name in ("sample_plant", "sample_controller", "trajectory_cost", "plant_step"):
-        if not (given[name] is None or callable(given[name])):
-            raise InputError(f"{name} must be a function, not {given[name]!r}.")
+        if not (given.value_of(name) is None or callable(given.value_of(name))):
+            raise InputError(f"{name} must be a function, not {given.value_of(name)!r}.")
     pairs = (
         ("sample_plant", "fleet"),
         ("nominal_plant", "nominal_plants"),
         ("spec", "trajectory_cost"),
     )
     for one, other in pairs:
-        if given[one] is not None and given[other] is not None:
+        if given.value_of(one) is not None and given.value_of(other) is not None:
             raise InputError(f"{one} and {other} are alternatives. Give one of them.")
 
 

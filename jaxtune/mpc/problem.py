@@ -1,5 +1,6 @@
 """The problem of tuning the weights of a constrained MPC, in either form."""
 
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
@@ -29,6 +30,7 @@ from jaxtune.mpc.tracking import assembly as tracking
 from jaxtune.plants.records import Plant
 from jaxtune.plants.systems import is_continuous, is_system, system_arguments, tracking_arguments
 from jaxtune.problem import Problem
+from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.simulation.trajectory import Trajectory
 
 _MODEL_KEYS = {"A", "B", "Bd", "C", "dxdt", "outputs"}
@@ -159,8 +161,8 @@ class MPCProblem(Problem):
         y_scale: Any = 1.0,
         ranges: Any = None,
     ) -> None:
-        given = {key: value for key, value in locals().items() if key not in ("self", "__class__")}
-        self._arguments = dict(given)
+        arguments = {k: value for k, value in locals().items() if k not in ("self", "__class__")}
+        given = self._arguments = ProblemArguments(**arguments)
         for key in sorted(_set_keys(given)):
             if FORM_OF.get(key, form) != one_of("mpc.form", form, FORMS):
                 raise wrong_form(label(key), FORM_OF[key])
@@ -168,50 +170,43 @@ class MPCProblem(Problem):
             raise InputError(f"name must be text, not {name!r}. Put it in quotes.")
         check_hooks(given)
         if form == "tracking":
-            given |= tracking_arguments(given)
+            given = dataclasses.replace(given, **tracking_arguments(given))
         elif is_system(A):
-            given |= system_arguments(A, given)
-        given |= ordered_arguments(given)
-        self._given = given
-        self._form = (tracking if form == "tracking" else regulator).assemble(
-            given, _set_keys(given)
-        )
-        self._mpc = self._form.kernel
+            given = dataclasses.replace(given, **system_arguments(A, given))
+        given = dataclasses.replace(given, **ordered_arguments(given))
+        assemble = tracking.assemble if form == "tracking" else regulator.assemble
+        self._take_form(given, assemble(given, _set_keys(given)))
+        self._layout = layout_of(self._form)
+        for text in self._warnings:
+            warnings.warn(printable(text), JaxtuneWarning, stacklevel=2)
+
+    def _take_form(self, given: ProblemArguments, form: Form) -> None:
+        self._given, self._form, self._mpc = given, form, form.kernel
         self._version = current_code(self._mpc).version
-        threshold = (
-            1.0 if threshold is None and self._mpc.requirements.specifications else threshold
-        )
+        has_specifications = bool(self._mpc.requirements.specifications)
+        threshold = 1.0 if given.threshold is None and has_specifications else given.threshold
         super().__init__(
             self._sample_controller,
             self._sample_plant,
             self._cost,
             self._nominal_cost,
-            name=name,
+            name=given.name,
             threshold=None if threshold is None else finite_number("goal.threshold", threshold),
-            risk=probability("goal.risk", risk),
-            baseline=self._form.baseline,
+            risk=probability("goal.risk", given.risk),
+            baseline=form.baseline,
         )
-        if sample_controller is None:
-            self._space = self._form.space._replace(
-                rough=bool(self._mpc.requirements.specifications)
-            )
-        self._kernel = self._mpc
-        self._measures = self._form.measures
-        self._sizes = "; ".join([self._form.definition.sizes(), *self._form.tables])
-        self._layout, self._warnings = layout_of(self._form), tuple(self._form.warnings)
-        for text in self._warnings:
-            warnings.warn(printable(text), JaxtuneWarning, stacklevel=2)
-        functions = sorted(key for key, value in given.items() if callable(value))
-        self._description = {
-            "complete": not functions,
-            "functions": functions,
-            "mpc": self._form.data,
-        }
+        if given.sample_controller is None:
+            self._space = form.space._replace(rough=has_specifications)
+        self._kernel, self._measures = self._mpc, form.measures
+        self._sizes = "; ".join([form.definition.sizes(), *form.tables])
+        self._warnings = tuple(form.warnings)
+        functions = sorted(key for key, value in vars(given).items() if callable(value))
+        self._description = {"complete": not functions, "functions": functions, "mpc": form.data}
 
     @property
     def form(self) -> str:
         """Which MPC this is."""
-        return self._given["form"]
+        return self._given.form
 
     @property
     def model(self) -> Plant:
@@ -237,17 +232,17 @@ class MPCProblem(Problem):
 
     def replace(self, **changes: Any) -> "MPCProblem":
         """The same problem with `changes` to its arguments."""
-        for key in changes.keys() - self._given.keys():
-            raise InputError(f"MPCProblem has no argument '{key}'. {nearest(key, self._given)}")
-        given = self._arguments if self.form == "tracking" else self._given
+        given = vars(self._arguments if self.form == "tracking" else self._given)
+        for key in changes.keys() - given.keys():
+            raise InputError(f"MPCProblem has no argument '{key}'. {nearest(key, given)}")
         if is_system(changes.get("A")):
             # What the old model settled, or gave beside it, is now the new system's to settle.
             stale = {"B": None, "continuous": False} | {
-                key: self._arguments[key] for key in given if key.endswith(("C", "_names"))
+                key: self._arguments.value_of(key) for key in given if key.endswith(("C", "_names"))
             }
             given = given | stale | ({} if is_continuous(changes["A"]) else {"dt": None})
         problem = MPCProblem(**given | changes)
-        problem._arguments = self._arguments | changes
+        problem._arguments = dataclasses.replace(self._arguments, **changes)
         return problem
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -270,11 +265,13 @@ class MPCProblem(Problem):
         return self._call(compiled.nominal_outcome, self._mpc.full_weights(weights)).cost
 
 
-def _set_keys(given: dict[str, Any]) -> set[str]:
+def _set_keys(given: ProblemArguments) -> set[str]:
     """The arguments that differ from their defaults."""
     defaults = inspect.signature(MPCProblem).parameters
     plain = (type(None), bool, int, float, str)
-    return {k for k, v in given.items() if not (isinstance(v, plain) and v == defaults[k].default)}
+    return {
+        k for k, v in vars(given).items() if not (isinstance(v, plain) and v == defaults[k].default)
+    }
 
 
 def from_description(description: dict[str, Any], **goal: Any) -> MPCProblem | None:

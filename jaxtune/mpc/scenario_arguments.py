@@ -10,26 +10,27 @@ from jaxtune.fields import counted, label, numbers, vector
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.sampling import UnitSampler
+from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.scenarios.profiles import StepProfile
 from jaxtune.scenarios.signal_tables import SignalNames, has_names, rows_by_name
 
 
 def with_tables_read(
-    given: dict[str, Any], d: TrackingDefinition
+    given: ProblemArguments, d: TrackingDefinition
 ) -> tuple[dict[str, Any], list[str]]:
     """The tables that have a header, as rows in the order of the signals; and what each held."""
     found, notes = {}, []
     for key, kind in (("reference", "output"), ("disturbance", "disturbance")):
-        if not has_names(given[key]):
+        if not has_names(given.value_of(key)):
             continue
         symbols = d.symbols[kind] or d.labels[kind]
         names = [list(pair) for pair in zip(d.labels[kind], symbols, strict=True)]
         wanted = d.tracked_outputs if key == "reference" else list(range(len(names)))
-        source = f"{label(key)}: {getattr(given[key], 'path', '')}".removesuffix(": ")
+        source = f"{label(key)}: {getattr(given.value_of(key), 'path', '')}".removesuffix(": ")
         try:
             if not wanted:
                 raise InputError("The model has no disturbances. Add one.")
-            found[key], text = rows_by_name(given[key], SignalNames(names, wanted), d.dt)
+            found[key], text = rows_by_name(given.value_of(key), SignalNames(names, wanted), d.dt)
         except InputError as error:
             where = label(key) if "line" in str(error) else source
             raise InputError(f"{where}: {error}") from None
@@ -63,10 +64,13 @@ def refuse_late_tables(
 
 
 def unit_sampler(
-    given: dict[str, Any], parameters: Parameters, d: TrackingDefinition, error_shapes: tuple | None
+    given: ProblemArguments,
+    parameters: Parameters,
+    d: TrackingDefinition,
+    error_shapes: tuple | None,
 ) -> UnitSampler:
     def spread(key: str, size: int) -> np.ndarray | None:
-        value = numbers(key, nominal(key, given[key], parameters))
+        value = numbers(key, nominal(key, given.value_of(key), parameters))
         if np.any(value < 0):
             raise InputError(f"{label(key)} is a standard deviation, so it must not be negative.")
         if value.any() and not size:

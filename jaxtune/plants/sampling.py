@@ -16,6 +16,7 @@ from jaxtune.plants.discretisation import zero_order_hold
 from jaxtune.plants.parameters import Parameters, Values
 from jaxtune.plants.records import Plant, Unit
 from jaxtune.problem import BuiltInSampler, Listing
+from jaxtune.problem_arguments import ProblemArguments
 
 
 class PlantSampler(BuiltInSampler):
@@ -67,10 +68,10 @@ class FleetSampler(PlantSampler):
         return jax.random.randint(key, (), 0, self.listing.units)
 
 
-def entry_spreads(given: dict[str, Any], A: np.ndarray, B: np.ndarray) -> dict[str, Any]:
-    data: dict[str, Any] = {"relative": float(vector("relative", given["relative"], 1)[0])}
+def entry_spreads(given: ProblemArguments, A: np.ndarray, B: np.ndarray) -> dict[str, Any]:
+    data: dict[str, Any] = {"relative": float(vector("relative", given.relative, 1)[0])}
     for key, model in (("A_std", A), ("B_std", B)):
-        spread = numbers(key, given[key])
+        spread = numbers(key, given.value_of(key))
         if spread.ndim:
             one_column = spread.ndim == 1 and model.shape[2] == 1
             spread = matrices(key, spread[:, None] if one_column else spread, *model.shape[1:])

@@ -16,6 +16,7 @@ from jaxtune.plants.parameters import Parameters, Values
 from jaxtune.plants.parametric_arrays import ParametricArray, nominal, parametric_array
 from jaxtune.plants.records import Plant
 from jaxtune.plants.sampling import entry_spreads
+from jaxtune.problem_arguments import ProblemArguments
 
 
 class _StateSpacePlant(PlantInstance):
@@ -57,12 +58,14 @@ class _StateSpace(PlantFamily):
         return _StateSpacePlant(jnp.hstack(held).T, self.C(values).T, self.trim, self.x0(values))
 
 
-def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
+def state_space(given: ProblemArguments, parameters: Parameters, dt: float) -> Model:
     def matrix(key: str, default: Any, rows: int | None, columns: int | None) -> ParametricArray:
-        if given[key] is None and default is None:
+        if given.value_of(key) is None and default is None:
             raise InputError(f"{label(key)} is missing. State space needs both A and B.")
-        found = parametric_array(key, default if given[key] is None else given[key], parameters)
-        if given[key] is None:
+        found = parametric_array(
+            key, default if given.value_of(key) is None else given.value_of(key), parameters
+        )
+        if given.value_of(key) is None:
             return found
         if len(checked := matrices(key, found.nominal, rows, columns)) > 1:
             raise InputError(
@@ -78,11 +81,13 @@ def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Mod
     B, Bd = matrix("B", None, states, None), matrix("Bd", np.zeros((states, 0)), states, None)
     C = matrix("C", np.eye(states), None, states)
     sizes = {"x_trim": states, "u_trim": B.nominal.shape[1], "d_trim": Bd.nominal.shape[1]}
-    x, u, d = (vector(key, nominal(key, given[key], parameters), n) for key, n in sizes.items())
+    x, u, d = (
+        vector(key, nominal(key, given.value_of(key), parameters), n) for key, n in sizes.items()
+    )
     trim = Trim(x, u, d, C.nominal @ x)
 
     held = A.nominal[None], np.hstack([B.nominal, Bd.nominal])[None]
-    continuous = flag("continuous", given["continuous"])
+    continuous = flag("continuous", given.continuous)
     (Ad,), (both,) = discretised(*held, dt) if continuous else held
     linear = Linear(
         Ad, both[:, : len(u)], both[:, len(u) :], C.nominal, np.zeros((len(trim.y), len(d)))
@@ -105,6 +110,8 @@ def state_space(given: dict[str, Any], parameters: Parameters, dt: float) -> Mod
     return Model(family, linear.with_disturbances, trim, {}, shapes if vary else None)
 
 
-def first_state(given: dict[str, Any], parameters: Parameters, trim: np.ndarray) -> ParametricArray:
-    found = parametric_array("x0", trim if given["x0"] is None else given["x0"], parameters)
+def first_state(
+    given: ProblemArguments, parameters: Parameters, trim: np.ndarray
+) -> ParametricArray:
+    found = parametric_array("x0", trim if given.x0 is None else given.x0, parameters)
     return found.shaped(vector("x0", found.nominal, len(trim)))

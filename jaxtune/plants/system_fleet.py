@@ -24,6 +24,7 @@ from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
 from jaxtune.plants.systems import check_linear, is_system, sample_time
 from jaxtune.plants.transfer.realisation import companion_form, polynomials_of, realised
+from jaxtune.problem_arguments import ProblemArguments
 
 NUMBER = "system"
 KEYS = ("fleet", "nominal_plant", "nominal_plants")
@@ -72,24 +73,24 @@ def _listed(given: Any) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list) else [given]
 
 
-def has_systems(given: dict[str, Any]) -> bool:
-    plants = (plant for key in KEYS for plant in _listed(given[key]))
+def has_systems(given: ProblemArguments) -> bool:
+    plants = (plant for key in KEYS for plant in _listed(given.value_of(key)))
     return any(isinstance(plant, Mapping) or is_system(plant) for plant in plants)
 
 
 def system_fleet(
-    given: dict[str, Any], parameters: Parameters, model: Model, dt: float
+    given: ProblemArguments, parameters: Parameters, model: Model, dt: float
 ) -> SystemFleet:
     """Each system has the model's outputs and inputs, and may have its disturbances after those."""
-    if given["fleet"] is None or NUMBER in parameters.known:
+    if given.fleet is None or NUMBER in parameters.known:
         raise InputError(
             f"Systems as plants need a fleet of them, and no parameter named '{NUMBER}'."
         )
     trim, own = model.trim, model.linear(list(range(len(model.trim.d))))
     data: dict[str, list[dict[str, Any]]] = {}
-    for key in (key for key in KEYS if given[key] is not None):
+    for key in (key for key in KEYS if given.value_of(key) is not None):
         data[key] = []
-        for index, system in enumerate(_listed(given[key])):
+        for index, system in enumerate(_listed(given.value_of(key))):
             try:
                 data[key].append(_matrices(system, given, parameters, own, dt))
             except InputError as error:
@@ -127,7 +128,7 @@ def system_fleet(
 
 
 def _matrices(
-    system: Any, given: dict[str, Any], parameters: Parameters, model: Linear, dt: float
+    system: Any, given: ProblemArguments, parameters: Parameters, model: Linear, dt: float
 ) -> dict[str, Any]:
     """The fields of a `Linear`, with the model's own disturbances if the system has none."""
     if isinstance(system, Mapping) and set(system) == {*Linear._fields, "has_model_states"}:
@@ -153,10 +154,10 @@ def _matrices(
             f"It has {len(C)} outputs and {B.shape[1]} inputs. Give it the model's {outputs} and "
             f"{inputs}, with no feed-through, and then any disturbances as further inputs."
         )
-    same_states = hasattr(system, "A") and given["A"] is not None and A.shape == model.A.shape
+    same_states = hasattr(system, "A") and given.A is not None and A.shape == model.A.shape
     lacks_disturbances = B.shape[1] < inputs + disturbances
-    if lacks_disturbances and same_states and given["continuous"] and not own_dt:
-        Bd = np.reshape(nominal("Bd", given["Bd"], parameters), model.Bd.shape)
+    if lacks_disturbances and same_states and given.continuous and not own_dt:
+        Bd = np.reshape(nominal("Bd", given.Bd, parameters), model.Bd.shape)
         B, D, lacks_disturbances = np.hstack([B, Bd]), np.hstack([D, model.Dd]), False
     if not own_dt:
         (A,), (B,) = discretised(A[None], B[None], dt)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtune.errors import InputError, positive_number
 from jaxtune.plants.discretisation import discretised
 from jaxtune.plants.transfer.realisation import polynomials_of, realised
+from jaxtune.problem_arguments import ProblemArguments
 
 
 def is_system(value: Any) -> bool:
@@ -26,8 +27,7 @@ def is_continuous(systems: Any) -> bool:
 
 def plant_of(systems: Any, dt: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Discrete-time `A` and `B` of a member of the fleet, at the model's sample time."""
-    unset = dict.fromkeys(("B", "state_names", "input_names"))
-    found = system_arguments(systems, unset | {"C": (), "dt": dt, "continuous": False})
+    found = system_arguments(systems, ProblemArguments.only(C=(), dt=dt, continuous=False))
     A, B = np.array(found["A"], float), np.array(found["B"], float)
     if not found["continuous"]:
         return A, B
@@ -36,10 +36,10 @@ def plant_of(systems: Any, dt: float | None) -> tuple[np.ndarray, np.ndarray]:
     return discretised(A, B, dt)
 
 
-def system_arguments(systems: Any, given: dict[str, Any]) -> dict[str, Any]:
+def system_arguments(systems: Any, given: ProblemArguments) -> dict[str, Any]:
     """The arguments of `MPCProblem` that the systems settle."""
     systems = list(systems) if isinstance(systems, list | tuple) else [systems]
-    if given["B"] is not None:
+    if given.B is not None:
         raise InputError("B comes from the system. Give a system, or A and B, but not both.")
     for index, system in enumerate(systems):
         check_linear(f"System {index}", system)
@@ -48,29 +48,29 @@ def system_arguments(systems: Any, given: dict[str, Any]) -> dict[str, Any]:
                 f"System {index} is a {type(system).__name__}, but bounds and weights need its "
                 "states. Convert it with control.ss(system) or system.to_ss()."
             )
-        if given["C"] is None and np.any(system.D):
+        if given.C is None and np.any(system.D):
             raise InputError(
                 f"System {index} has a non-zero D, but the outputs here are C x. Pass C= to "
                 "choose the outputs, or put the direct term in trajectory_cost."
             )
-    times = [sample_time(index, system, given["dt"]) for index, system in enumerate(systems)]
+    times = [sample_time(index, system, given.dt) for index, system in enumerate(systems)]
     if not np.allclose(times, times[0], rtol=1e-9, atol=0):
         raise InputError(
             f"The systems differ in sample time dt: {times}, where 0 is continuous. "
             "Resample them to one."
         )
-    continuous, dt = times[0] == 0, given["dt"]
+    continuous, dt = times[0] == 0, given.dt
     if not continuous and dt is not None and not np.isclose(dt, times[0], rtol=1e-9, atol=0):
         raise InputError(f"dt is {dt}, but the system's sample time is {times[0]}. Leave dt out.")
-    if given["continuous"] and not continuous:
+    if given.continuous and not continuous:
         raise InputError(f"continuous is set, but the system has the sample time {times[0]}.")
     settled: dict[str, Any] = {"continuous": continuous, "dt": dt if continuous else times[0]}
-    for name in ("A", "B") if given["C"] is not None else ("A", "B", "C"):
+    for name in ("A", "B") if given.C is not None else ("A", "B", "C"):
         settled[name] = [np.asarray(getattr(system, name)) for system in systems]
         if len({matrix.shape for matrix in settled[name]}) > 1:
             raise InputError(f"The systems differ in the shape of {name}. Give them one size.")
-    for kind in ("state", "input") if given["C"] is not None else ("state", "input", "output"):
-        if given[f"{kind}_names"] is None:
+    for kind in ("state", "input") if given.C is not None else ("state", "input", "output"):
+        if given.value_of(f"{kind}_names") is None:
             settled[f"{kind}_names"] = getattr(systems[0], f"{kind}_labels", None)
     return settled
 
@@ -89,32 +89,32 @@ def sample_time(index: int, system: Any, dt: Any) -> float:
     return float(system.dt)
 
 
-def tracking_arguments(given: dict[str, Any]) -> dict[str, Any]:
+def tracking_arguments(given: ProblemArguments) -> dict[str, Any]:
     """The arguments of a tracking problem that its systems settle, given as `A`, `G` or `Gd`."""
     settled: dict[str, Any] = {}
     for key in ("A", "G"):
-        system = given[key]
+        system = given.value_of(key)
         if isinstance(system, list | tuple) or not is_system(system):
             continue
-        if given["G" if key == "A" else "A"] is not None:
+        if given.value_of("G" if key == "A" else "A") is not None:
             raise InputError("The model has A and G. Give one of them.")
         check_linear(f"model.{key}", system)
-        if hasattr(system, "A") and (given["Gd"] is None or system.dt):
+        if hasattr(system, "A") and (given.Gd is None or system.dt):
             if np.any(system.D):
                 raise InputError("The system has direct feed-through from the input: D is not 0.")
             settled |= {key: None} | system_arguments(system, given)
-        elif dt := sample_time(0, system, given["dt"]):
-            if given["dt"] is not None and not np.isclose(given["dt"], dt, rtol=1e-9, atol=0):
-                raise InputError(f"dt is {given['dt']}, but the system's is {dt}. Leave dt out.")
+        elif dt := sample_time(0, system, given.dt):
+            if given.dt is not None and not np.isclose(given.dt, dt, rtol=1e-9, atol=0):
+                raise InputError(f"dt is {given.dt}, but the system's is {dt}. Leave dt out.")
             matrices = realised(polynomials_of(system))
             settled |= {key: None, "dt": dt} | dict(zip("ABC", matrices, strict=True))
         else:
             settled |= {key: None} | {"G": _as_text(system)}
     for key in ("G", "Gd"):
-        if given[key] is not None and key not in settled:
-            settled[key] = _as_text(given[key])
-    if hasattr(given["dxdt"], "updfcn"):
-        check_linear("model.dxdt", given["dxdt"])
+        if given.value_of(key) is not None and key not in settled:
+            settled[key] = _as_text(given.value_of(key))
+    if hasattr(given.dxdt, "updfcn"):
+        check_linear("model.dxdt", given.dxdt)
     return settled
 
 

@@ -29,6 +29,7 @@ from jaxtune.fields import (
 from jaxtune.linalg.structure import unreached_pole
 from jaxtune.plants.discretisation import discretised
 from jaxtune.plants.sampling import entry_spreads
+from jaxtune.problem_arguments import ProblemArguments
 
 _BOUNDS = {"x_min": -np.inf, "x_max": np.inf, "u_min": -np.inf, "u_max": np.inf, "slew": np.inf}
 
@@ -81,7 +82,7 @@ class RegulatorDefinition:
         return discretised(self.A, self.B, self.dt)
 
 
-def define(given: dict[str, Any]) -> RegulatorDefinition:
+def define(given: ProblemArguments) -> RegulatorDefinition:
     """Check and complete the arguments of `MPCProblem`."""
     data = _model(given)
     data |= entry_spreads(given, data["A"], data["B"]) | _constraints(given, *data["B"].shape[1:])
@@ -93,59 +94,61 @@ def define(given: dict[str, Any]) -> RegulatorDefinition:
     return definition
 
 
-def _model(given: dict[str, Any]) -> dict[str, Any]:
+def _model(given: ProblemArguments) -> dict[str, Any]:
     for key in ("A", "B"):
-        if given[key] is None:
+        if given.value_of(key) is None:
             raise InputError(f"{label(key)} is missing. The model needs both A and B.")
-    A = matrices("A", given["A"], None, None)
+    A = matrices("A", given.A, None, None)
     states = whole_number("The number of states in model.A", A.shape[1], 1, MOST_STATES)
     if A.shape[2] != states:
         raise InputError(
-            f"model.A has shape {np.shape(given['A'])}. Give a square matrix, or a list of one "
+            f"model.A has shape {np.shape(given.A)}. Give a square matrix, or a list of one "
             "for each mode."
         )
-    B = matrices("B", given["B"], states, None)
+    B = matrices("B", given.B, states, None)
     inputs = whole_number("The number of inputs in model.B", B.shape[2], 1, MOST_INPUTS)
     if len(A) != len(B) and min(len(A), len(B)) > 1:
         raise InputError(
             f"model.B has {len(B)} matrices but model.A has {len(A)}. Make them agree."
         )
     A, B = (np.broadcast_to(a, (max(len(A), len(B)), *a.shape[1:])).copy() for a in (A, B))
-    C = matrices("C", np.eye(states) if given["C"] is None else given["C"], None, states)
-    if flag("continuous", given["continuous"]) and given["dt"] is None:
+    C = matrices("C", np.eye(states) if given.C is None else given.C, None, states)
+    if flag("continuous", given.continuous) and given.dt is None:
         raise InputError("model.dt is missing. A continuous model needs a sample time.")
-    dt = given["dt"]
+    dt = given.dt
     return {
         "A": A,
         "B": B,
         "C": C,
         "dt": None if dt is None else positive_number("model.dt, the sample time,", dt),
-        "continuous": bool(given["continuous"]),
-        "x_trim": vectors("x_trim", given["x_trim"], states),
-        "u_trim": vectors("u_trim", given["u_trim"], inputs),
-        "state_names": (state_names := names("state_names", given["state_names"], "x", states)),
-        "input_names": names("input_names", given["input_names"], "u", inputs),
+        "continuous": bool(given.continuous),
+        "x_trim": vectors("x_trim", given.x_trim, states),
+        "u_trim": vectors("u_trim", given.u_trim, inputs),
+        "state_names": (state_names := names("state_names", given.state_names, "x", states)),
+        "input_names": names("input_names", given.input_names, "u", inputs),
         "output_names": state_names
-        if given["C"] is None and given["output_names"] is None
-        else names("output_names", given["output_names"], "y", C.shape[1]),
+        if given.C is None and given.output_names is None
+        else names("output_names", given.output_names, "y", C.shape[1]),
     }
 
 
-def _constraints(given: dict[str, Any], states: int, inputs: int) -> dict[str, Any]:
+def _constraints(given: ProblemArguments, states: int, inputs: int) -> dict[str, Any]:
     data: dict[str, Any] = {
-        "horizon": whole_number("mpc.horizon", given["horizon"], 1, MOST_HORIZON),
-        "solver": one_of("mpc.solver", given["solver"], SOLVERS),
+        "horizon": whole_number("mpc.horizon", given.horizon, 1, MOST_HORIZON),
+        "solver": one_of("mpc.solver", given.solver, SOLVERS),
     }
     for key, no_bound in _BOUNDS.items():
-        value = no_bound if given[key] is None else given[key]
+        value = no_bound if given.value_of(key) is None else given.value_of(key)
         data[key] = vectors(key, value, states if key[0] == "x" else inputs, infinite=True)
     for matrix, level, size in (("M", "f", states), ("E", "h", inputs)):
         data[matrix] = data[level] = None
-        if (given[matrix] is None) != (given[level] is None):
+        if (given.value_of(matrix) is None) != (given.value_of(level) is None):
             raise InputError(f"{label(matrix)} and {label(level)} go together. Give both.")
-        if given[matrix] is not None:
-            data[matrix] = matrices(matrix, given[matrix], None, size)
-            data[level] = vectors(level, given[level], data[matrix].shape[1], infinite=True)
+        if given.value_of(matrix) is not None:
+            data[matrix] = matrices(matrix, given.value_of(matrix), None, size)
+            data[level] = vectors(
+                level, given.value_of(level), data[matrix].shape[1], infinite=True
+            )
     return data
 
 
@@ -164,14 +167,14 @@ def _share_among_modes(data: dict[str, Any]) -> None:
         data[key] = np.broadcast_to(data[key], (modes, *data[key].shape[1:])).copy()
 
 
-def _scenario(given: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
-    if given["steps"] is None:
+def _scenario(given: ProblemArguments, data: dict[str, Any]) -> dict[str, Any]:
+    if given.steps is None:
         raise InputError("scenario.steps is missing. Say how many steps each mode lasts.")
     try:
-        modes = whole_numbers("modes", given["modes"], 0, len(data["x_trim"]) - 1)
+        modes = whole_numbers("modes", given.modes, 0, len(data["x_trim"]) - 1)
     except InputError as error:
         raise InputError(f"{error} Modes count from 0.") from None
-    steps = whole_numbers("steps", given["steps"], 1, MOST_STEPS)
+    steps = whole_numbers("steps", given.steps, 1, MOST_STEPS)
     if len(steps) not in (1, len(modes)):
         raise InputError(
             f"scenario.steps has {len(steps)} entries but scenario.modes has {len(modes)}. "
@@ -181,14 +184,18 @@ def _scenario(given: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
     whole_number("The sum of scenario.steps", steps.sum(), 1, MOST_STEPS)
     start = {}
     for key, trim in (("x0", data["x_trim"][modes[0]]), ("u0", data["u_trim"][modes[0]])):
-        start[key] = vector(key, trim if given[key] is None else given[key], len(trim))
+        start[key] = vector(
+            key, trim if given.value_of(key) is None else given.value_of(key), len(trim)
+        )
     return {"modes": modes, "steps": steps, **start}
 
 
-def _search(given: dict[str, Any], states: int, inputs: int) -> dict[str, Any]:
-    data: dict[str, Any] = {k: positive_number(label(k), given[k]) for k in ("q_mean", "r_mean")}
+def _search(given: ProblemArguments, states: int, inputs: int) -> dict[str, Any]:
+    data: dict[str, Any] = {
+        k: positive_number(label(k), given.value_of(k)) for k in ("q_mean", "r_mean")
+    }
     for key, size in (("x_scale", states), ("u_scale", inputs)):
-        data[key] = positive_vector(key, given[key], size)
+        data[key] = positive_vector(key, given.value_of(key), size)
     return data
 
 

@@ -27,6 +27,7 @@ from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.state_space import state_space
 from jaxtune.plants.transfer.model import transfer
+from jaxtune.problem_arguments import ProblemArguments
 
 # Each way of writing the plant, by its first key, and the keys that only some ways have.
 _WAYS = {
@@ -80,7 +81,7 @@ class TrackingDefinition:
 
 
 def define(
-    given: dict[str, Any], set_keys: set[str], parameters: Parameters
+    given: ProblemArguments, set_keys: set[str], parameters: Parameters
 ) -> tuple[TrackingDefinition, Model]:
     """`set_keys` are those that the user gave."""
     if len(ways := [key for key in _WAYS if key in set_keys]) != 1:
@@ -90,9 +91,9 @@ def define(
     for key in sorted(set_keys & {k for _, keys in _WAYS.values() for k in keys.split()}):
         if key not in allowed.split():
             raise InputError(f"{label(key)} does not go with model.{ways[0]}. Leave it out.")
-    if given["dt"] is None:
+    if given.dt is None:
         raise InputError("model.dt is missing. Give the sample time.")
-    dt = positive_number("model.dt, the sample time,", nominal("dt", given["dt"], parameters))
+    dt = positive_number("model.dt, the sample time,", nominal("dt", given.dt, parameters))
     model = build(given, parameters, dt)
     trim = model.trim
     whole_number("The number of inputs", len(trim.u), 1, fields.MOST_INPUTS)
@@ -101,13 +102,16 @@ def define(
     symbols = {kind: model.symbols.get(f"{kind}s", []) for kind in _LETTERS}
     labels = {
         kind: fields.names(
-            f"{kind}_names", given[f"{kind}_names"] or symbols[kind] or None, letter, len(at)
+            f"{kind}_names",
+            given.value_of(f"{kind}_names") or symbols[kind] or None,
+            letter,
+            len(at),
         )
         for (kind, letter), at in zip(_LETTERS.items(), trim, strict=True)
     }
 
     def chosen(key: str, kind: str, everything: bool) -> list[int]:
-        if (value := given[key]) is None:
+        if (value := given.value_of(key)) is None:
             return list(range(len(labels[kind]))) if everything else []
         items = value if isinstance(value, list | tuple | np.ndarray) else [value]
         found = [index_of(label(key), item, labels[kind], symbols[kind]) for item in items]
@@ -117,12 +121,12 @@ def define(
 
     measured = chosen("measured_outputs", "output", True)
     known = chosen("measured_disturbances", "disturbance", False)
-    linear, asked = model.linear(known), given["offset_model"]
+    linear, asked = model.linear(known), given.offset_model
     asked = asked if asked is None else one_of("mpc.offset_model", asked, OFFSET_MODELS)
     integrators = choose_integrators(linear, measured, asked)
-    horizon = whole_number("mpc.horizon", given["horizon"], 1, fields.MOST_HORIZON)
-    moves = horizon if given["control_horizon"] is None else given["control_horizon"]
-    if given["steps"] is None:
+    horizon = whole_number("mpc.horizon", given.horizon, 1, fields.MOST_HORIZON)
+    moves = horizon if given.control_horizon is None else given.control_horizon
+    if given.steps is None:
         raise InputError("scenario.steps is missing. Say how many steps the test lasts.")
     definition = TrackingDefinition(
         dt=dt,
@@ -137,21 +141,21 @@ def define(
         tracked_outputs=chosen("tracked_outputs", "output", True),
         horizon=horizon,
         control_horizon=whole_number("mpc.control_horizon", moves, 1, horizon),
-        preview=flag("preview", given["preview"]),
-        slack_weight=positive_number("mpc.slack_weight", given["slack_weight"]),
-        solver=one_of("mpc.solver", given["solver"], SOLVERS),
-        steps=whole_number("scenario.steps", given["steps"], 1, fields.MOST_STEPS),
+        preview=flag("preview", given.preview),
+        slack_weight=positive_number("mpc.slack_weight", given.slack_weight),
+        solver=one_of("mpc.solver", given.solver, SOLVERS),
+        steps=whole_number("scenario.steps", given.steps, 1, fields.MOST_STEPS),
         **_vectors(given, parameters, trim),
     )
     _check_bounds(definition)
     return definition, model
 
 
-def _vectors(given: dict[str, Any], parameters: Parameters, trim: Trim) -> dict[str, Any]:
+def _vectors(given: ProblemArguments, parameters: Parameters, trim: Trim) -> dict[str, Any]:
     defaults = {"u_min": -np.inf, "y_min": -np.inf, "u0": trim.u}
     found = {}
     for key in ("u_min", "u_max", "slew", "y_min", "y_max", "u0", "u_scale", "y_scale"):
-        value = defaults.get(key, np.inf) if given[key] is None else given[key]
+        value = defaults.get(key, np.inf) if given.value_of(key) is None else given.value_of(key)
         value, size = nominal(key, value, parameters), len(trim.y if key[0] == "y" else trim.u)
         if key.endswith("scale"):
             found[key] = positive_vector(key, value, size)

@@ -33,6 +33,7 @@ from jaxtune.plants.sensors import Sensors
 from jaxtune.plants.systems import is_system, plant_of
 from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
+from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.scenarios.schedule import schedule_of
 
 MOST_QP_VARIABLES = 5000
@@ -51,10 +52,10 @@ class Hooks(NamedTuple):
     fleet: PyTree
 
 
-def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
-    parameters = define_parameters(given["parameters"])
+def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
+    parameters = define_parameters(given.parameters)
     d = define(at_nominal(given, parameters))
-    hooks = Hooks(*(given[key] for key in Hooks._fields))
+    hooks = Hooks(*(given.value_of(key) for key in Hooks._fields))
     model = Plant(*d.discrete_models())
     deviation = Plant(np.hypot(d.relative * d.A, d.A_std), np.hypot(d.relative * d.B, d.B_std))
     draw_plant: Any = GaussianPlants(
@@ -76,7 +77,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     layout, bounded, limits = _limits(d)
     modes, signals = np.repeat(d.modes, d.steps), signals_of(d)
     requirements, measures = define_requirements(
-        given["spec"], signals, ("state", "combination"), len(modes), d.dt or 1
+        given.spec, signals, ("state", "combination"), len(modes), d.dt or 1
     )
     refuse_idle_overshoot(requirements, partial(_is_idle, d, modes))
     draw_weights = HaarWeightSampler(
@@ -108,14 +109,14 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
 
     # Linear plants are data that a saved run can hold. Functions are only named.
     data = asdict(d) | {
-        key: as_data(given[key]) for key in set_keys & {"spec", "baseline", "parameters"}
+        key: as_data(given.value_of(key)) for key in set_keys & {"spec", "baseline", "parameters"}
     }
-    data |= {key: as_data(given[key]) for key in "ABC" if getattr(plants, key).expressions}
+    data |= {key: as_data(given.value_of(key)) for key in "ABC" if getattr(plants, key).expressions}
     if hooks.plant_step is None and hooks.fleet is not None:
         data["fleet"] = _as_saved(draw_plant.plants)
     if hooks.plant_step is None and set_keys & {"nominal_plant", "nominal_plants"}:
         data["nominal_plants"] = _as_saved(nominal)
-    baseline = define_baseline(d, given["baseline"])
+    baseline = define_baseline(d, given.baseline)
     space = Space(guesses(d), parametrised=True, parts=len(d.A))
     plant = partial(plants.given, model)
     warnings = [] if own_plants else unused_warnings(parameters, plants.effect_of)

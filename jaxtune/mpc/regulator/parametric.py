@@ -1,5 +1,6 @@
 """The regulator's plants where its model is written in physical parameters."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -18,21 +19,22 @@ from jaxtune.plants.parametric_arrays import ParametricArray, certain, nominal, 
 from jaxtune.plants.records import ParametricPlant, Plant
 from jaxtune.plants.sampling import PlantSampler
 from jaxtune.problem import Listing
+from jaxtune.problem_arguments import ProblemArguments
 
 _WORDS = ("continuous", "form", "solver", "state_names", "input_names", "output_names")
 
 
-def at_nominal(given: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
+def at_nominal(given: ProblemArguments, parameters: Parameters) -> ProblemArguments:
     """The arguments with numbers in place of expressions."""
-    found = dict(given)
+    found: dict[str, Any] = {}
     for table, keys in TABLES["regulator"].items():
         for key in set(keys) - set(_WORDS):
-            if key in "ABC" and callable(given[key]):
-                found[key] = parametric_array(key, given[key], parameters).nominal
+            if key in "ABC" and callable(given.value_of(key)):
+                found[key] = parametric_array(key, given.value_of(key), parameters).nominal
             else:
                 resolved = certain if table == "scenario" else nominal
-                found[key] = resolved(key, given[key], parameters)
-    return found
+                found[key] = resolved(key, given.value_of(key), parameters)
+    return replace(given, **found)
 
 
 class ParametricPlants(PlantSampler):
@@ -46,12 +48,12 @@ class ParametricPlants(PlantSampler):
 
     @staticmethod
     def of(
-        given: dict[str, Any], parameters: Parameters, d: RegulatorDefinition
+        given: ProblemArguments, parameters: Parameters, d: RegulatorDefinition
     ) -> "ParametricPlants":
         A, B, C = (
-            parametric_array(key, checked if given[key] is None else given[key], parameters).shaped(
-                checked
-            )
+            parametric_array(
+                key, checked if given.value_of(key) is None else given.value_of(key), parameters
+            ).shaped(checked)
             for key, checked in zip("ABC", (d.A, d.B, d.C), strict=True)
         )
         dt = np.array(d.dt) if d.continuous else None

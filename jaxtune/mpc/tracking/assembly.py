@@ -33,22 +33,23 @@ from jaxtune.plants.sensors import Sensors
 from jaxtune.plants.system_fleet import has_systems, system_fleet
 from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
+from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.scenarios.profiles import step_profile
 from jaxtune.scenarios.schedule import schedule_of
 
 _NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants")
 
 
-def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
-    parameters = define_parameters(given["parameters"])
+def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
+    parameters = define_parameters(given.parameters)
     d, model = define(given, set_keys, parameters)
     parameters = replace(parameters, structural=model.structural)
     tables, notes = with_tables_read(given, d)
-    given = given | tables
-    baseline, draw_weights = define_weights(d, given["baseline"], given["ranges"])
+    given = replace(given, **tables)
+    baseline, draw_weights = define_weights(d, given.baseline, given.ranges)
     layout, prediction, limits = define_prediction(d, baseline)
     signals = _signals(d)
-    requirements, measures = define_requirements(given["spec"], signals, ("output",), d.steps, d.dt)
+    requirements, measures = define_requirements(given.spec, signals, ("output",), d.steps, d.dt)
     x0 = getattr(model.family, "x0", None)
     at_rest = x0 is None or np.array_equal(x0.nominal, d.trim.x)
     systems = system_fleet(given, parameters, model, d.dt) if has_systems(given) else None
@@ -64,7 +65,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
     units = unit_sampler(given, parameters, d, model.error_shapes)
     if systems is not None:
         nominal_plants = [units.quiet(system=number) for number in systems.nominal]
-        given = given | {"fleet": None, "nominal_plants": nominal_plants}
+        given = replace(given, fleet=None, nominal_plants=nominal_plants)
 
     def plants(name: str, value: Any) -> Unit:
         form = jax.tree.map(np.shape, units.quiet())
@@ -73,26 +74,26 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
             raise InputError(f"{name} must be a list of plants from problem.plant(name=value).")
         return found
 
-    one = units.quiet() if given["nominal_plant"] is None else given["nominal_plant"]
-    nominal = plants("nominal_plants", given["nominal_plants"] or [one])
-    fleet = None if given["fleet"] is None else FleetSampler(plants("fleet", given["fleet"]))
+    one = units.quiet() if given.nominal_plant is None else given.nominal_plant
+    nominal = plants("nominal_plants", given.nominal_plants or [one])
+    fleet = None if given.fleet is None else FleetSampler(plants("fleet", given.fleet))
     levels, stages = d.trim.y[d.tracked_outputs], d.steps + d.horizon * d.preview
     kernel = UnitKernel(
-        draw_controller=given["sample_controller"] or draw_weights,
-        draw_plant=given["sample_plant"] or fleet or units,
+        draw_controller=given.sample_controller or draw_weights,
+        draw_plant=given.sample_plant or fleet or units,
         numbers=6 * prediction.signals.size
         + 6 * d.steps * (len(d.augmented_model.A) + len(d.trim.y)),
         schedule=schedule_of(np.zeros(d.steps, np.int32)),
         requirements=requirements,
         nominal_plants=nominal,
-        trajectory_cost=given["trajectory_cost"],
+        trajectory_cost=given.trajectory_cost,
         controller=_controller(d, layout, prediction, limits),
         sensors=_sensors(d),
         family=model.family,
         parameters=parameters,
-        reference=step_profile("reference", given["reference"], parameters, levels, d.dt, stages),
+        reference=step_profile("reference", given.reference, parameters, levels, d.dt, stages),
         disturbance=step_profile(
-            "disturbance", given["disturbance"], parameters, d.trim.d, d.dt, d.steps
+            "disturbance", given.disturbance, parameters, d.trim.d, d.dt, d.steps
         ),
         trim=d.trim,
         u0=d.u0,
@@ -100,7 +101,7 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         tracked=tuple(d.tracked_outputs),
         preview_stages=d.horizon * d.preview,
     )
-    if given["sample_controller"] or given["sample_plant"]:
+    if given.sample_controller or given.sample_plant:
         jax.eval_shape(
             lambda: kernel.trace_user_code(jax.random.key(0))
         )  # to refuse a wrong shape now
@@ -108,7 +109,11 @@ def assemble(given: dict[str, Any], set_keys: set[str]) -> Form:
         {"reference": kernel.reference, "disturbance": kernel.disturbance}, set(tables), d, at_rest
     )
     refuse_idle_overshoot(requirements, partial(_is_idle, kernel, at_rest))
-    data = {k: as_data(given[k]) for k in sorted(set_keys - {*_NOT_DATA}) if not callable(given[k])}
+    data = {
+        k: as_data(given.value_of(k))
+        for k in sorted(set_keys - {*_NOT_DATA})
+        if not callable(given.value_of(k))
+    }
     data |= {"fleet": fleet.plants} if fleet else {}
     if systems is not None:
         data |= systems.data

@@ -23,6 +23,7 @@ from jaxtune.plants.parameters import Parameters, Values, evaluated
 from jaxtune.plants.parametric_arrays import ParametricArray, nominal
 from jaxtune.plants.records import Plant
 from jaxtune.plants.state_space import first_state
+from jaxtune.problem_arguments import ProblemArguments
 
 _KINDS = ("states", "inputs", "disturbances")
 
@@ -81,12 +82,12 @@ class Equations(PlantFamily):
         return self.x0(values), _vector(dxdt, x, u, d, values), _vector(outputs, x, d, values)
 
 
-def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
+def equations(given: ProblemArguments, parameters: Parameters, dt: float) -> Model:
     symbols = _symbols(given, parameters)
     states, inputs, disturbances = (tuple(symbols[kind]) for kind in _KINDS)
-    outputs = list(states) if given["outputs"] is None else given["outputs"]
+    outputs = list(states) if given.outputs is None else given.outputs
     known = [*states, *inputs, *disturbances, *parameters.known]
-    dxdt = _function("dxdt", given["dxdt"], known, (states, inputs, disturbances))
+    dxdt = _function("dxdt", given.dxdt, known, (states, inputs, disturbances))
     read = _function("outputs", outputs, known, (states, disturbances))
     for expression in getattr(read, "expressions", ()):
         for name in sorted(expression.names & set(inputs)):
@@ -94,7 +95,9 @@ def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model
             raise refusal("model.outputs", expression.text, reason)
     check_signals(outputs=len(getattr(read, "expressions", ())))
     sizes = {"x_trim": len(states), "u_trim": len(inputs), "d_trim": len(disturbances)}
-    guess, u, d = (vector(key, nominal(key, given[key], parameters), n) for key, n in sizes.items())
+    guess, u, d = (
+        vector(key, nominal(key, given.value_of(key), parameters), n) for key, n in sizes.items()
+    )
     values = parameters.completed(parameters.nominal(), np)
 
     @jax.jit
@@ -152,10 +155,10 @@ def equations(given: dict[str, Any], parameters: Parameters, dt: float) -> Model
     return Model(family, linear.with_disturbances, Trim(x, u, d, y), symbols, warnings=warnings)
 
 
-def _symbols(given: dict[str, Any], parameters: Parameters) -> dict[str, list[str]]:
+def _symbols(given: ProblemArguments, parameters: Parameters) -> dict[str, list[str]]:
     symbols, seen = {}, set(parameters.known)
     for kind in _KINDS:
-        names = [] if given[kind] is None else given[kind]
+        names = [] if given.value_of(kind) is None else given.value_of(kind)
         least = kind != "disturbances"
         if not isinstance(names, list | tuple) or not least <= len(names) <= MOST_STATES:
             raise InputError(f"model.{kind} must list the names of up to {MOST_STATES} {kind}.")
@@ -182,10 +185,12 @@ def _function(key: str, given: Any, known: list[str], signals: tuple) -> Callabl
 
 
 def _at_bounds(
-    given: dict[str, Any], parameters: Parameters, letter: str, trim: np.ndarray
+    given: ProblemArguments, parameters: Parameters, letter: str, trim: np.ndarray
 ) -> AtBounds:
     def bound(key: str, none: float) -> np.ndarray:
-        value = none if given[key] is None else nominal(key, given[key], parameters)
+        value = (
+            none if given.value_of(key) is None else nominal(key, given.value_of(key), parameters)
+        )
         return vector(key, value, len(trim), infinite=True)
 
     rounding = 1e-9 * np.abs(trim) + 1e-12

@@ -35,6 +35,7 @@ from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
 from jaxtune.plants.transfer.cancellation import TermShape, cancelled, degree_of, with_divisions
 from jaxtune.plants.transfer.rational import expand, with_fixed_powers
+from jaxtune.problem_arguments import ProblemArguments
 
 _MOST_TERMS = 400
 _COMPLEX: dict[str, Any] = {
@@ -194,11 +195,11 @@ class _Transfer(PlantFamily):
         )
 
 
-def transfer(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
+def transfer(given: ProblemArguments, parameters: Parameters, dt: float) -> Model:
     if "s" in parameters.known:
         raise InputError("parameters.s hides the s of the transfer functions. Rename it.")
-    G = _entries("G", given["G"], None)
-    Gd = _entries("Gd", given["Gd"], len(G)) if given["Gd"] is not None else [[]] * len(G)
+    G = _entries("G", given.G, None)
+    Gd = _entries("Gd", given.Gd, len(G)) if given.Gd is not None else [[]] * len(G)
     check_signals(outputs=len(G), disturbances=len(Gd[0]))
     whole_number("The number of inputs in model.G", len(G[0]), 1, MOST_INPUTS)
     inputs, probes, paths, structural = len(G[0]), parameters.probes(), [], set()
@@ -217,7 +218,9 @@ def transfer(given: dict[str, Any], parameters: Parameters, dt: float) -> Model:
     if not any(path.channel < inputs for path in paths):
         raise InputError("model.G is zero, so no input does anything. Check its entries.")
     sizes = {"u_trim": inputs, "d_trim": len(Gd[0]), "y_trim": len(G)}
-    u, d, y = (vector(key, nominal(key, given[key], parameters), n) for key, n in sizes.items())
+    u, d, y = (
+        vector(key, nominal(key, given.value_of(key), parameters), n) for key, n in sizes.items()
+    )
     trim, values = Trim(np.zeros(0), u, d, y), parameters.completed(parameters.nominal(), np)
     with np.errstate(all="ignore"):
         companion = _companion(tuple(paths), values, dt, np)
