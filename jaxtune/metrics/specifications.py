@@ -8,22 +8,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtune.errors import InputError, finite_number, nearest, one_of, positive_number
 from jaxtune.fields import index_of
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import column_maxima
+from jaxtune.metrics.measures import METRICS, Trace, Window, violations_of
 from jaxtune.problem import Measure
 from jaxtune.scenarios.time_grid import first_step
 
-MEASURES = ("max_error", "rms_error", "overshoot", "peak", "travel", "violation")
 KINDS = ("output", "input", "state")
 MOST_SPECIFICATIONS = 200
 _KEYS = ("measure", *KINDS, "limit", "name", "start", "end")
-# By the bits of the type: the share of a bound by which rounding alone may pass it.
-_ROUNDING = {64: 1e-8, 32: 2e-5}
 
 
 class Signals(NamedTuple):
@@ -34,15 +30,6 @@ class Signals(NamedTuple):
     lower: Float[np.ndarray, "modes k"]
     upper: Float[np.ndarray, "modes k"]
     targeted: list[int]  # those with a reference
-
-
-class Trace(NamedTuple):
-    """One kind of signal in one run."""
-
-    values: Float[Array, "steps k"]
-    reference: Any
-    before: Any  # the value before the first step
-    trim: Any = None  # the reference before the first step, if that may differ from the first's
 
 
 class Specification(NamedTuple):
@@ -64,64 +51,24 @@ class Requirements(eqx.Module):
         """Each specification's value, then each watched signal's violation."""
         found = [self._value(each, traces, modes)[None] for each in self.specifications]
         for kind in dict.fromkeys(kind for kind, _ in self.watched):
-            furthest = self._violations(kind, traces[kind].values, modes)
+            furthest = violations_of(traces[kind].values, *self._bounds(kind, modes))
             found += [furthest[index][None] for each, index in self.watched if each == kind]
         return jnp.concatenate([jnp.zeros(0), *found])
 
-    def _violations(self, kind: str, values: Float[Array, "steps k"], modes: Data) -> Array:
+    def _bounds(self, kind: str, modes: Data) -> tuple[Data, Data]:
+        """At each step, or one row if all modes share them."""
         lower, upper = (
             jnp.asarray(side)[modes] if len(side) > 1 else side for side in self.bounds[kind]
         )
-        excess = column_maxima(jnp.maximum(lower - values, values - upper))
-        rounding = _ROUNDING[jnp.finfo(values.dtype).bits] * column_maxima(jnp.abs(values))
-        return jnp.where(excess <= rounding, 0, excess)
+        return lower, upper
 
     def cost(self, measured: Float[Array, " measures"]) -> Float[Array, ""]:
         return jnp.max(measured[: len(self.limits)] / self.limits)
 
     def _value(self, spec: Specification, traces: dict[str, Trace], modes: Data) -> Array:
-        trace, window = traces[spec.kind], slice(spec.first, spec.stop)
-        signal = trace.values[:, spec.signal]
-        values = signal[window]
-        if spec.measure == "peak":
-            return jnp.max(jnp.abs(values))
-        if spec.measure == "travel":
-            before = signal[spec.first - 1] if spec.first else trace.before[spec.signal]
-            return jnp.sum(jnp.abs(jnp.diff(values, prepend=before)))
-        if spec.measure == "violation":
-            return self._violations(spec.kind, trace.values[window], modes[window])[spec.signal]
-        error = values - trace.reference[window, spec.signal]
-        if spec.measure == "max_error":
-            return jnp.max(jnp.abs(error))
-        if spec.measure == "rms_error":
-            square = jnp.mean(error**2)
-            return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-        reference = trace.reference[:, spec.signal]
-        at_rest = reference[0] if trace.trim is None else trace.trim[spec.signal]
-        changes = jnp.diff(reference, prepend=at_rest)[window]
-        if spec.first == 0:  # the plant need not start at the trim
-            changes = jnp.concatenate([jnp.where(changes[:1] != 0, -error[:1], 0), changes[1:]])
-        return _overshoot(error, changes)
-
-
-def _overshoot(error: Float[Array, " steps"], changes: Float[Array, " steps"]) -> Float[Array, ""]:
-    """The greatest `(y - r) / (the latest change of r)`, from the first change on.
-
-    With no change in the window, the first error is the step that is still to be made.
-    """
-
-    def one_step(carry: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple, None]:
-        (step, worst), (error, change) = carry, now
-        step = jnp.where(change != 0, change, step)
-        share = jnp.where(step != 0, error / jnp.where(step != 0, step, 1), 0)
-        return (step, jnp.maximum(worst, share)), None
-
-    first_step = jnp.where(jnp.any(changes != 0), 0, -error[0])
-    (step, worst), _ = lax.scan(
-        one_step, (first_step, jnp.zeros_like(first_step)), (error, changes)
-    )
-    # A plant with no step at all to make has overshot without limit, if it moves.
-    return jnp.where(step != 0, worst, jnp.max(jnp.abs(error)) * 1e18)
+        steps = slice(spec.first, spec.stop)
+        bounds = self._bounds(spec.kind, modes[steps])
+        return METRICS[spec.measure](Window(traces[spec.kind], bounds, spec.signal, steps))
 
 
 def refuse_idle_overshoot(
@@ -170,14 +117,14 @@ def _specification(
         raise InputError(f"{field} must be a table. Start each with the line [[spec]].")
     for key in given.keys() - set(_KEYS):
         raise InputError(f"Unknown key '{field}.{key}'. {nearest(key, _KEYS)}")
-    measure = one_of(f"{field}.measure", given.get("measure"), MEASURES)
+    measure = one_of(f"{field}.measure", given.get("measure"), METRICS)
     limit = positive_number(f"{field}.limit", given.get("limit"))
     if len(kinds := [kind for kind in KINDS if kind in given]) != 1:
         raise InputError(f"{field} needs exactly one of output, input and state.")
     kind, known = kinds[0], signals[kinds[0]]
     index = index_of(f"{field}.{kind}", given[kind], known.labels, known.symbols)
     label = known.labels[index]
-    if measure in MEASURES[:3] and index not in known.targeted:
+    if METRICS[measure].needs_reference and index not in known.targeted:
         raise InputError(f"{field}.measure is {measure}, but {label} has no reference. Use peak.")
     if measure == "violation" and index not in _bounded(known):
         raise InputError(f"{field}.measure is violation, but {label} has no bounds. Use peak.")

@@ -16,7 +16,8 @@ from jaxtune.controllers.regulator.controller import Regulator
 from jaxtune.controllers.tracking.controller import TrackingController
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick_each, put_each
-from jaxtune.metrics.specifications import Requirements, Trace
+from jaxtune.metrics.measures import Trace
+from jaxtune.metrics.specifications import Requirements
 from jaxtune.plants.interface import PlantInstance
 from jaxtune.plants.sampling import PlantSampler
 from jaxtune.plants.sensors import Sensors

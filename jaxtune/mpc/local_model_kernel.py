@@ -12,7 +12,7 @@ from jaxtune.controllers.regulator.controller import for_each_model
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matmul
-from jaxtune.metrics.specifications import Trace
+from jaxtune.metrics.measures import Trace
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.plants.interface import PlantInstance
 from jaxtune.plants.local_models import LocalModelPlant, PlantStep, UserStepPlant

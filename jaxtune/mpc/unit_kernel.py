@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
-from jaxtune.metrics.specifications import Trace
+from jaxtune.metrics.measures import Trace
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.plants.interface import PlantFamily, PlantInstance, Trim
 from jaxtune.plants.parameters import Parameters
