@@ -17,10 +17,11 @@ MOST_HORIZON = 500
 MOST_STEPS = 1_000_000
 
 _BOTH = {
-    "model": "A B C dt continuous x_trim u_trim state_names input_names output_names",
+    "model": "A B C dt continuous x_trim u_trim state_names input_names output_names "
+    "Bd states inputs disturbances dxdt outputs d_trim disturbance_names",
     "uncertainty": "relative A_std B_std",
     "mpc": "form horizon u_min u_max slew solver",
-    "scenario": "steps x0 u0",
+    "scenario": "steps x0 u0 disturbance noise disturbance_noise",
     "search": "u_scale",
     "goal": "threshold risk",
 }
@@ -31,13 +32,17 @@ _OWN = {
         "search": "q_mean r_mean x_scale",
     },
     "tracking": {
-        "model": "Bd G Gd states inputs disturbances dxdt outputs measured_outputs "
-        "measured_disturbances y_trim d_trim disturbance_names",
+        "model": "G Gd measured_outputs measured_disturbances y_trim",
         "mpc": "control_horizon tracked_outputs offset_model preview y_min y_max slack_weight",
-        "scenario": "reference disturbance noise disturbance_noise",
+        "scenario": "reference",
         "search": "y_scale",
     },
 }
+# With any of these, a regulator's plants are `Unit`s, as the tracking form's always are.
+UNIT_KEYS = (
+    *("Bd", "states", "inputs", "disturbances", "dxdt", "outputs", "d_trim", "disturbance_names"),
+    *("disturbance", "noise", "disturbance_noise"),
+)
 FORMS = tuple(_OWN)
 # The keys of each table of a problem file, for each form.
 TABLES = {

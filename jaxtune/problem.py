@@ -64,6 +64,9 @@ class SampleRequest(NamedTuple):
 class BuiltInSampler(eqx.Module):
     """A sampler of jaxtune's own. Unlike a user's, it need not be traced again at each call."""
 
+    def __call__(self, key: PRNGKeyArray) -> PyTree:
+        raise NotImplementedError
+
 
 class Kernel(eqx.Module):
     """The traceable part of a problem: the argument of every compiled function.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtune.examples.mpc_problems import FOLDER
-from jaxtune.fields import TABLES
+from jaxtune.fields import TABLES, UNIT_KEYS
 from jaxtune.mpc import MPCProblem
 from jaxtune.mpc.problem import definition_of
 
@@ -60,7 +60,7 @@ def starter(example: Callable[[], Any]) -> tuple[str, str]:
     lines = [_INTRODUCTION, f"name = {json.dumps(problem.name)}"]
     for table, keys in TABLES["regulator"].items():
         lines.append(f"\n[{table}]")
-        for key in keys:
+        for key in (key for key in keys if key not in UNIT_KEYS):
             if key in _COMMENTS:
                 lines.append(f"# {_COMMENTS[key]}")
             if values[key] is None:

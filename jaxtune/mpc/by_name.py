@@ -54,6 +54,7 @@ def ordered_arguments(given: ProblemArguments) -> dict[str, Any]:
     for key, (kind, default) in _KEYS.items():
         if not is_by_name(given.value_of(key)):
             continue
+        kind = "state" if key == "noise" and given.form == "regulator" else kind
         labels, symbols = names_of(vars(given), kind)
         if not labels:
             raise InputError(

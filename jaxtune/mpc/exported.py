@@ -31,7 +31,7 @@ def variables(problem: MPCProblem, weights: Any) -> tuple[Variables, Variables]:
     d, qp = form.definition, _qp(form.kernel.controller.constraints, parametric)
     shared: Variables = {"name": problem.name, "form": problem.form, "u0": d.u0}
     shared |= {} if d.dt is None else {"dt": d.dt}
-    if problem.form == "tracking":
+    if isinstance(d, TrackingDefinition):
         return shared | _tracking(d, mpc) | {k: v[0] for k, v in qp.items() if k != "qp_give"}, {}
     by_mode = {"Q": mpc.Q, "R": mpc.R, "P": mpc.P, "K": mpc.K, "x_ss": d.x_trim, "u_ss": d.u_trim}
     for name, each in zip("ABC", (*problem.model, d.C), strict=True):

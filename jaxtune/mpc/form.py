@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxtune.controllers.mpc.controller import MPC
+from jaxtune.controllers.regulator.definition import RegulatorDefinition
+from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError
 from jaxtune.fields import counted
 from jaxtune.metrics.specifications import Signals
@@ -20,7 +22,7 @@ from jaxtune.problem_arguments import ProblemArguments
 
 class Form(NamedTuple):
     kernel: MPCKernel
-    definition: Any
+    definition: RegulatorDefinition | TrackingDefinition
     model: Plant
     baseline: Any
     space: Space

@@ -60,20 +60,26 @@ class MPCProblem(Problem):
     - `q_mean`, `r_mean`, `x_scale`, `u_scale`: Mean eigenvalues of weights on the scaled signals.
     - `threshold`, `risk`: The goal that calls take by default.
 
-    The tracking form follows set-points from measured outputs, and its `TrackingWeights` are tuned.
+    These serve both forms. With any of them, a regulator has one mode.
 
     - `Bd`: With `A`, `B` and `C`, how disturbances enter. Each may be a function of the parameters.
-    - `G`, `Gd`: Or transfer functions from inputs and disturbances, as text in `s` or as systems.
     - `states`, `inputs`, `disturbances`, `dxdt`, `outputs`: Or differential equations in these
       names; or the functions `dxdt(x, u, d, parameters)` and `outputs(x, d, parameters)`.
-    - `y_trim`, `d_trim`, `disturbance_names`: The outputs' trim for `G`; the disturbances'; labels.
+    - `d_trim`, `disturbance_names`: The disturbances' trim, and their labels.
+    - `disturbance`: Rows of a time and the values that hold from then on; or a dict or data frame
+      of named columns.
+    - `noise`, `disturbance_noise`: Standard deviations, for each measurement and disturbance. A
+      regulator measures each state.
+
+    The tracking form follows set-points from measured outputs, and its `TrackingWeights` are tuned.
+
+    - `G`, `Gd`: Transfer functions from inputs and disturbances, as text in `s` or as systems.
+    - `y_trim`: The outputs' trim, for `G`.
     - `measured_outputs`, `measured_disturbances`, `tracked_outputs`: Indices or names.
     - `control_horizon`, `preview`: The free moves, and whether the reference's future is known.
     - `offset_model`: Where the filter has integrators: "output", "input" or "none".
     - `y_min`, `y_max`, `slack_weight`: Soft bounds on the outputs, and the price of passing them.
-    - `reference`, `disturbance`: Rows of a time and the values that hold from then on; or a dict
-      or data frame of named columns.
-    - `noise`, `disturbance_noise`: Standard deviations, for each measurement and disturbance.
+    - `reference`: The set-points, in the form of `disturbance`.
     - `y_scale`, `ranges`: The outputs' typical sizes; and a range or fixed value for each weight.
 
     Those are the keys of a problem file. The rest replace a part:
@@ -277,7 +283,9 @@ def _set_keys(given: ProblemArguments) -> set[str]:
 def from_description(description: dict[str, Any], **goal: Any) -> MPCProblem | None:
     """The MPC that a saved run describes, without the user's functions; None if there is none."""
     data = description.get("mpc")
-    if data is None or ("form" in data and _MODEL_KEYS & set(description["functions"])):
+    if data is None:
+        return None
+    if "form" in data and _MODEL_KEYS & set(description["functions"]):
         return None
     return MPCProblem(**data, **goal)
 

@@ -183,6 +183,7 @@ def _read_arrays(given: dict[str, Any], folder: Path) -> None:
             continue
         wanted = Wanted(tuple(map(sizes.get, letters)), sizes.get("modes"), square=letters == "nn")
         kinds = [_KIND_OF.get(field, _KIND_OF.get(letter)) for letter in letters]
+        kinds = ["state"] if field == "noise" and given.get("form") != "tracking" else kinds
         wanted = wanted._replace(names=tuple(names_of(given, kind)[0] for kind in kinds if kind))
         with _blamed_on(label(field)):
             holder[key] = _resolved(holder[key], folder, wanted)

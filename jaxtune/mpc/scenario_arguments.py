@@ -1,12 +1,12 @@
-"""The test that each plant is put to: set-points, disturbances and noise."""
+"""The arguments of a scenario, checked: set-points, disturbances and noise."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError
 from jaxtune.fields import counted, label, numbers, vector
+from jaxtune.plants.definition import NamedModel
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.sampling import UnitSampler
@@ -15,22 +15,34 @@ from jaxtune.scenarios.profiles import StepProfile
 from jaxtune.scenarios.signal_tables import SignalNames, has_names, rows_by_name
 
 
+class ScenarioLayout(NamedTuple):
+    """The signals that a scenario has to supply."""
+
+    named: NamedModel
+    steps: int
+    tracked_outputs: list[int]
+    measurements: int
+    preview_stages: int = 0
+
+
 def with_tables_read(
-    given: ProblemArguments, d: TrackingDefinition
+    given: ProblemArguments, layout: ScenarioLayout
 ) -> tuple[dict[str, Any], list[str]]:
     """The tables that have a header, as rows in the order of the signals; and what each held."""
     found, notes = {}, []
     for key, kind in (("reference", "output"), ("disturbance", "disturbance")):
         if not has_names(given.value_of(key)):
             continue
-        symbols = d.symbols[kind] or d.labels[kind]
-        names = [list(pair) for pair in zip(d.labels[kind], symbols, strict=True)]
-        wanted = d.tracked_outputs if key == "reference" else list(range(len(names)))
+        symbols = layout.named.symbols[kind] or layout.named.labels[kind]
+        names = [list(pair) for pair in zip(layout.named.labels[kind], symbols, strict=True)]
+        wanted = layout.tracked_outputs if key == "reference" else list(range(len(names)))
         source = f"{label(key)}: {getattr(given.value_of(key), 'path', '')}".removesuffix(": ")
         try:
             if not wanted:
                 raise InputError("The model has no disturbances. Add one.")
-            found[key], text = rows_by_name(given.value_of(key), SignalNames(names, wanted), d.dt)
+            found[key], text = rows_by_name(
+                given.value_of(key), SignalNames(names, wanted), layout.named.dt
+            )
         except InputError as error:
             where = label(key) if "line" in str(error) else source
             raise InputError(f"{where}: {error}") from None
@@ -39,16 +51,17 @@ def with_tables_read(
 
 
 def refuse_late_tables(
-    tables: dict[str, StepProfile], from_files: set[str], d: TrackingDefinition, at_rest: bool
+    tables: dict[str, StepProfile], from_files: set[str], layout: ScenarioLayout, at_rest: bool
 ) -> None:
     """A table that begins after the test has ended probably counts its time from elsewhere.
 
     One that is typed in may be left over from a longer test, if something else still happens.
     """
     begun = {
-        key: table.row_of_step[: d.steps].any() or table.dt is not None
+        key: table.row_of_step[: layout.steps].any() or table.dt is not None
         for key, table in tables.items()
     }
+    end = (layout.steps - 1) * layout.named.dt
     for key, table in tables.items():
         times = table.table.nominal[:, 0]
         if (
@@ -58,7 +71,7 @@ def refuse_late_tables(
         ):
             raise InputError(
                 f"{label(key)}: no row falls within the test. Its first is at time "
-                f"{times[0]:.12g}, and the test runs from 0 to {(d.steps - 1) * d.dt:g}. Count the "
+                f"{times[0]:.12g}, and the test runs from 0 to {end:g}. Count the "
                 "time from 0, in the unit of model.dt."
             )
 
@@ -66,7 +79,7 @@ def refuse_late_tables(
 def unit_sampler(
     given: ProblemArguments,
     parameters: Parameters,
-    d: TrackingDefinition,
+    layout: ScenarioLayout,
     error_shapes: tuple | None,
 ) -> UnitSampler:
     def spread(key: str, size: int) -> np.ndarray | None:
@@ -77,7 +90,11 @@ def unit_sampler(
             raise InputError(f"{label(key)} is set, but the model has no disturbances. Add one.")
         return vector(key, value, size) if value.any() else None
 
-    noise = spread("noise", len(d.measured_outputs))
+    noise = spread("noise", layout.measurements)
     return UnitSampler(
-        parameters, noise, spread("disturbance_noise", len(d.trim.d)), error_shapes, d.steps
+        parameters,
+        noise,
+        spread("disturbance_noise", len(layout.named.model.trim.d)),
+        error_shapes,
+        layout.steps,
     )

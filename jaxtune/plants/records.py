@@ -24,7 +24,7 @@ class ParametricPlant(NamedTuple):
 
 
 class Unit(NamedTuple):
-    """A plant of the tracking form. Build one with `problem.plant`."""
+    """A plant as its parameters and its draws of noise. Build one with `problem.plant`."""
 
     parameters: dict[str, Any]
     errors: Plant | None  # standard normal draws for the entries of A and B

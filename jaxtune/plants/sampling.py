@@ -22,9 +22,6 @@ from jaxtune.problem_arguments import ProblemArguments
 class PlantSampler(BuiltInSampler):
     """One of jaxtune's own ways to draw a plant. One that draws from a list says so."""
 
-    def __call__(self, key: PRNGKeyArray) -> PyTree:
-        raise NotImplementedError
-
     @property
     def listing(self) -> Listing | None:
         return None

@@ -93,3 +93,7 @@ def define_baseline(d: RegulatorDefinition, given: Any) -> Weights:
             raise InputError(f"{field} must be positive {'semi-' * (key == 'Q')}definite.")
         weights[key] = np.broadcast_to(array, (models, size, size)).copy()
     return Weights(**weights)
+
+
+def weight_sampler(d: RegulatorDefinition) -> HaarWeightSampler:
+    return HaarWeightSampler(np.array(d.q_mean), np.array(d.r_mean), d.x_scale, d.u_scale, len(d.A))

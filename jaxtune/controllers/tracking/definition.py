@@ -13,7 +13,6 @@ from jaxtune.estimators.integrators import OFFSET_MODELS, Integrator, augmented,
 from jaxtune.estimators.interface import ZLayout
 from jaxtune.fields import (
     check_limits,
-    check_signals,
     flag,
     index_of,
     label,
@@ -21,21 +20,11 @@ from jaxtune.fields import (
     refuse_where,
     vector,
 )
-from jaxtune.plants.equations.model import equations
-from jaxtune.plants.interface import Linear, Model, Trim
+from jaxtune.plants.definition import NamedModel
+from jaxtune.plants.interface import Linear, Trim
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import nominal
-from jaxtune.plants.state_space import state_space
-from jaxtune.plants.transfer.model import transfer
 from jaxtune.problem_arguments import ProblemArguments
-
-# Each way of writing the plant, by its first key, and the keys that only some ways have.
-_WAYS = {
-    "A": (state_space, "B C Bd x_trim x0 continuous relative A_std B_std state_names"),
-    "G": (transfer, "Gd y_trim continuous"),
-    "dxdt": (equations, "states inputs disturbances outputs x_trim x0 continuous state_names"),
-}
-_LETTERS = {"state": "x", "input": "u", "disturbance": "d", "output": "y"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,34 +70,10 @@ class TrackingDefinition:
 
 
 def define(
-    given: ProblemArguments, set_keys: set[str], parameters: Parameters
-) -> tuple[TrackingDefinition, Model]:
-    """`set_keys` are those that the user gave."""
-    if len(ways := [key for key in _WAYS if key in set_keys]) != 1:
-        found = f"has {' and '.join(ways)}" if ways else "is missing"
-        raise InputError(f"The model {found}. Give one of model.A, model.G and model.dxdt.")
-    build, allowed = _WAYS[ways[0]]
-    for key in sorted(set_keys & {k for _, keys in _WAYS.values() for k in keys.split()}):
-        if key not in allowed.split():
-            raise InputError(f"{label(key)} does not go with model.{ways[0]}. Leave it out.")
-    if given.dt is None:
-        raise InputError("model.dt is missing. Give the sample time.")
-    dt = positive_number("model.dt, the sample time,", nominal("dt", given.dt, parameters))
-    model = build(given, parameters, dt)
+    given: ProblemArguments, named: NamedModel, parameters: Parameters
+) -> TrackingDefinition:
+    model, dt, labels, symbols = named
     trim = model.trim
-    whole_number("The number of inputs", len(trim.u), 1, fields.MOST_INPUTS)
-    check_signals(outputs=len(trim.y), disturbances=len(trim.d))
-
-    symbols = {kind: model.symbols.get(f"{kind}s", []) for kind in _LETTERS}
-    labels = {
-        kind: fields.names(
-            f"{kind}_names",
-            given.value_of(f"{kind}_names") or symbols[kind] or None,
-            letter,
-            len(at),
-        )
-        for (kind, letter), at in zip(_LETTERS.items(), trim, strict=True)
-    }
 
     def chosen(key: str, kind: str, everything: bool) -> list[int]:
         if (value := given.value_of(key)) is None:
@@ -148,7 +113,7 @@ def define(
         **_vectors(given, parameters, trim),
     )
     _check_bounds(definition)
-    return definition, model
+    return definition
 
 
 def _vectors(given: ProblemArguments, parameters: Parameters, trim: Trim) -> dict[str, Any]:

@@ -9,20 +9,23 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxtune.controllers.mpc.parametric_qp import Limits
-from jaxtune.controllers.mpc.step_qp import Actuators, Constraints
-from jaxtune.controllers.regulator.condensing import ToeplitzLayout
-from jaxtune.controllers.regulator.controller import Regulator
+from jaxtune.controllers.regulator.constraints import (
+    define_regulator,
+    numbers_per_simulation,
+)
 from jaxtune.controllers.regulator.definition import RegulatorDefinition, define
-from jaxtune.controllers.regulator.weights import HaarWeightSampler, define_baseline, guesses
+from jaxtune.controllers.regulator.weights import (
+    define_baseline,
+    guesses,
+    weight_sampler,
+)
 from jaxtune.errors import InputError
-from jaxtune.estimators.interface import ZLayout
-from jaxtune.estimators.state_feedback import StateFeedback
+from jaxtune.fields import UNIT_KEYS
 from jaxtune.leaves import packed, unpacked
-from jaxtune.linalg.small import padded_size
 from jaxtune.metrics.specifications import Specification, define_requirements, refuse_idle_overshoot
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
 from jaxtune.mpc.local_model_kernel import LocalModelKernel
+from jaxtune.mpc.regulator.on_units import assemble_on_units
 from jaxtune.mpc.regulator.parametric import ParametricPlants, at_nominal
 from jaxtune.mpc.regulator.signals import signals_of
 from jaxtune.mpc.regulator.tuned import TunedMPC
@@ -35,9 +38,6 @@ from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
 from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.scenarios.schedule import schedule_of
-
-MOST_QP_VARIABLES = 5000
-MOST_NUMBERS = 2**27
 
 
 class Hooks(NamedTuple):
@@ -53,6 +53,8 @@ class Hooks(NamedTuple):
 
 
 def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
+    if set_keys & set(UNIT_KEYS):
+        return assemble_on_units(given, set_keys)
     parameters = define_parameters(given.parameters)
     d = define(at_nominal(given, parameters))
     hooks = Hooks(*(given.value_of(key) for key in Hooks._fields))
@@ -74,27 +76,21 @@ def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
         fleet = _stacked("fleet", _without_systems("fleet", hooks.fleet, d.dt), model, hooks)
         draw_plant = FleetSampler(fleet)
 
-    layout, bounded, limits = _limits(d)
+    regulator = define_regulator(d, model)
     modes, signals = np.repeat(d.modes, d.steps), signals_of(d)
     requirements, measures = define_requirements(
         given.spec, signals, ("state", "combination"), len(modes), d.dt or 1
     )
     refuse_idle_overshoot(requirements, partial(_is_idle, d, modes))
-    draw_weights = HaarWeightSampler(
-        np.array(d.q_mean), np.array(d.r_mean), d.x_scale, d.u_scale, len(d.A)
-    )
-    actuators = Actuators(d.u_min, d.u_max, d.slew)
-    constraints = Constraints(d.u_trim, limits, actuators, layout, d.solver)
-    estimator = StateFeedback(ZLayout(len(d.x0), 0, 0, len(d.u0)), d.x_trim, d.u_trim)
     kernel = LocalModelKernel(
-        draw_controller=hooks.sample_controller or draw_weights,
+        draw_controller=hooks.sample_controller or weight_sampler(d),
         draw_plant=hooks.sample_plant or draw_plant,
-        numbers=_numbers_per_simulation(layout, len(d.x_trim), len(d.x0), len(modes)),
+        numbers=numbers_per_simulation(regulator, len(modes)),
         schedule=schedule_of(modes),
         requirements=requirements,
         nominal_plants=nominal,
         trajectory_cost=hooks.trajectory_cost,
-        controller=Regulator(constraints, estimator, model, bounded),
+        controller=regulator,
         sensors=Sensors(),
         models=len(model.A),
         C=d.C,
@@ -153,71 +149,6 @@ def _is_idle(d: RegulatorDefinition, modes: np.ndarray, spec: Specification) -> 
 
 def _as_saved(plants: Plant | ParametricPlant) -> tuple:
     return tuple(plants) if isinstance(plants, Plant) else plants
-
-
-def _numbers_per_simulation(layout: ToeplitzLayout, modes: int, states: int, steps: int) -> int:
-    law = modes * (
-        layout.rows * (states + 5 * layout.inputs + 2) + 3 * (states + layout.inputs) ** 2
-    )
-    solver = 4 * (padded_size(layout.variables) + padded_size(layout.slacks)) ** 2
-    return 3 * (law + solver + steps * (2 * states + layout.inputs))
-
-
-def _check_size(d: RegulatorDefinition) -> None:
-    """Before any table of the modes is built."""
-    modes, (states, inputs) = len(d.x_trim), d.B.shape[1:]
-    bounds = ((d.x_min, d.x_max), (d.u_min, d.u_max), (d.slew, d.slew))
-    of_x, *rest = (int(np.isfinite(pair).any(axis=(0, 1)).sum()) for pair in bounds)
-    of_x += 0 if d.f is None else d.f.shape[1]
-    signals = of_x + sum(rest) + (0 if d.h is None else d.h.shape[1])
-    if (variables := d.horizon * (inputs + of_x)) > MOST_QP_VARIABLES:
-        raise InputError(
-            f"mpc.horizon times the number of inputs and bounded states is {variables:,}; the "
-            f"limit is {MOST_QP_VARIABLES:,}. Shorten it."
-        )
-    numbers = modes * (states + 2 * inputs) * (states + 2 * inputs + d.horizon * signals)
-    if numbers > MOST_NUMBERS:
-        raise InputError(
-            f"{modes:,} modes of {states} states, with mpc.horizon {d.horizon}, need tables of "
-            f"{8 * numbers / 2**30:.1f} GiB for each simulation; the limit is "
-            f"{8 * MOST_NUMBERS // 2**30} GiB. Use fewer modes, or a shorter horizon."
-        )
-
-
-def _limits(d: RegulatorDefinition) -> tuple[ToeplitzLayout, np.ndarray, Limits]:
-    modes, (states, inputs) = len(d.x_trim), d.B.shape[1:]
-    _check_size(d)
-    identity = np.broadcast_to(np.eye(states + 2 * inputs), (modes, *[states + 2 * inputs] * 2))
-    of_x, of_u, of_change = np.split(identity, [states, states + inputs], axis=1)
-    state_groups = [(of_x, d.x_min, d.x_max)]
-    input_groups = [(of_u, d.u_min, d.u_max), (of_change, -d.slew, d.slew)]
-    if d.M is not None and d.f is not None:
-        state_groups.append((d.M @ of_x, np.full_like(d.f, -np.inf), d.f))
-    if d.E is not None and d.h is not None:
-        input_groups.append((d.E @ of_u, np.full_like(d.h, -np.inf), d.h))
-    signals, lower, upper = (
-        np.concatenate(parts, axis=1) for parts in zip(*state_groups, *input_groups, strict=True)
-    )
-    bounded = (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)
-    state_signals = bounded[: sum(group[1].shape[1] for group in state_groups)].sum()
-    layout = ToeplitzLayout(d.horizon, inputs, int(bounded.sum()), int(state_signals))
-
-    signals = signals[:, bounded]
-    trim = np.hstack([d.x_trim, d.u_trim, np.zeros_like(d.u_trim)])
-    at_trim = np.einsum("ksi,ki->ks", signals, trim)
-    lower, upper = lower[:, bounded] - at_trim, upper[:, bounded] - at_trim
-    travel = np.ptp(np.vstack([trim, np.concatenate([d.x0, d.u0, 0 * d.u0])]), axis=0)
-    size = np.nan_to_num(np.minimum(np.abs(lower), np.abs(upper)), posinf=0)
-    size += np.abs(signals) @ travel + 1e-3 * np.abs(at_trim)
-
-    def over_horizon(values: np.ndarray, fill: float) -> np.ndarray:
-        tiled = np.tile(values, d.horizon)
-        return np.pad(tiled, ((0, 0), (0, layout.rows - tiled.shape[1])), constant_values=fill)
-
-    stage, signal = np.divmod(np.arange(layout.rows, dtype=np.int32), max(1, layout.signals))
-    stage = np.tile(np.where((stage == 0) & (signal >= state_signals), -1, stage), (modes, 1))
-    levels = over_horizon(lower, -np.inf), over_horizon(upper, np.inf), over_horizon(size, 0)
-    return layout, signals, Limits(*levels, stage)
 
 
 def _without_systems(name: str, plants: Any, dt: float | None) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.controllers.regulator.definition import RegulatorDefinition
-from jaxtune.fields import TABLES
+from jaxtune.fields import TABLES, UNIT_KEYS
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
 from jaxtune.plants.discretisation import zero_order_hold
@@ -28,7 +28,7 @@ def at_nominal(given: ProblemArguments, parameters: Parameters) -> ProblemArgume
     """The arguments with numbers in place of expressions."""
     found: dict[str, Any] = {}
     for table, keys in TABLES["regulator"].items():
-        for key in set(keys) - set(_WORDS):
+        for key in set(keys) - {*_WORDS, *UNIT_KEYS}:
             if key in "ABC" and callable(given.value_of(key)):
                 found[key] = parametric_array(key, given.value_of(key), parameters).nominal
             else:

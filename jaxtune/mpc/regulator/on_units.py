@@ -1,0 +1,87 @@
+"""The regulator on the tracking form's plants and scenarios: equations, disturbances and noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxtune.controllers.regulator.constraints import define_regulator, numbers_per_simulation
+from jaxtune.controllers.regulator.definition import RegulatorDefinition, define
+from jaxtune.controllers.regulator.weights import define_baseline, guesses, weight_sampler
+from jaxtune.errors import InputError
+from jaxtune.fields import UNIT_KEYS, label
+from jaxtune.metrics.specifications import Signals
+from jaxtune.mpc.form import Form
+from jaxtune.mpc.regulator.parametric import at_nominal
+from jaxtune.mpc.regulator.signals import signals_of
+from jaxtune.mpc.regulator.tuned import TunedMPC
+from jaxtune.mpc.scenario_arguments import ScenarioLayout
+from jaxtune.mpc.unit_assembly import ControllerDesign, unit_form
+from jaxtune.plants.definition import NamedModel, define_model
+from jaxtune.plants.parameters import define_parameters
+from jaxtune.plants.parametric_arrays import nominal
+from jaxtune.plants.records import Plant
+from jaxtune.plants.sensors import Sensors
+from jaxtune.problem import Space
+from jaxtune.problem_arguments import ProblemArguments
+
+
+def assemble_on_units(given: ProblemArguments, set_keys: set[str]) -> Form:
+    """It is designed on the model's linearisation at the one trim."""
+    for key in sorted(set_keys & {"modes", "plant_step"}):
+        cause = label(min(set_keys & set(UNIT_KEYS)))
+        raise InputError(f"{label(key)} does not go with {cause} in a regulator. Leave one out.")
+    parameters = define_parameters(given.parameters)
+    named = define_model(given, set_keys, parameters)
+    trim, linear = named.model.trim, named.model.linear([])
+    linearised = replace(
+        given,
+        A=linear.A,
+        B=linear.B,
+        C=linear.C,
+        continuous=False,
+        x_trim=trim.x,
+        u_trim=trim.u,
+        x0=nominal("x0", given.x0, parameters),
+        state_names=named.labels["state"],
+        input_names=named.labels["input"],
+        output_names=named.labels["output"],
+    )
+    d = define(at_nominal(linearised, parameters))
+    if len(d.x_trim) > 1:
+        raise InputError(
+            "The bounds are given for several modes, but a regulator with equations, disturbances "
+            "or noise has one. Give one set of bounds."
+        )
+    model, steps = Plant(d.A, d.B), int(d.steps.sum())
+    regulator = define_regulator(d, model)
+    design = ControllerDesign(
+        definition=d,
+        controller=regulator,
+        sensors=Sensors(),
+        tuned=TunedMPC,
+        model=model,
+        baseline=define_baseline(d, given.baseline),
+        draw_weights=weight_sampler(d),
+        space=Space(guesses(d), parametrised=True),
+        signals=_signals(d, named, outputs_are_linear=given.outputs is None),
+        watched=("state", "combination"),
+        u0=d.u0,
+        y_scale=np.ones(len(trim.y)),
+        numbers=numbers_per_simulation(regulator, steps),
+        M=np.zeros((1, 0, len(trim.x))) if d.M is None else d.M,
+    )
+    layout = ScenarioLayout(named, steps, list(range(len(trim.y))), measurements=len(trim.x))
+    return unit_form(given, set_keys | {"form"}, parameters, layout, design)
+
+
+def _signals(
+    d: RegulatorDefinition, named: NamedModel, outputs_are_linear: bool
+) -> dict[str, Signals]:
+    """Only a linear output can take its bounds from the states'."""
+    signals = signals_of(d)
+    for kind in ("state", "input", "output"):
+        signals[kind] = signals[kind]._replace(symbols=named.symbols[kind])
+    if not outputs_are_linear:
+        none = np.full_like(signals["output"].upper, np.inf)
+        signals["output"] = signals["output"]._replace(lower=-none, upper=none)
+    return signals
