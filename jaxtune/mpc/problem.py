@@ -4,13 +4,14 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtune.compilation.user_code import current_code, version_of_code
+from jaxtune.controllers.interface import Controller
 from jaxtune.errors import (
     InputError,
     JaxtuneWarning,
@@ -29,10 +30,11 @@ from jaxtune.mpc.regulator import assembly as regulator
 from jaxtune.mpc.tracking import assembly as tracking
 from jaxtune.plants.records import Plant
 from jaxtune.plants.systems import is_continuous, is_system, system_arguments, tracking_arguments
-from jaxtune.problem import Problem
+from jaxtune.problem import Problem, Space
 from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.simulation.trajectory import Trajectory
 
+_OTHER_CONTROLLER = "controller"  # among the functions of a saved description
 _MODEL_KEYS = {"A", "B", "Bd", "C", "dxdt", "outputs"}
 
 
@@ -238,6 +240,8 @@ class MPCProblem(Problem):
 
     def replace(self, **changes: Any) -> "MPCProblem":
         """The same problem with `changes` to its arguments."""
+        if self._form.controller is _refuse_other_kind:
+            _refuse_other_kind()
         given = vars(self._arguments if self.form == "tracking" else self._given)
         for key in changes.keys() - given.keys():
             raise InputError(f"MPCProblem has no argument '{key}'. {nearest(key, given)}")
@@ -283,11 +287,42 @@ def _set_keys(given: ProblemArguments) -> set[str]:
 def from_description(description: dict[str, Any], **goal: Any) -> MPCProblem | None:
     """The MPC that a saved run describes, without the user's functions; None if there is none."""
     data = description.get("mpc")
-    if data is None:
+    if data is None or _OTHER_CONTROLLER in description.get("functions", ()):
         return None
     if "form" in data and _MODEL_KEYS & set(description["functions"]):
         return None
     return MPCProblem(**data, **goal)
+
+
+def with_controller(
+    problem: MPCProblem,
+    controller: Controller,
+    baseline: PyTree,
+    sample: Callable[[PRNGKeyArray], PyTree],
+    bounds: tuple[PyTree, PyTree] | None = None,
+) -> MPCProblem:
+    """The same fleet, scenario and specifications, under another `controller`.
+
+    `baseline`, `sample` and `bounds` are of its parameters, as in `Problem`.
+    """
+    kernel = dataclasses.replace(problem._mpc, controller=controller, draw_controller=sample)
+    form = problem._form._replace(
+        kernel=kernel, baseline=baseline, space=Space(bounds=bounds), controller=_refuse_other_kind
+    )
+    changed = object.__new__(MPCProblem)
+    changed._take_form(dataclasses.replace(problem._given, sample_controller=None), form)
+    changed._arguments, changed._layout = problem._arguments, problem._layout
+    description = changed._description or {}
+    functions = [*description["functions"], _OTHER_CONTROLLER]
+    changed._description = description | {"complete": False, "functions": functions}
+    return changed
+
+
+def _refuse_other_kind(weights: Any = None) -> NoReturn:
+    raise InputError(
+        "This problem's controller is not jaxtune's MPC, so it cannot be exported, called step by "
+        "step or rebuilt. Use the controller's own class, or change the problem that it came from."
+    )
 
 
 def note_tables(problem: MPCProblem, notes: list[str]) -> None:
