@@ -109,8 +109,8 @@ def fleet_against_daqp(case: Case, controllers: int, plants: int) -> Data:
             certify = partial(
                 jt.certify, case.problem, weights, 1, plants, progress=False, **_on_default_device()
             )
-            # A controller among so many gets no nominal run to guide it.
-            unguided = partial(runner.trials, [weights] * plants, picks, 0, Stream.CERTIFICATE)
+            # A controller among so many gets no nominal run whose active sets it could reuse.
+            without_reuse = partial(runner.trials, [weights] * plants, picks, 0, Stream.CERTIFICATE)
             costs = certify().costs[:_CHECKED_PLANTS]
             loops = [
                 peers.closed_loop(peers.Daqp, case.problem, item(drawn, plant), weights)
@@ -119,7 +119,9 @@ def fleet_against_daqp(case: Case, controllers: int, plants: int) -> Data:
             errors.append(np.abs(costs / [loop.cost for loop in loops] - 1).max())
             searching = seconds(partial(list, runner.search(index, 0, plants // 4))) / (plants // 2)
             native = np.mean([loop.native_seconds for loop in loops])
-            times.append([seconds(certify) / plants, seconds(unguided) / plants, searching, native])
+            times.append(
+                [seconds(certify) / plants, seconds(without_reuse) / plants, searching, native]
+            )
     _check_errors(max(errors))
     names = "certify_us", "unguided_us", "tune_us", "daqp_us"
     return dict(zip(names, 1e6 * np.mean(times, 0) / case.steps, strict=True), error=max(errors))

@@ -299,7 +299,7 @@ def _whole_calls() -> str:
 
 def _fleets() -> str:
     return _table(
-        "Case | jax | DAQP native, µs | `certify`, µs (ratio) | Unguided | `tune`, µs (ratio)",
+        "Case | jax | DAQP native, µs | `certify`, µs (ratio) | No reuse | `tune`, µs (ratio)",
         (
             f"{name} | {data['machine']['jax']} | {case['daqp_us']:.2f} | "
             + " | ".join(
