@@ -156,10 +156,8 @@ class Runner:
         self, seed: int, stream: Stream, start: int, count: int
     ) -> Int[np.ndarray, " count"]:
         """Which unit of the problem's list each of these plants is."""
-        words, block = (
-            compiled.stream_words(seed, stream),
-            np.arange(_UNITS_A_CALL, dtype=np.uint32),
-        )
+        words = compiled.stream_words(seed, stream)
+        block = np.arange(_UNITS_A_CALL, dtype=np.uint32)
         firsts = range(start, start + max(count, 1), _UNITS_A_CALL)
         found = [self.apply(compiled.listed_units, words, block + first) for first in firsts]
         return np.concatenate(found)[:count]

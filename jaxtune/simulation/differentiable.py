@@ -124,10 +124,8 @@ def _inputs(
     parametric, u_trim, limits = _of_blocks(
         schedule, (loop.parametric, constraints.u_trim, constraints.limits)
     )
-    z, transpose = (
-        z[schedule.blocks],
-        jax.vmap(constraints.layout.dense_transpose)(parametric.columns),
-    )
+    z = z[schedule.blocks]
+    transpose = jax.vmap(constraints.layout.dense_transpose)(parametric.columns)
     lower, upper = (jnp.where(jnp.isfinite(a), a, 0)[:, None] for a in (limits.lower, limits.upper))
 
     rows = _einsum("btz,bzr->btr", z, parametric.unconstrained_response) + _einsum(

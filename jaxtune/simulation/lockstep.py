@@ -50,20 +50,27 @@ class _Lane(NamedTuple):
     run: Run  # with a spare row, which finished lanes write to
 
 
-@whole_operations()
+@whole_operations()  # few large array operations, where a CPU wants many small ones
 def run(loop: MPCLoop) -> Run:
     steps, u0 = loop.scenario.steps, jnp.asarray(loop.scenario.u0)
     state, zero = loop.init(), jnp.int32(0)
     record = Run(loop.build_qp(state, u0, zero)[1], u0, zero)
-    progress, blank = (
-        stepwise.started(soft_working_set(loop.constraints)),
-        zeros_for(record, steps + 1),
+    progress = stepwise.started(soft_working_set(loop.constraints))
+    blank = zeros_for(record, steps + 1)
+    lane = _Lane(
+        step=zero,
+        state=state,
+        last_u=u0,
+        progress=progress,
+        soft=jnp.zeros((), bool),
+        turns=zero,
+        rescue=StepSolution(u0, zero, None),
+        run=blank,
     )
-    lane = _Lane(zero, state, u0, progress, zero > 0, zero, StepSolution(u0, zero, None), blank)
 
     def many_turns(lane: _Lane) -> _Lane:
         lane = lax.fori_loop(0, _TURNS_BETWEEN_TESTS, lambda _, lane: _turn(loop, lane), lane)
-        # The nested solver has the last resorts. Few batches ever need it.
+        # `solve_step` has the last resorts. Few batches ever need it.
         stuck = (lane.progress.status == STUCK) & (lane.step < steps)
 
         def rescued(_: StepSolution) -> StepSolution:
@@ -77,12 +84,18 @@ def run(loop: MPCLoop) -> Run:
 
 
 def _turn(loop: MPCLoop, lane: _Lane) -> _Lane:
-    """A few passes of the solver, and then the plant's step if its input is known."""
-    layout, steps, working = (
-        loop.constraints.layout,
-        loop.scenario.steps,
-        lane.progress.working,
-    )
+    """A few passes of the solver, and then the plant's step if its input is known.
+
+    Each lane computes all of this, and keeps the part that its solver's status calls for:
+
+        RUNNING      go on at the next turn, unless it has taken too long: then it is STUCK
+        SOLVED       apply the input, and start the next step's solve
+        INFEASIBLE   start again with slacks, or be STUCK if it already has them
+        STUCK        wait for `run` to supply a `rescue`, and apply that
+    """
+    layout = loop.constraints.layout
+    steps = loop.scenario.steps
+    working = lane.progress.working
     step = jnp.minimum(lane.step, steps - 1)
     qp, signals = loop.build_qp(lane.state, lane.last_u, step)
     hard = bounds = qp.bounds()
@@ -95,10 +108,8 @@ def _turn(loop: MPCLoop, lane: _Lane) -> _Lane:
         0, _PASSES_IN_A_TURN, lambda _, found: stepwise.one_pass(G, bounds, found), progress
     )
 
-    unconstrained, unconstrained_input = (
-        ~jnp.any((hard.lower > 0) | (hard.upper < 0)),
-        qp.unconstrained_input(),
-    )
+    unconstrained = ~jnp.any((hard.lower > 0) | (hard.upper < 0))
+    unconstrained_input = qp.unconstrained_input()
     rescued, solved = lane.rescue.kind != UNCONSTRAINED, progress.status == SOLVED
     u = jnp.where(
         unconstrained, unconstrained_input, qp.first_input(progress.point, unconstrained_input)

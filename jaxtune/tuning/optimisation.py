@@ -244,10 +244,8 @@ def concluded(
 def _stopped_early(
     log: CertificationLog[Optimum], tested: early.Tested, certificate_settings: CertificateSettings
 ) -> Optimum:
-    risk, certificate_settings = (
-        log.run.risk,
-        certificate_settings._replace(plants=tested.samples.size),
-    )
+    risk = log.run.risk
+    certificate_settings = certificate_settings._replace(plants=tested.samples.size)
     stream, first = Stream(tested.drawn_from[0]), tested.drawn_from[1]
     units = units_among(log.runner, tested.samples.costs, certificate_settings.seed, stream, first)
     found = certificate_of(

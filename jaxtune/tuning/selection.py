@@ -38,10 +38,8 @@ def select(
     The best is the one with the most passes, then the one with the least mean cost. Its
     certificate keeps its confidence, as it is on other plants.
     """
-    top, trial_plants = (
-        whole_number("top", top),
-        whole_number("trial_plants", trial_plants, 1, MOST_PLANTS),
-    )
+    top = whole_number("top", top)
+    trial_plants = whole_number("trial_plants", trial_plants, 1, MOST_PLANTS)
     seed, precision = result.settings.seed, result.settings.precision
     certificate_settings = CertificateSettings.checked(result.threshold, plants, confidence, seed)
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)

@@ -26,6 +26,12 @@ def zero_sensitivity(layout: QPLayout, dtype: jnp.dtype, *steps: int) -> QPSensi
 
 
 def sensitivity_of(layout: QPLayout, iterate: Iterate) -> QPSensitivity:
+    """With the active normals as the rows of `N`, the solution is `w = inverse' bounds`. So
+
+    dw_dbounds = inverse'        dw_dgradient = I - inverse' N
+
+    Only the rows for the first move, `w[:m]`, are kept.
+    """
     working = iterate.working
     first = jnp.where(working.used[:, None], working.inverse[:, : layout.inputs], 0)
     by_slot = jnp.column_stack([working.multiplier, first])
@@ -42,7 +48,7 @@ def sensitivity_of(layout: QPLayout, iterate: Iterate) -> QPSensitivity:
 def input_gain(
     parametric: ParametricQP, dw_dbounds: Float[Array, "*steps m rows"]
 ) -> Float[Array, "*steps m z"]:
-    """Of the input, with respect to `z`. `parametric` is one mode's."""
+    """`du/dz = -input_scaling' dw_dbounds unconstrained_response' - gain'`, for one mode."""
     first_move = -jnp.einsum(
         "...mr,zr->...mz", dw_dbounds, parametric.unconstrained_response, precision="highest"
     )

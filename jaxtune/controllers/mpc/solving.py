@@ -1,10 +1,10 @@
 """One step of the MPC: from what the controller knows to the next input."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxtune.controllers.mpc.sensitivity import QPSensitivity, sensitivity_of, zero_sensitivity
 from jaxtune.controllers.mpc.step_qp import (
@@ -59,7 +59,7 @@ def solve_step(
     warm: WarmStart,
     *,
     with_sensitivity: bool = False,
-    needed: Any = True,
+    needed: Bool[Array, ""] | bool = True,
 ) -> tuple[WarmStart, StepSolution]:
     """The input for one step. If not `needed`, nothing is solved and the input is unconstrained.
 
@@ -75,7 +75,7 @@ def solve_step(
 
     `with_sensitivity` also returns what the derivative needs.
     """
-    constraints, parametric, z, _, mode, _ = qp
+    constraints, parametric, z, mode = qp.constraints, qp.parametric, qp.z, qp.mode
     layout, unconstrained_input = constraints.layout, qp.unconstrained_input()
     solution = StepSolution(
         unconstrained_input,
@@ -88,7 +88,7 @@ def solve_step(
     cap = default_iteration_cap(layout.variables + layout.slacks, layout.rows)
     rows, bounds = layout.hard_rows(parametric, mode), qp.bounds()
     # Under vmap every lane runs every branch, so each `when` repeats the conditions around it.
-    unsettled = needed & excludes_zero(bounds)
+    needs_solver = needed & excludes_zero(bounds)
 
     def finished(iterate: Iterate, kind: ArrayLike, unconstrained_input: Array) -> StepSolution:
         solved = iterate.status == Status.SOLVED
@@ -108,14 +108,12 @@ def solve_step(
 
         def attempt(carry: tuple[_Step, Array, Array]) -> tuple[_Step, Array, Array]:
             state, stages, going = carry
-            whole, given = (
-                stages == layout.horizon,
-                (bounds.lower, bounds.upper, unconstrained_input),
-            )
-            lower, upper, u = when(~whole, lambda _: qp.shortened(bounds, stages), given)
+            is_full_horizon = stages == layout.horizon
+            given = (bounds.lower, bounds.upper, unconstrained_input)
+            lower, upper, u = when(~is_full_horizon, lambda _: qp.shortened(bounds, stages), given)
             kept = bounds._replace(lower=lower, upper=upper)
-            found = least_distance(rows, kept, state.working.kept_if(whole), cap, going)
-            solution = finished(found, jnp.where(whole, kind, SOFTENED), u)
+            found = least_distance(rows, kept, state.working.kept_if(is_full_horizon), cap, going)
+            solution = finished(found, jnp.where(is_full_horizon, kind, SOFTENED), u)
             return (
                 _Step(found.working, solution),
                 stages >> 1,
@@ -125,17 +123,18 @@ def solve_step(
         start = (state, jnp.int32(layout.horizon), needed)
         return lax.while_loop(lambda carry: carry[2], attempt, start)[0]
 
-    def solve(carry: tuple[_Step, Any]) -> tuple[_Step, Any]:
+    def solve(carry: tuple[_Step, PyTree]) -> tuple[_Step, PyTree]:
         (working, solution), soft = carry
         start = working.kept_if(warm.mode == mode)
         if not layout.slacks:
             return solve_with_fallback(
-                rows, bounds, _Step(start, solution), unsettled, CONSTRAINED
+                rows, bounds, _Step(start, solution), needs_solver, CONSTRAINED
             ), None
-        hard = least_distance(rows, bounds, start, cap, unsettled)
-        failed = unsettled & (hard.status != Status.SOLVED)
+        hard = least_distance(rows, bounds, start, cap, needs_solver)
+        failed = needs_solver & (hard.status != Status.SOLVED)
 
         def soften(last: _Step) -> _Step:
+            # The working set is None where softened steps are not warm-started.
             first = last._replace(working=last.working or soft_working_set(constraints))
             loose = layout.soft_rows(parametric, mode), qp.softened(bounds)
             found = solve_with_fallback(*loose, first, failed, SOFTENED)
@@ -147,9 +146,11 @@ def solve_step(
         )
         return _Step(hard.working.kept_if(~failed), solution), soft
 
-    (working, solution), soft = when(unsettled, solve, (_Step(warm.working, solution), warm.soft))
+    (working, solution), soft = when(
+        needs_solver, solve, (_Step(warm.working, solution), warm.soft)
+    )
     kept = (solution.kind == CONSTRAINED) | ((solution.kind == SOFTENED) & (soft is not None))
-    return WarmStart(working, jnp.where(kept & unsettled, mode, -1), soft), solution
+    return WarmStart(working, jnp.where(kept & needs_solver, mode, -1), soft), solution
 
 
 def soft_working_set(constraints: Constraints) -> WorkingSet:

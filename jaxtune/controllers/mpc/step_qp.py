@@ -56,7 +56,7 @@ class StepQP(NamedTuple):
     z: Float[Array, " z"]
     last_u: Float[Array, " m"]
     mode: Int[Array, ""]
-    known_rows: Float[Array, " rows"] | None = None
+    known_rows: Float[Array, " rows"] | None = None  # `unconstrained_rows`, if already computed
 
     def unconstrained_rows(self) -> Float[Array, " rows"]:
         """The bounded signals under the unconstrained plan."""
@@ -73,6 +73,7 @@ class StepQP(NamedTuple):
         return pick(self.constraints.u_trim, self.mode) - vecmat(self.z[: len(gain)], gain)
 
     def bounds(self) -> Bounds:
+        """On `G w`."""
         limits, info = pick_each(self.constraints.limits, self.mode), jnp.finfo(self.z.dtype)
         unconstrained = self.unconstrained_rows()
         accuracy = _ACCURACY[info.bits] * pick(self.parametric.widest_move, self.mode)
@@ -85,18 +86,20 @@ class StepQP(NamedTuple):
         )
 
     def may_be_constrained(self) -> Bool[Array, ""]:
-        """Whether a bound may be active, by the quickest test that the law has."""
+        """Whether a bound may be active, by the quickest test that the form has."""
         if self.parametric.validity_weights is None:
             return excludes_zero(self.bounds())
         return ~(jnp.sum(jnp.abs(self.z) * pick(self.parametric.validity_weights, self.mode)) < 1)
 
     def first_input(self, plan: Float[Array, " variables"], unconstrained_input: Array) -> Array:
+        """`unconstrained_input + w[:m] @ input_scaling`, exactly within the actuators' bounds."""
         input_scaling = pick(self.parametric.input_scaling, self.mode)
         error = rounding_error(plan) * jnp.sum(jnp.abs(input_scaling), axis=0)
         u = unconstrained_input + vecmat(plan[: len(input_scaling)], input_scaling)
         return pick_each(self.constraints.actuators, self.mode).limited(u, self.last_u, error)
 
     def softened(self, bounds: Bounds) -> Bounds:
+        """A slack adds an entry to its row of `G`, and so to that row's norm."""
         slack_scale = pick(self.parametric.slack_scale, self.mode)
         return bounds._replace(
             reciprocal_norm=lax.rsqrt(bounds.reciprocal_norm**-2 + slack_scale**2)
@@ -114,14 +117,15 @@ class StepQP(NamedTuple):
         share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
         is_state = jnp.arange(len(z)) < len(z) - len(self.last_u)
         nearer = self._replace(z=z * jnp.where(is_state, share, 1), known_rows=None)
-        lower, upper, *_ = nearer.bounds()
+        moved = nearer.bounds()
         kept = stage < stages
         return (
-            jnp.where(kept, lower, -jnp.inf),
-            jnp.where(kept, upper, jnp.inf),
+            jnp.where(kept, moved.lower, -jnp.inf),
+            jnp.where(kept, moved.upper, jnp.inf),
             nearer.unconstrained_input(),
         )
 
 
 def excludes_zero(bounds: Bounds) -> Bool[Array, ""]:
+    """Whether the unconstrained optimum, `w = 0`, breaks a bound."""
     return any_of((bounds.lower > 0) | (bounds.upper < 0))

@@ -1,6 +1,6 @@
 """The regulator: state feedback, and a QP with the Riccati equation's terminal cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -69,7 +69,10 @@ class Regulator(MPC):
         return origin, lambda change: jax.tree.map(jax.vmap(moved), start, change)
 
 
-def for_each_model(name: str, kind: Any, given: Any, shapes: Any) -> list[Array]:
+def for_each_model(
+    name: str, kind: type[Plant | Weights], given: Any, shapes: Sequence[tuple[int, ...]]
+) -> list[Array]:
+    """A user's pair of matrices, checked, with a leading axis for the local model."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(
             f"{name} must be a jaxtune.mpc.{kind.__name__}, not {type(given).__name__}."

@@ -75,7 +75,10 @@ def condense(
     the first entries of `w`. The rows of `z` end up orthogonal to every move, so they are then the
     unconstrained optimum.
     """
-    weight = vecmat(jnp.concatenate(weights[:3]), jnp.asarray(prediction.weight_of))
+    weight = vecmat(
+        jnp.concatenate((weights.output, weights.move, weights.input)),
+        jnp.asarray(prediction.weight_of),
+    )
     position = jnp.arange(len(prediction.signals))
 
     def unit_term(signals: Array, index: Array) -> tuple[Array, Array, Array]:

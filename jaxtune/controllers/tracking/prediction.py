@@ -38,6 +38,12 @@ class Responses(NamedTuple):
 
 
 def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
+    """With `state = (estimate, measured disturbances, last input)`, each stage is
+
+    change = root v[stage] - gain state      and 0 after the control horizon
+    state  <- step state + push change
+    y      = read state
+    """
     (states, inputs), known = d.augmented_model.B.shape, d.augmented_model.Bd.shape[1]
     moves, size = d.control_horizon * inputs, states + known + inputs
     z = d.z_layout
@@ -47,10 +53,8 @@ def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
             f"The QP is too large: {moves:,} moves, where the limit is {MOST_MOVES:,}, over "
             f"{d.horizon} stages. Shorten mpc.control_horizon or mpc.horizon."
         )
-    step, push = (
-        np.eye(size),
-        np.vstack([d.augmented_model.B, np.zeros((known, inputs)), np.eye(inputs)]),
-    )
+    step = np.eye(size)
+    push = np.vstack([d.augmented_model.B, np.zeros((known, inputs)), np.eye(inputs)])
     step[:states] = np.hstack([d.augmented_model.A, d.augmented_model.Bd, d.augmented_model.B])
     read = np.hstack([d.augmented_model.C, d.augmented_model.Dd, np.zeros((len(d.trim.y), inputs))])
     feedback = _feedback(d, baseline, step, push, read)
@@ -94,8 +98,10 @@ def _feedback(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each free stage's gain and root, by the Riccati recursion in its square-root form."""
     inputs, size, tracked = len(d.u0), len(step), d.tracked_outputs
-    least = 1e-6 * max(np.max(part) for part in weights[:3])
-    output, move, held = (np.sqrt(np.maximum(part, least)) for part in weights[:3])
+    least = 1e-6 * max(np.max(part) for part in (weights.output, weights.move, weights.input))
+    output, move, held = (
+        np.sqrt(np.maximum(part, least)) for part in (weights.output, weights.move, weights.input)
+    )
     stage_cost = np.vstack(
         [
             read[tracked] * (output / d.y_scale[tracked])[:, None],
@@ -146,10 +152,8 @@ def bounded_rows(d: TrackingDefinition, found: Responses) -> list[Row]:
             rows.append(Row(found.move[stage, i], -d.slew[i], d.slew[i], size, place))
     for stage, i in np.ndindex(found.y.shape[:2]):
         lower, upper = d.y_min[i] - d.trim.y[i], d.y_max[i] - d.trim.y[i]
-        size, slack_scale = (
-            _size(lower, upper, d.y_scale[i]),
-            d.y_scale[i] / np.sqrt(d.slack_weight),
-        )
+        size = _size(lower, upper, d.y_scale[i])
+        slack_scale = d.y_scale[i] / np.sqrt(d.slack_weight)
         if stage >= dead[i] and lower > -np.inf:
             rows.append(Row(found.y[stage, i], lower, np.inf, size, stage, slack_scale))
         if stage >= dead[i] and upper < np.inf:

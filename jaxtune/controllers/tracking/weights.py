@@ -30,7 +30,7 @@ class LogUniformWeightSampler(BuiltInSampler):
     most: TrackingWeights
 
     def __call__(self, key: PRNGKeyArray) -> TrackingWeights:
-        def draw(key: PRNGKeyArray, low: Any, high: Any) -> jax.Array:
+        def draw(key: PRNGKeyArray, low: jax.Array, high: jax.Array) -> jax.Array:
             ratio = jnp.where(low > 0, high / jnp.where(low > 0, low, 1), 1)
             return low * ratio ** jax.random.uniform(key, low.shape)
 
@@ -71,7 +71,7 @@ def define_weights(
                 }
             columns.append(_column(name, own, given, name in baseline))
     weights, *limits = map(TrackingWeights._make, zip(*columns, strict=True))
-    if not any(np.any(part) for part in weights[:3]):
+    if not any(np.any(part) for part in (weights.output, weights.move, weights.input)):
         raise InputError("baseline has no weight above 0, so it has no best plan. Raise one.")
     return weights, LogUniformWeightSampler(*limits)
 

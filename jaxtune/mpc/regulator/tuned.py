@@ -76,10 +76,8 @@ class TunedMPC:
         with jax.core.eval_context(), jax.enable_x64():
             weights = kernel.full_weights(weights)
             self._parametric, terminal = jax.device_get(_factor(regulator, weights))
-        self.x_trim, self.u_trim = (
-            np.array(regulator.estimator.x_trim),
-            np.array(constraints.u_trim),
-        )
+        self.x_trim = np.array(regulator.estimator.x_trim)
+        self.u_trim = np.array(constraints.u_trim)
         self.Q, self.R, self.P, self.K = (
             np.broadcast_to(np.asarray(a), (len(self.x_trim), *a.shape[1:])).copy()
             for a in (*weights, terminal, self._parametric.gain.mT)

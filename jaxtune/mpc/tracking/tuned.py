@@ -87,11 +87,9 @@ class TrackingMPC:
             solution = jax.device_get(_move(self._constraints, self._parametric, z, self.last_u))
         if not np.isfinite(solution.u).all():
             raise SimulationError("No input was found. Check the measurements and the bounds.")
-        self.estimate, self.last_u, self.softened = (
-            estimate,
-            np.array(solution.u),
-            bool(solution.kind == SOFTENED),
-        )
+        self.estimate = estimate
+        self.last_u = np.array(solution.u)
+        self.softened = bool(solution.kind == SOFTENED)
         self._predicted = (
             d.augmented_model.A @ estimate
             + d.augmented_model.B @ (solution.u - d.trim.u)

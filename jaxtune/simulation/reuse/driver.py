@@ -1,6 +1,6 @@
 """A simulation that tries a guess before it calls the solver, and what it hands to the next one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,29 +23,30 @@ from jaxtune.simulation.sequential import (
     with_input,
 )
 
-_MOST_NUMBERS = 2**17
+_MOST_NUMBERS = 2**17  # in the cached sets
 _MOST_STEPS_WITH_REGIONS = 20_000  # they would double the memory of a long run
-_NEVER_NEAR_A_BOUND = UNCONSTRAINED - 1
+_NEVER_NEAR_A_BOUND = UNCONSTRAINED - 1  # in the notes of a step that needed no guess
 
 
 class CacheMode(NamedTuple):
     """A run that neither records nor replays makes its guesses for itself alone."""
 
-    records: Any  # it leaves its working sets in the cache
-    replays: Any  # it takes them from there
-    with_regions: Any
+    records: Bool[Array, ""]  # it leaves its active sets in the cache
+    replays: Bool[Array, ""]  # it takes them from there
+    with_regions: Bool[Array, ""]  # and likewise a critical region for each
 
 
 class ActiveSetCache(NamedTuple):
     """The sets of a run, end to end. Once room runs out, later steps go without."""
 
     active: ActiveRow
-    spans: Int[Array, "steps+1 2"]
+    spans: Int[Array, "steps+1 2"]  # each step's `first` and `stop` in `active`
     visited: Float[Array, "steps+1 z"] | None  # by the last run, where a bound may have been active
     regions: CriticalRegion | None
 
     @staticmethod
     def empty(constraints: Constraints, steps: int, entries: int) -> "ActiveSetCache":
+        """`entries` is the length of `z`."""
         like = WarmStart.cold(constraints).working
         size, width = like.normals.shape
         room = max(2 * size, min(steps * size, _MOST_NUMBERS // width))
@@ -66,7 +67,7 @@ class _Guessing(NamedTuple):
     visited: Float[Array, "steps+1 z"] | None
     shifts: Bool[Array, ""]  # whether the next step should try this one's set
     solved: Bool[Array, ""]  # whether this step took the solver
-    optimal: Bool[Array, ""]
+    optimal: Bool[Array, ""]  # whether this step has its input, so that the run can go on
 
 
 def run_with_reuse(
@@ -98,10 +99,8 @@ def run_with_reuse(
             guess = when(shifts, lambda guess: guess.shift_one_stage(qp), guess)
         u, optimal = now.u, no
         if visited is not None:
-            usable, visited = (
-                cache_mode.replays & cache_mode.with_regions,
-                put(visited, step, now.z),
-            )
+            usable = cache_mode.replays & cache_mode.with_regions
+            visited = put(visited, step, now.z)
             region = pick_each(cache.regions, step * usable)  # or one that is in the CPU's cache
             optimal = usable & region.holds(now.z)
             u = guess.input_of(region.plan_at(now.z), qp)
@@ -117,12 +116,14 @@ def run_with_reuse(
 
     def to_solved_step(carry: tuple[_Guessing, WarmStart]) -> tuple[_Guessing, WarmStart]:
         start, warm = carry
-        now, guess, notes, visited, *_ = lax.while_loop(lambda c: c.optimal, to_guessed_step, start)
+        now, guess, notes, visited, *_ = lax.while_loop(
+            lambda carry: carry.optimal, to_guessed_step, start
+        )
         qp = qp_at(loop, now)
-        warm = guess.as_start(qp, kept_if_consecutive(warm, start.now, now))
+        warm = guess.as_warm_start(qp, kept_if_consecutive(warm, start.now, now))
         warm, solution = solve_step(qp, warm, needed=now.step < steps)
         shifts = ~cache_mode.replays & is_worth_shifting(warm.working, layout)
-        guess = guess.replaced(
+        guess = guess.replaced_by(
             warm.working, (solution.kind == CONSTRAINED) & (cache_mode.records | shifts)
         )
         notes = _noted(notes, now.step, solution.kind, guess)
@@ -135,9 +136,10 @@ def run_with_reuse(
     first = _Guessing(first_step(loop), guess, notes, cache.visited, no, no, yes)
     start = first, WarmStart.cold(loop.constraints)
     end, _ = lax.while_loop(lambda carry: carry[0].now.step < steps, to_solved_step, start)
-    spans = jnp.where(cache_mode.replays, cache.spans, end.notes[:, 1:])
+    kinds, own_spans = end.notes[:, 0], end.notes[:, 1:]
+    spans = jnp.where(cache_mode.replays, cache.spans, own_spans)
     cache = ActiveSetCache(end.guess.active, spans, end.visited, cache.regions)
-    run = as_run(end.now, jnp.maximum(end.notes[:, 0], UNCONSTRAINED))
+    run = as_run(end.now, jnp.maximum(kinds, UNCONSTRAINED))
     return run, _with_regions(loop, cache, cache_mode.records & cache_mode.with_regions)
 
 
@@ -153,10 +155,8 @@ def _with_regions(loop: MPCLoop, cache: ActiveSetCache, wanted: Array) -> Active
     none = CriticalRegion(*(jnp.full_like(table[0], jnp.nan) for table in cache.regions))
 
     def add(step: Array, regions: CriticalRegion) -> CriticalRegion:
-        guess, mode = (
-            ActiveSetGuess(cache.active, *pick(cache.spans, step)),
-            pick(loop.scenario.schedule.modes, step),
-        )
+        guess = ActiveSetGuess(cache.active, *pick(cache.spans, step))
+        mode = pick(loop.scenario.schedule.modes, step)
         qp = StepQP(
             loop.constraints,
             loop.parametric,

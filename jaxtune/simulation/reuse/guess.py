@@ -7,17 +7,18 @@ goes on from that set. A guess therefore changes speed alone.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxtune.controllers.mpc.parametric_qp import QPLayout
 from jaxtune.controllers.mpc.solving import WarmStart
 from jaxtune.controllers.mpc.step_qp import StepQP
+from jaxtune.linalg import Data
 from jaxtune.linalg.small import any_of, extent, pad_to, pick, pick_each, put, put_each, vecmat
-from jaxtune.qp.active_set import Bounds, feasibility_tolerance, rounding_error, violations
+from jaxtune.qp.active_set import feasibility_tolerance, rounding_error, violations
 from jaxtune.qp.working_set import WorkingSet
 
 
@@ -37,7 +38,8 @@ class ActiveRow(NamedTuple):
         return ActiveRow(working.row, working.scale, working.multiplier, working.inverse)
 
     def bound(self, qp: StepQP) -> Float[Array, ""]:
-        lower, upper = (_entry(a, qp.mode, self.row) for a in qp.constraints.limits[:2])
+        limits = qp.constraints.limits
+        lower, upper = (_entry(side, qp.mode, self.row) for side in (limits.lower, limits.upper))
         return jnp.where(self.scale > 0, lower, upper)
 
 
@@ -54,31 +56,35 @@ class ActiveSetGuess(NamedTuple):
 
     @property
     def can_shift(self) -> Bool[Array, ""]:
+        """Whether `active` has room for a shifted copy after this set."""
         return self.has_rows & (2 * self.stop - self.first <= len(self.active.row))
 
-    def replaced(self, working: WorkingSet, wanted: Array) -> "ActiveSetGuess":
+    def replaced_by(self, working: WorkingSet, wanted: Array) -> "ActiveSetGuess":
         """By the solver's set if that is `wanted`, or else by none."""
 
         def append(slot: Array, carry: tuple[ActiveRow, Array]) -> tuple[ActiveRow, Array]:
             each = pick_each(ActiveRow.of(working), slot)
-            return put_each(*carry, each), carry[1] + (each.scale != 0)
+            active, stop = carry
+            return put_each(active, stop, each), stop + (each.scale != 0)  # an empty slot has 0
 
         fits = self.stop + len(working.row) <= len(self.active.row)
         count = extent(working.scale) * (wanted & fits)
         active, stop = lax.fori_loop(jnp.int32(0), count, append, (self.active, self.stop))
         return ActiveSetGuess(active, self.stop, stop)
 
-    def as_start(self, qp: StepQP, warm: WarmStart) -> WarmStart:
+    def as_warm_start(self, qp: StepQP, warm: WarmStart) -> WarmStart:
         """For the solver, which has `warm` if this set is empty."""
         rows = qp.constraints.layout.hard_rows(qp.parametric, qp.mode)
 
         def restore(each: ActiveRow, carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
-            whole = WorkingSet(*each[:3], each.scale * rows.row(each.row), each.inverse)
-            return put_each(*carry, whole), carry[1] + 1
+            working, slot = carry
+            normal = each.scale * rows.row(each.row)
+            entry = WorkingSet(each.row, each.scale, each.multiplier, normal, each.inverse)
+            return put_each(working, slot, entry), slot + 1
 
         current = warm.mode == qp.mode
         start = warm.working.kept_if(current & ~self.has_rows), jnp.int32(0)
-        working = self.folded(restore, start)[0]
+        working = self.fold_over_rows(restore, start)[0]
         return WarmStart(working, qp.mode, warm.soft and warm.soft.kept_if(current))
 
     def check_kkt(self, qp: StepQP) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
@@ -92,16 +98,20 @@ class ActiveSetGuess(NamedTuple):
             N plan      = gap               complementarity: each active row is on its bound
             lower <= rows <= upper          primal feasibility
         """
-        constraints, parametric, z, _, mode, _ = qp
-        rows, free = constraints.layout.hard_rows(parametric, mode), qp.unconstrained_rows()
+        constraints, parametric, z, mode = qp.constraints, qp.parametric, qp.z, qp.mode
+        rows, unconstrained = (
+            constraints.layout.hard_rows(parametric, mode),
+            qp.unconstrained_rows(),
+        )
 
         def gap(each: ActiveRow, values: Float[Array, " rows"]) -> Float[Array, ""]:
             return each.scale * (each.bound(qp) - pick(values, each.row))
 
         def from_multiplier(each: ActiveRow, carry: tuple) -> tuple:
+            plan, dual_feasible = carry
             multiplier = jnp.sum(each.inverse * point)
-            plan = carry[0] + multiplier * each.scale * rows.row(each.row)
-            return plan, carry[1] & (multiplier >= 0)
+            plan += multiplier * each.scale * rows.row(each.row)
+            return plan, dual_feasible & (multiplier >= 0)
 
         def is_tight(each: ActiveRow, tight: Array) -> Array:
             margin = feasibility_tolerance(z.dtype) * _entry(
@@ -110,13 +120,16 @@ class ActiveSetGuess(NamedTuple):
             return tight & (jnp.abs(gap(each, values)) <= jnp.abs(each.scale) * margin + error)
 
         origin = jnp.zeros_like(self.active.inverse[0])
-        point = self.folded(lambda each, so_far: so_far + gap(each, free) * each.inverse, origin)
-        plan, optimal = self.folded(from_multiplier, (origin, jnp.ones((), bool)))
-        values, error = rows.added_to(free, plan), rounding_error(plan)
-        optimal = self.folded(is_tight, optimal)
+        point = self.fold_over_rows(
+            lambda each, so_far: so_far + gap(each, unconstrained) * each.inverse, origin
+        )
+        plan, optimal = self.fold_over_rows(from_multiplier, (origin, jnp.ones((), bool)))
+        values, error = rows.added_to(unconstrained, plan), rounding_error(plan)
+        optimal = self.fold_over_rows(is_tight, optimal)
         bounds, limits = qp.bounds(), pick_each(constraints.limits, mode)
-        whole = Bounds(limits.lower, limits.upper, bounds.margin * self.has_rows, *bounds[3:])
-        optimal &= ~any_of(~(violations(whole, values) <= error)) & (error <= bounds.accuracy)
+        margin = bounds.margin * self.has_rows
+        on_values = bounds._replace(lower=limits.lower, upper=limits.upper, margin=margin)
+        optimal &= ~any_of(~(violations(on_values, values) <= error)) & (error <= bounds.accuracy)
         return self.input_of(plan, qp), optimal
 
     def input_of(self, plan: Float[Array, " n"], qp: StepQP) -> Float[Array, " m"]:
@@ -137,21 +150,17 @@ class ActiveSetGuess(NamedTuple):
         a row that stays, the rows are no longer independent, and the guess is this set as it is.
         """
         layout, parametric, mode = qp.constraints.layout, qp.parametric, qp.mode
-        rows, inputs, width = (
-            layout.hard_rows(parametric, mode),
-            layout.inputs,
-            self.active.inverse.shape[1],
-        )
+        rows = layout.hard_rows(parametric, mode)
+        inputs = layout.inputs
+        width = self.active.inverse.shape[1]
         small = float(jnp.finfo(qp.z.dtype).eps) ** 0.5
 
         def project(each: ActiveRow, directions: Float[Array, "m n"]) -> Float[Array, "m n"]:
             return directions - (each.scale * each.inverse[:inputs, None]) * rows.row(each.row)
 
         def eliminate(index: Array, directions: Float[Array, "m n"]) -> Float[Array, "m n"]:
-            direction, column = (
-                pick(directions, index),
-                lax.dynamic_index_in_dim(directions, index, 1),
-            )
+            direction = pick(directions, index)
+            column = lax.dynamic_index_in_dim(directions, index, 1)
             direction *= jnp.where(pick(direction, index) > small, 1 / pick(direction, index), 0)
             return put(directions - column * direction, index, direction)
 
@@ -166,14 +175,15 @@ class ActiveSetGuess(NamedTuple):
             active = put_each(active, stop, new)
             return active, stop + (row >= 0), independent, pick_each(active, index + 1)
 
-        directions = self.folded(project, jnp.eye(inputs, width, dtype=qp.z.dtype))
+        directions = self.fold_over_rows(project, jnp.eye(inputs, width, dtype=qp.z.dtype))
         directions = lax.fori_loop(jnp.int32(0), jnp.int32(inputs), eliminate, directions)
         carry = self.active, self.stop, jnp.ones((), bool), pick_each(self.active, self.first)
         active, stop, independent, _ = lax.fori_loop(self.first, self.stop, append, carry)
         first = jnp.where(independent, self.stop, self.first)
         return ActiveSetGuess(active, first, jnp.where(independent, stop, self.stop))
 
-    def folded(self, body: Callable[[ActiveRow, Any], Any], start: Any) -> Any:
+    def fold_over_rows(self, body: Callable[[ActiveRow, PyTree], PyTree], start: PyTree) -> PyTree:
+        """`body(row, so_far)` for each row of this set in turn."""
         return lax.fori_loop(
             self.first, self.stop, lambda i, carry: body(pick_each(self.active, i), carry), start
         )
@@ -185,5 +195,5 @@ def is_worth_shifting(working: WorkingSet, layout: QPLayout) -> Bool[Array, ""]:
     return furthest < (layout.horizon - 1) * layout.stage_rows
 
 
-def _entry(table: Any, mode: Array, row: Array) -> Float[Array, ""]:
+def _entry(table: Float[Data, "modes rows"], mode: Array, row: Array) -> Float[Array, ""]:
     return lax.dynamic_slice(table, (mode, row), (1, 1), allow_negative_indices=False)[0, 0]

@@ -50,31 +50,34 @@ def region_of(guess: ActiveSetGuess, qp: StepQP) -> CriticalRegion:
     The steps are those of `ActiveSetGuess.check_kkt`, on tables whose first line is the value at
     the centre, and whose other lines are its slopes in `z`.
     """
-    constraints, parametric, z, _, mode, _ = qp
+    constraints, parametric, z, mode = qp.constraints, qp.parametric, qp.z, qp.mode
     rows, inputs = constraints.layout.hard_rows(parametric, mode), constraints.layout.inputs
     bounds, limits = qp.bounds(), pick_each(constraints.limits, mode)
-    free = jnp.vstack([qp.unconstrained_rows(), pick(parametric.unconstrained_response, mode)])
+    unconstrained = jnp.vstack(
+        [qp.unconstrained_rows(), pick(parametric.unconstrained_response, mode)]
+    )
 
     def gaps(each: ActiveRow, values: Float[Array, "1+z rows"]) -> Float[Array, " 1+z"]:
         bound = jnp.where(jnp.arange(len(values)) == 0, each.bound(qp), 0)
         return bound - lax.dynamic_index_in_dim(values, each.row, 1, keepdims=False)
 
     def towards_bound(each: ActiveRow, points: Array) -> Array:
-        return points + each.scale * gaps(each, free)[:, None] * each.inverse
+        return points + each.scale * gaps(each, unconstrained)[:, None] * each.inverse
 
     def from_multiplier(each: ActiveRow, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        plans, validity_weights = carry
         multipliers = jnp.sum(points * each.inverse, axis=1)
-        plans = carry[0] + multipliers[:, None] * each.scale * rows.row(each.row)
-        return plans, jnp.maximum(carry[1], _shares(multipliers[1:], multipliers[0]))
+        plans += multipliers[:, None] * each.scale * rows.row(each.row)
+        return plans, jnp.maximum(validity_weights, _shares(multipliers[1:], multipliers[0]))
 
     def is_tight(each: ActiveRow, tight: Array) -> Array:
         return tight & (jnp.abs(gaps(each, values)[0]) <= pick(bounds.margin, each.row) / 4)
 
-    origins = jnp.zeros((len(free), guess.active.inverse.shape[1]), z.dtype)
-    points = guess.folded(towards_bound, origins)
-    plans, validity_weights = guess.folded(from_multiplier, (origins, jnp.zeros_like(z)))
-    values = lax.map(lambda pair: rows.added_to(*pair), (free, plans))
-    sound = guess.folded(is_tight, 2 * rounding_error(plans[0]) <= bounds.accuracy)
+    origins = jnp.zeros((len(unconstrained), guess.active.inverse.shape[1]), z.dtype)
+    points = guess.fold_over_rows(towards_bound, origins)
+    plans, validity_weights = guess.fold_over_rows(from_multiplier, (origins, jnp.zeros_like(z)))
+    values = lax.map(lambda pair: rows.added_to(*pair), (unconstrained, plans))
+    sound = guess.fold_over_rows(is_tight, 2 * rounding_error(plans[0]) <= bounds.accuracy)
     # An active row is within a quarter of its margin, so with this room it stays within the whole.
     room = jnp.minimum(values[0] - limits.lower, limits.upper - values[0])
     room += guess.has_rows * bounds.margin / 2

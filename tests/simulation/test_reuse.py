@@ -38,7 +38,7 @@ def random_cases(seeds, sizes=(3, 2, 5)):
 
 
 @pytest.mark.parametrize("relative", [0.001, 0.05])
-def test_guided_runs_cost_what_unguided_ones_do_whatever_the_chunks(relative):
+def test_reuse_changes_no_cost_whatever_the_chunks(relative):
     problem = jt.mpc.MPCProblem(**cart(relative=relative))
     runner = Runner(problem)
     plants = runner.plants(0, Stream.CERTIFICATE, 0, 60)
