@@ -218,3 +218,9 @@ def test_a_saved_optimum_opens_whole():
     assert isinstance(found.controller, jt.mpc.TrackingWeights)
     assert [check.limit for check in found.certificate.checks] == [0.02, 0.02, 86, 600, None]
     np.testing.assert_equal(found.problem._description, jt.examples.servo()._description)
+
+
+@pytest.mark.parametrize("kind", ["jaxtune.mpc.types:Weights", "jaxtune.gone:Weights"])
+def test_a_record_that_jaxtune_cannot_rebuild_is_an_error(kind):
+    with pytest.raises(jt.SavedRunError, match="Weights with the fields Q, S"):
+        decode({"$record": kind, "fields": {"Q": 1, "S": 2}}, {})
