@@ -1,4 +1,4 @@
-"""A fleet that is a list of python-control or SciPy systems, in the tracking form.
+"""A fleet that is a list of python-control or SciPy systems.
 
 Each system is a row in a table of units, so it is drawn, counted and saved as they are. Its number
 is the parameter `system`, where 0 is the controller's own model.

@@ -18,7 +18,6 @@ def _run_batch(size: int, batched: list[MPCLoop], loop: MPCLoop) -> tuple[Run, P
     leaves, form = jax.tree.flatten(loop)
     axes = [0 if each else None for each in jax.tree.leaves(batched)]
     lane = lockstep.run if loop.constraints.uses_active_sets else reference.run
-    found = jax.vmap(lambda *own: lane(jax.tree.unflatten(form, own)), tuple(axes), axis_size=size)(
-        *leaves
-    )
-    return found, jax.tree.map(lambda _: True, found)
+    lanes = jax.vmap(lambda *own: lane(jax.tree.unflatten(form, own)), tuple(axes), axis_size=size)
+    found = lanes(*leaves)
+    return found, jax.tree.map(lambda _: True, found)  # every result has the batch's axis

@@ -1,1 +1,1 @@
-"""The algorithms and their results."""
+"""The algorithms. What they return is in `results`."""
