@@ -55,7 +55,7 @@ def test_each_recorded_set_has_the_pseudo_inverse_of_its_normals():
     checked = 0
     for problem, _, weights in random_cases(range(12)):
         kernel = kernel_of(problem)
-        _, kinds, (held, spans, *_), parametric = nominal_run(problem, weights)
+        _, kinds, (active, spans, *_), parametric = nominal_run(problem, weights)
         for step in np.flatnonzero(kinds == CONSTRAINED):
             rows = kernel.controller.constraints.layout.dense_rows(
                 parametric, kernel.schedule.modes[step], jnp.bool(False)
@@ -71,15 +71,17 @@ def test_each_recorded_set_has_the_pseudo_inverse_of_its_normals():
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("wear", [0, 1e-7, 1e-3])
-def test_no_guide_can_change_a_run(wear):
+def test_no_cached_set_can_change_a_run(wear):
     rng = np.random.default_rng(0)
     for problem, plant, weights in random_cases(range(12)):
         expected = problem.simulate(plant, weights)
         cache = nominal_run(problem, weights)[2]
-        held, spans, *_ = cache
-        worn = held._replace(inverse=held.inverse + wear * rng.normal(size=held.inverse.shape))
+        active, spans, *_ = cache
+        worn = active._replace(
+            inverse=active.inverse + wear * rng.normal(size=active.inverse.shape)
+        )
         for order in (spans, np.roll(spans, 1, axis=0), rng.permutation(spans)):
-            cache = cache._replace(held=worn, spans=order)
+            cache = cache._replace(active=worn, spans=order)
             u, kinds, *_ = with_reuse(kernel_of(problem), plant, weights, cache, YES, NO)
             assert_allclose(u, expected.u, atol=1e-9)
             assert_array_equal(kinds > CONSTRAINED, expected.softened)
