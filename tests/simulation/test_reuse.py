@@ -60,7 +60,7 @@ def test_each_recorded_set_has_the_pseudo_inverse_of_its_normals():
             rows = kernel.controller.constraints.layout.dense_rows(
                 parametric, kernel.schedule.modes[step], jnp.bool(False)
             )
-            row, scale, _, inverse = (field[slice(*spans[step])] for field in held)
+            row, scale, _, inverse = (field[slice(*spans[step])] for field in active)
             normals = scale[:, None] * np.asarray(rows)[row, : inverse.shape[1]]
             assert_allclose(np.linalg.norm(normals, axis=1), 1)
             assert_allclose(inverse, np.linalg.pinv(normals).T, atol=1e-7)
