@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxtune.estimators.interface import Observation
+from jaxtune.linalg import Data
 from jaxtune.problem import relative_parametrisation
 
 
@@ -21,10 +22,10 @@ class Move(NamedTuple):
 class LinearController(NamedTuple):
     """`s+ = A s + B y` and `u = C s + D y`, in deviations. `s` ends with the last input."""
 
-    A: Float[Array, "s s"]
-    B: Float[Array, "s measurements"]
-    C: Float[Array, "m s"]
-    D: Float[Array, "m measurements"]
+    A: Float[Data, "*loops s s"]
+    B: Float[Data, "*loops s measurements"]
+    C: Float[Data, "*loops m s"]
+    D: Float[Data, "*loops m measurements"]
 
 
 class Controller(eqx.Module):
