@@ -170,10 +170,9 @@ def _tracking_loop(
     true = definition_of(problem.replace(parameters=values, measured_disturbances=known)).linear
     kernel, (qp_at, L) = form_of(problem).kernel, _tracking_qp(problem, weights)
     assert isinstance(kernel, UnitKernel)
-    references, disturbances = (
-        np.array(kernel.reference(values)),
-        np.array(kernel.disturbance(values)),
-    )
+    scenario = kernel.scenarios[0].for_plant(values)
+    disturbances = np.array(scenario.disturbances)
+    references = np.reshape(scenario.references, (len(disturbances), -1))
     x, estimate, u = np.zeros(len(true.A)), np.zeros(len(L)), np.zeros(len(d.u0))
     cost, solved, model = 0.0, [], None
     noises = np.zeros(len(references)) if plant.noise is None else np.asarray(plant.noise)

@@ -1,7 +1,8 @@
 """The errors and the warning that jaxtune raises, and checks of plain numbers."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -37,6 +38,17 @@ class SimulationError(RuntimeError):
 
 class JaxtuneWarning(UserWarning):
     """A result needs care, or the fast path is out of reach."""
+
+
+@contextmanager
+def blamed_on(place: str, about: str = "") -> Iterator[None]:
+    """Put the `place`, if there is one, before each message that has the word `about`."""
+    try:
+        yield
+    except InputError as error:
+        if not place or about not in str(error):
+            raise
+        raise InputError(f"{place}: {error}") from None
 
 
 def nearest(word: str, known: Collection[str]) -> str:

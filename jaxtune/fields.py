@@ -15,6 +15,7 @@ MOST_SIGNALS = 500  # outputs, or disturbances, in the tracking form
 MOST_MODES = 10_000
 MOST_HORIZON = 500
 MOST_STEPS = 1_000_000
+MOST_SCENARIOS = 50
 
 _BOTH = {
     "model": "A B C dt continuous x_trim u_trim state_names input_names output_names "
@@ -52,6 +53,14 @@ TABLES = {
 TABLE_OF = {key: t for tables in TABLES.values() for t, keys in tables.items() for key in keys}
 FORM_OF = {key: form for form, own in _OWN.items() for keys in own.values() for key in keys.split()}
 FORM_OF |= {"ranges": "tracking", "plant_step": "regulator"}
+
+
+def unknown_key(field: str, key: str, known: list[str], form: str) -> InputError:
+    """For a `key` that a table of this `form` does not have."""
+    if FORM_OF.get(key, form) != form:
+        return wrong_form(field, FORM_OF[key])
+    hint = f"It belongs under [{TABLE_OF[key]}]." if key in TABLE_OF else nearest(key, known)
+    return InputError(f"Unknown key '{field}'. {hint}")
 
 
 def wrong_form(field: str, form: str) -> InputError:

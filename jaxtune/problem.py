@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError, finite_number, one_of, positive_number, probability
 from jaxtune.leaves import Fixed, packed, unpacked
+from jaxtune.linalg import Data
 
 _FUNCTIONS = ("sample_controller", "sample_plant", "cost", "nominal_cost")
 
@@ -21,10 +22,17 @@ _FUNCTIONS = ("sample_controller", "sample_plant", "cost", "nominal_cost")
 class Outcome(NamedTuple):
     """What one simulation reports, or many along a leading axis."""
 
-    cost: Float[Array, "..."]
-    softened: Int[Array, "..."]  # steps on which bounds were softened
-    unsolved: Int[Array, "..."]  # 1 if a solver or the simulator gave up
-    measures: Float[Array, "... measures"]
+    cost: Float[Data, "..."]
+    softened: Int[Data, "..."]  # steps on which bounds were softened
+    unsolved: Int[Data, "..."]  # 1 if a solver or the simulator gave up
+    measures: Float[Data, "... measures"]
+    overshoot: Float[Data, "..."]  # after steps of the set-points; -inf where none was measured
+    ends: Float[Data, "... scenarios numbers"]  # where a nonlinear plant is to be linearised
+
+    @staticmethod
+    def of_cost(cost: Float[Array, ""]) -> "Outcome":
+        zero, nothing = jnp.int32(0), jnp.full((), -jnp.inf, float)
+        return Outcome(cost, zero, zero, jnp.zeros(0), nothing, jnp.zeros((1, 0)))
 
 
 class Measure(NamedTuple):
@@ -33,6 +41,15 @@ class Measure(NamedTuple):
 
     name: str
     limit: float | None
+    is_minimum: bool = False  # the limit is a least value, as for a margin
+    mandatory: bool = False
+    is_covered: bool = False  # of bounds: that specifications limit how far they are broken
+
+    def ratio(self, values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Of a specification: 1 at its limit, and less within it."""
+        assert self.limit is not None
+        with np.errstate(divide="ignore"):
+            return self.limit / values if self.is_minimum else values / self.limit
 
 
 class Space(NamedTuple):
@@ -53,10 +70,13 @@ class Listing(NamedTuple):
 
 
 class SampleRequest(NamedTuple):
-    """What to simulate for each sample. The last two affect speed alone."""
+    """What to simulate for each sample. Each may be traced."""
 
-    nominal: Any  # each is a bool, or a traced one
+    nominal: Any
     actual: Any
+    scenario: Any = 0
+    overshoot: Any = False
+    # These affect speed alone.
     reuse_active_sets: Any = False  # those of a nominal run, on the plants that follow it
     critical_regions: Any = False  # so many plants follow that these are worth finding too
 
@@ -123,6 +143,22 @@ class Kernel(eqx.Module):
         """Of one simulation, or 0 if that is not known."""
         return 0
 
+    @property
+    def scenario_count(self) -> int:
+        return 1
+
+    def over_scenarios(self, outcomes: Outcome) -> Outcome:
+        """From those of each scenario, along the first axis. It also takes NumPy arrays."""
+        return Outcome(*(each[0] for each in outcomes))
+
+    @property
+    def linear_loop(self) -> "LinearLoop | None":
+        return None
+
+    def margins_at_points(self, plant: PyTree, controller: PyTree) -> Any:
+        """Its `Margins`, with an axis for the operating point."""
+        raise NotImplementedError
+
     def blank_memory(self, prepared: PyTree, reuse: bool) -> PyTree:
         """What one simulation hands to the next: its trajectory, and any active sets to `reuse`."""
         return None
@@ -133,15 +169,15 @@ class Kernel(eqx.Module):
     def simulate_sample(
         self, plant: PyTree, prepared: PyTree, request: SampleRequest, memory: PyTree, changed: Any
     ) -> tuple[Outcome, Outcome, PyTree]:
-        """The nominal outcome and the plant's, with zeros for one that was not requested.
+        """In one scenario: the outcome of each nominal plant, and then the plant's.
 
-        `changed` says that the controller is not that of the sample before.
+        One that was not requested is zeros. `changed` says that the controller is not that of the
+        sample before.
         """
-        return (
-            self.nominal_outcome(prepared) if request.nominal else _bare(jnp.zeros(())),
-            self.outcome(plant, prepared) if request.actual else _bare(jnp.zeros(())),
-            memory,
-        )
+        nothing = Outcome.of_cost(jnp.zeros(()))
+        nominal = self.nominal_outcome(prepared) if request.nominal else nothing
+        actual = self.outcome(plant, prepared) if request.actual else nothing
+        return jax.tree.map(lambda a: a[None], nominal), actual, memory
 
     @staticmethod
     def request_argument(request: SampleRequest) -> Any:
@@ -151,6 +187,35 @@ class Kernel(eqx.Module):
     def parametrisation(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         """Free coordinates of order one around a controller: its own, and the way back."""
         return relative_parametrisation(controller)
+
+
+class LinearLoop(Protocol):
+    """A problem's loop while no bound is active. The first two methods are traced."""
+
+    def plant_at_points(self, plant: PyTree, ends: Float[Data, "scenarios numbers"]) -> PyTree:
+        """Linearised at each operating point."""
+
+    def controller_at_points(self, controller: PyTree) -> PyTree: ...
+
+    @property
+    def nominal_plants(self) -> PyTree: ...
+    @property
+    def needs_ends(self) -> bool: ...
+    @property
+    def shape_of_ends(self) -> tuple[int, int]: ...
+    @property
+    def is_in_cost(self) -> bool: ...
+
+    def judged(
+        self, outcomes: Outcome, loops: tuple[PyTree, PyTree, np.ndarray], margins: Any, poles: bool
+    ) -> tuple[Outcome, np.ndarray, Any]:
+        """The outcomes with the loop's specifications, which loops are unstable, and `Margins`.
+
+        `loops` are the plants, the controllers, and each plant's controller.
+        """
+
+    def sensitivities(self, loops: tuple[PyTree, PyTree, np.ndarray]) -> dict[str, Any]:
+        """For a plot."""
 
 
 def relative_parametrisation(controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
@@ -171,15 +236,11 @@ class _FunctionKernel(Kernel):
 
     def outcome(self, plant: PyTree, controller: PyTree) -> Outcome:
         cost = scalar_cost("cost", self.cost(*unpacked((plant, controller))))
-        return _bare(cost)
+        return Outcome.of_cost(cost)
 
     def nominal_outcome(self, controller: PyTree) -> Outcome:
         cost = scalar_cost("nominal_cost", self.nominal_cost(unpacked(controller)))
-        return _bare(cost)
-
-
-def _bare(cost: Float[Array, ""]) -> Outcome:
-    return Outcome(cost, jnp.int32(0), jnp.int32(0), jnp.zeros(0))
+        return Outcome.of_cost(cost)
 
 
 def scalar_cost(name: str, value: Any) -> Float[Array, ""]:
@@ -236,6 +297,10 @@ class BaseProblem:
         """The controller in use today, or None. An MPC's defaults to the usual first guess."""
         return copy.deepcopy(self._baseline)
 
+    def margins(self, plant: Any, controller: Any) -> Any:
+        """Only an `MPCProblem` has the linear loop of a `plant` and a `controller`."""
+        refuse_margins("jaxtune sees only its costs. State it as a jaxtune.mpc.MPCProblem")
+
     def __setattr__(self, name: str, value: Any) -> None:
         if self._kernel is not None and name in _FUNCTIONS:
             # The compiled form must follow a function that the user replaces.
@@ -249,6 +314,10 @@ class BaseProblem:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r}, threshold={self.threshold}, risk={self.risk})"
+
+
+def refuse_margins(reason: str) -> NoReturn:
+    raise InputError(f"This problem has no linear loop, and so no margins: {reason}.")
 
 
 class Problem(BaseProblem):
@@ -347,6 +416,10 @@ def space_of(problem: BaseProblem) -> Space:
 def measures_of(problem: BaseProblem) -> tuple[Measure, ...] | None:
     """None for a problem that knows nothing of bounds."""
     return problem._measures if problem._kernel is not None else None
+
+
+def linear_loop_of(problem: BaseProblem) -> LinearLoop | None:
+    return problem._kernel.linear_loop if problem._kernel is not None else None
 
 
 def listing_of(problem: BaseProblem) -> Listing | None:

@@ -16,6 +16,7 @@ class ProblemArguments:
     form: str
     parameters: Any
     spec: Any
+    scenario: Any
     baseline: Any
     threshold: float | None
     risk: float

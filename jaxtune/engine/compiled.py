@@ -112,7 +112,7 @@ def simulate(
     changes: Bool[Data, " chunk"],
     lockstep: bool,
 ) -> tuple[Outcome, Outcome, Any]:
-    """The nominal outcomes, the plants', and the last trajectory if the problem has any.
+    """In one scenario: the nominal outcomes, the plants', and the last trajectory if there is any.
 
     In sequence, a controller is prepared only where it `changes`. The `flags` are from
     `Kernel.request_argument`.
@@ -122,8 +122,7 @@ def simulate(
 
     @jax.jit
     def both(plant: PyTree, prepared: PyTree, memory: Any, changed: Any) -> tuple:
-        request = SampleRequest(*(flags[index] for index in range(len(flags))))
-        return kernel.simulate_sample(plant, prepared, request, memory, changed)
+        return kernel.simulate_sample(plant, prepared, SampleRequest(*flags), memory, changed)
 
     shapes = jax.eval_shape(prepare, pick_each(controllers, _FIRST))
     memory, size = kernel.blank_memory(shapes, reuse=not lockstep), len(changes)
@@ -167,6 +166,22 @@ def gradients(
     kernel = thawed(given)
     value_and_grad = eqx.filter_value_and_grad(lambda c, plant: kernel.outcome(plant, c).cost)
     return batched(lambda pair: value_and_grad(*pair), (controllers, plants), count, lockstep)
+
+
+@_Compiled
+def linear_plants(
+    given: Frozen, plants: PyTree, ends: Float[Data, "chunk ..."], count: Any, lockstep: bool
+) -> PyTree:
+    loop = thawed(given).linear_loop
+    assert loop is not None
+    return batched(lambda pair: loop.plant_at_points(*pair), (plants, ends), count, lockstep)
+
+
+@_Compiled
+def linear_controllers(given: Frozen, controllers: PyTree, count: Any, lockstep: bool) -> PyTree:
+    loop = thawed(given).linear_loop
+    assert loop is not None
+    return batched(loop.controller_at_points, controllers, count, lockstep)
 
 
 def listed_units(

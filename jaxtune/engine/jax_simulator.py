@@ -8,22 +8,31 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, PyTree
+from jaxtyping import PyTree
 
 from jaxtune.compilation.constants import keep_constants_in_their_precision
 from jaxtune.compilation.frozen import Frozen, for_each_kernel, frozen
 from jaxtune.compilation.overlap import while_compiling
 from jaxtune.compilation.user_code import Code, explained, version_of_code
 from jaxtune.engine import compiled, placement
+from jaxtune.engine.chunks import changes_in, padded
+from jaxtune.engine.linear_loops import LinearLoops
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.errors import InputError
 from jaxtune.leaves import Fixed, in_precision, item, packed, unpacked
+from jaxtune.problem import LinearLoop, Outcome, SampleRequest
 
-_ALIGNMENT = 64  # bytes
 _compiling = threading.Lock(), threading.Lock()  # costs, and gradients
+_compiling_linear_loop = threading.Lock()
 _frozen = for_each_kernel(lambda kernel, *place: frozen(kernel))
+# Equinox takes a module apart each time that one of its methods is looked up.
+_linear_loop = for_each_kernel(lambda kernel: kernel.linear_loop)
+_over_scenarios = for_each_kernel(lambda kernel: kernel.over_scenarios)
 _ready = for_each_kernel(lambda *code: threading.Event())
+
+
+Pairs = tuple[PyTree, PyTree]  # stacked plants and controllers
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,61 +60,121 @@ class JaxSimulator(Simulator):
 
     def run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
         # Threads that met uncompiled code together would each compile it.
-        ready = _ready(
-            self.code.kernel, self.code.version, self.chunk, self.precision, task.cost_gradients
-        )
+        ready = self._is_compiled("gradients" if task.cost_gradients else "costs")
         if not ready.is_set() and not self.lockstep:
             with _compiling[task.cost_gradients]:
                 if not ready.is_set():
                     self._compile(task, start)
                     ready.set()
-        return self._run(task, turn, start, count)
+        with self.on_device(turn):
+            pairs = self._pairs(task, start, count)
+            if task.cost_gradients:
+                return _with_gradients(
+                    jax.tree.map(np.asarray, self._gradients(pairs, count)), count
+                )
+            return Chunk(self._samples(task, pairs, start, count))
 
-    def trajectory(self, task: Task) -> Any:
-        return jax.device_get(self._computed(task, 0, 0, 1)[2])
+    def trajectory(self, task: Task, scenario: int) -> Any:
+        with self.on_device():
+            request = task.request._replace(scenario=scenario)
+            return jax.device_get(self._simulated([request], self._pairs(task, 0, 1), 1)[0][2])
+
+    def linear_pair(self, task: Task, loop: LinearLoop) -> Pairs:
+        """The first sample's plant and controller, linearised."""
+        with self.on_device():
+            plants, controllers = pairs = self._pairs(task, 0, 1)
+            ends, loops = self._outcomes(task.request, pairs, 1)[1].ends, self._linear_loops(loop)
+            return loops.plants(plants, ends, 1), loops.controllers(controllers, np.zeros(1, int))
+
+    def compile_linear_loop(self, task: Task) -> None:
+        """From the shapes of the draws."""
+        loop, ready = _linear_loop(self.code.kernel), self._is_compiled("linear loop")
+        if ready.is_set() or loop is None or self.lockstep:
+            return
+        with _compiling_linear_loop, self.on_device():
+            if not ready.is_set():
+                self._linear_loops(loop).compile(*self._pairs(task, 0, 0, compiled.draw.zeros))
+                ready.set()
+
+    def _is_compiled(self, what: str) -> threading.Event:
+        return _ready(self.code.kernel, self.code.version, self.chunk, self.precision, what)
 
     def _compile(self, task: Task, start: int) -> None:
-        """The simulation at once, from the shapes of the draws, and the draws beside it."""
+        """The simulation at once, from the shapes of the draws, and the rest beside it."""
 
-        def draw() -> None:
+        def others() -> None:
             with self.on_device():
                 self._pairs(task, start, 0)
+            if task.loop.stability:
+                self.compile_linear_loop(task)
 
         with self.on_device():
             pairs = self._pairs(task, start, 0, compiled.draw.zeros)
-        with while_compiling(draw):
-            self._computed(task, 0, start, 0, pairs)
-
-    def _computed(self, task: Task, turn: int, start: int, count: int, pairs: Any = None) -> tuple:
-        size = np.array(count, np.int32)
-        with self.on_device(turn):
-            # Draws are float64 in either precision, so that both simulate the same samples.
-            pairs = in_precision(pairs or self._pairs(task, start, count), self.precision)
-            plants, controllers = jax.tree.map(self._padded, pairs)
-            with jax.enable_x64(self.precision == "float64"):
-                given = self.kernel(), plants, controllers, size
+            with while_compiling(others):
                 if task.cost_gradients:
-                    return compiled.gradients(*given, lockstep=self.lockstep)
-                flags = (
-                    self.code.kernel.request_argument(task.request),
-                    _changes(controllers, count, self.chunk),
-                )
-                return compiled.simulate(*given, *flags, lockstep=self.lockstep)
+                    self._gradients(pairs, 0)
+                else:
+                    self._simulated([task.request], pairs, 0)
 
-    def _run(self, task: Task, turn: int, start: int, count: int) -> Chunk:
-        found = self._computed(task, turn, start, count)[:2]
-        if task.cost_gradients:
-            return _with_gradients(jax.tree.map(np.asarray, found), count)
-        nominal, actual = jax.tree.map(lambda a: np.asarray(a)[:count], found)
-        samples = Samples(
-            failures_as_infinite(nominal.cost),
-            failures_as_infinite(actual.cost),
-            nominal.softened + actual.softened > 0,
-            nominal.unsolved + actual.unsolved > 0,
-            # The search reads only costs.
-            actual.measures[:, : 0 if task.with_nominal else None].astype(float),
+    def _arguments(self, pairs: Pairs, count: int) -> tuple:
+        """Draws are float64 in either precision, so that both simulate the same samples."""
+        plants, controllers = padded(in_precision(pairs, self.precision), self.chunk, self.lockstep)
+        return self.kernel(), plants, controllers, np.array(count, np.int32)
+
+    def _gradients(self, pairs: Pairs, count: int) -> tuple:
+        with jax.enable_x64(self.precision == "float64"):
+            return compiled.gradients(*self._arguments(pairs, count), lockstep=self.lockstep)
+
+    def _simulated(self, requests: list[SampleRequest], pairs: Pairs, count: int) -> list[tuple]:
+        with jax.enable_x64(self.precision == "float64"):
+            given = self._arguments(pairs, count)
+            changes = changes_in(given[2], count, self.chunk)
+            flags = map(self.code.kernel.request_argument, requests)
+            return [compiled.simulate(*given, f, changes, lockstep=self.lockstep) for f in flags]
+
+    def _outcomes(
+        self, request: SampleRequest, pairs: Pairs, count: int
+    ) -> tuple[Outcome, Outcome]:
+        """Over all scenarios: with an axis for the nominal plants, and of the drawn plant."""
+        kernel = self.code.kernel
+        requests = [request._replace(scenario=index) for index in range(kernel.scenario_count)]
+        each = [found[:2] for found in self._simulated(requests, pairs, count)]
+        nominal, actual = jax.tree.map(
+            lambda *a: np.array([np.asarray(b)[:count] for b in a]), *each
         )
-        return Chunk(samples)
+        return _over_scenarios(kernel)(nominal), _over_scenarios(kernel)(actual)
+
+    def _samples(self, task: Task, pairs: Pairs, start: int, count: int) -> Samples:
+        loop, asked = _linear_loop(self.code.kernel), task.loop
+        has_margins = start + np.arange(count) < asked.margins
+        request = task.request._replace(overshoot=has_margins.any())
+        if asked.without_costs and not (loop and loop.needs_ends):
+            request = request._replace(nominal=False, actual=False, reuse_active_sets=False)
+        nominal, actual = self._outcomes(request, pairs, count)
+        unstable, figures = np.zeros(count, bool), np.empty((count, 0))
+        if loop is not None and (asked.stability or loop.is_in_cost):
+            self.compile_linear_loop(task)
+            loops = self._linear_loops(loop)
+            batch = loops.batch_of(pairs[1], has_margins, asked.poles)
+            if task.with_nominal:
+                nominal, unstable, figures = loops.of_nominal_plants(batch, nominal)
+            if task.request.actual:
+                actual, unstable, figures = loops.of_plants(batch, pairs[0], actual)
+        return Samples(
+            nominal_costs=failures_as_infinite(
+                np.where(task.with_nominal, nominal.cost.mean(axis=1), 0)
+            ),
+            costs=failures_as_infinite(actual.cost),
+            softened=np.max(nominal.softened, axis=1) + np.asarray(actual.softened) > 0,
+            unsolved=np.max(nominal.unsolved, axis=1) + np.asarray(actual.unsolved) > 0,
+            # The paper's search reads only costs.
+            measures=np.array(actual.measures[:, : 0 if task.with_nominal else None], float),
+            unstable=unstable & asked.stability,
+            figures=figures[:, : None if asked.margins else 0],
+        )
+
+    def _linear_loops(self, loop: LinearLoop) -> LinearLoops:
+        return LinearLoops(self.kernel(), loop, self.chunk, self.lockstep)
 
     def drawn(
         self, task: Task, part: int, indices: np.ndarray, count: int, draw: Callable = compiled.draw
@@ -155,35 +224,11 @@ class JaxSimulator(Simulator):
         controllers = (packed(task.fixed[index]) for index in needed)
         return plants, jax.tree.map(lambda *a: np.stack(a)[places], *controllers)
 
-    def _padded(self, rows: np.ndarray) -> np.ndarray:
-        """To a whole chunk. Aligned memory is not copied, so unread padding is never touched."""
-        if len(rows) == self.chunk:
-            return rows
-        size = self.chunk * rows[0].nbytes
-        memory = np.empty(size + _ALIGNMENT, np.uint8)
-        memory = memory[-memory.ctypes.data % _ALIGNMENT :][:size]
-        whole = memory.view(rows.dtype).reshape(self.chunk, *rows.shape[1:])
-        whole[: len(rows)] = rows
-        if self.lockstep:
-            whole[len(rows) :] = rows[-1]
-        return whole
-
-
-def _changes(controllers: PyTree, count: int, chunk: int) -> Bool[np.ndarray, " chunk"]:
-    """Where the controller is not that of the sample before."""
-    changes = np.arange(chunk) == 0
-    for leaf in jax.tree.leaves(controllers):
-        changes[1:count] |= np.any(
-            leaf[1:count] != leaf[:count][:-1], axis=tuple(range(1, leaf.ndim))
-        )
-    return changes
-
 
 def _with_gradients(found: tuple[np.ndarray, PyTree], count: int) -> Chunk:
     costs, cost_gradients = found
     flat = np.hstack(
         [leaf.reshape(len(costs), -1)[:count] for leaf in jax.tree.leaves(cost_gradients)]
     )
-    flags = np.zeros(count, bool)
     costs = failures_as_infinite(costs[:count])
-    return Chunk(Samples(np.zeros(count), costs, flags, flags, flat.astype(float)))
+    return Chunk(Samples.of_costs(np.zeros(count), costs, measures=flat.astype(float)))

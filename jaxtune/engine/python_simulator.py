@@ -55,8 +55,7 @@ class PythonSimulator(Simulator):
                 rows.append(row)
         nominal_costs, costs = failures_as_infinite(np.array(rows, float).reshape(-1, 2).T)
         raised = np.array([None in row for row in rows], bool)
-        flags = np.zeros_like(raised), raised
-        return Chunk(Samples(nominal_costs, costs, *flags, np.empty((len(rows), 0))), crash)
+        return Chunk(Samples.of_costs(nominal_costs, costs, unsolved=raised), crash)
 
     def _row_in_child(self, job: Job, index: int) -> tuple | Crash:
         row: list[float | None] = [0.0, 0.0]

@@ -24,12 +24,13 @@ from jaxtune.engine.jax_simulator import JaxSimulator
 from jaxtune.engine.progress import progress_bar
 from jaxtune.engine.python_simulator import PythonSimulator
 from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, Stream, joined
-from jaxtune.engine.simulator import Job, Simulator, Task
+from jaxtune.engine.simulator import Job, LoopRequest, Simulator, Task
 from jaxtune.errors import InputError, one_of, whole_number
 from jaxtune.leaves import packed
-from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of
+from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of, linear_loop_of
 
 _PLANTS_COMPARED = 200
+_NO_LOOP = LoopRequest()
 _UNITS_A_CALL = 2**14
 _pace = for_each_kernel(lambda *kind: choice.Pace())
 
@@ -112,6 +113,7 @@ class Runner:
             self.precision,
             task.request,
             task.cost_gradients,
+            task.loop.stability,
             lanes,
             cpu.dispatcher.workers,
         )
@@ -185,13 +187,14 @@ class Runner:
         stream: Stream,
         count: int,
         title: str | None = None,
+        loop: LoopRequest = _NO_LOOP,
         **resuming: Any,
     ) -> Samples:
         """One controller on the first plants of a stream.
 
         To resume, give the finished `parts`. More are added, with a call of `after_each`.
         """
-        return self._collect(Task(seed, stream, (controller,)), count, title, **resuming)
+        return self._collect(Task(seed, stream, (controller,), loop=loop), count, title, **resuming)
 
     def evaluate(self, plants: PyTree, controllers: PyTree) -> Samples:
         pairs = plants, controllers
@@ -231,21 +234,37 @@ class Runner:
         stream: Stream,
         only_nominal: bool = False,
         cost_gradients: bool = False,
+        loop: LoopRequest = _NO_LOOP,
         **resuming: Any,
     ) -> Samples:
         """Each row of `picks` names a controller, and a plant of the stream.
 
         With `cost_gradients`, the measures are the gradient in the controller's numbers, flattened.
         """
-        task = Task(seed, stream, tuple(controllers), None, picks, only_nominal, cost_gradients)
+        task = Task(
+            seed, stream, tuple(controllers), None, picks, only_nominal, cost_gradients, loop
+        )
         return self._collect(task, len(picks), **resuming)
 
-    def trajectory(self, controller: Any, seed: int, stream: Stream, plant: int | None) -> Any:
+    def trajectory(
+        self, controller: Any, seed: int, stream: Stream, plant: int | None, scenario: int = 0
+    ) -> Any:
         """Of one plant of a stream, or of the nominal one, by the code that gives its cost."""
         picks = np.array([[0, plant or 0]])
         return self._traced.trajectory(
-            Task(seed, stream, (controller,), None, picks, plant is None)
+            Task(seed, stream, (controller,), None, picks, plant is None), scenario
         )
+
+    def sensitivities(self, controller: Any, seed: int, stream: Stream, plants: Any) -> Any:
+        """Of one controller on these plants of a stream. None if there is no linear loop."""
+        if (loop := linear_loop_of(self.problem)) is None:
+            return None
+        tasks = (Task(seed, stream, (controller,), None, np.array([[0, i]])) for i in plants)
+        linear_plants, controllers = zip(
+            *(self._traced.linear_pair(task, loop) for task in tasks), strict=True
+        )
+        stacked = jax.tree.map(lambda *a: np.concatenate(a), *linear_plants)
+        return loop.sensitivities((stacked, controllers[0], np.zeros(len(plants), int)))
 
     def is_differentiable(self, controller: Any) -> bool:
         if not isinstance(self.problem, Problem):

@@ -15,6 +15,9 @@ logger = logging.getLogger("jaxtune")
 CONTROLLER, PLANT = range(2)
 
 
+FIGURES = ("spectral_radius", "sensitivity", "disk_margin", "noise_gain", "overshoot")
+
+
 class Stream(IntEnum):
     """Independent streams of one seed. Saved runs depend on these numbers."""
 
@@ -34,6 +37,21 @@ class Samples(NamedTuple):
     softened: Bool[np.ndarray, " n"]
     unsolved: Bool[np.ndarray, " n"]
     measures: Float[np.ndarray, "n measures"]
+    unstable: Bool[np.ndarray, " n"]  # False where that was not asked
+    figures: Float[np.ndarray, "n 0_or_FIGURES"]  # NaN where one was not asked
+
+    @staticmethod
+    def of_costs(nominal_costs: np.ndarray, costs: np.ndarray, **others: np.ndarray) -> "Samples":
+        no, none = np.zeros(len(costs), bool), np.empty((len(costs), 0))
+        return Samples(nominal_costs, costs, no, no, none, no, none)._replace(**others)
+
+    @property
+    def stable_costs(self) -> Float[np.ndarray, " n"]:
+        """Infinite for an unstable loop, however well it did in a short test."""
+        return np.where(self.unstable, np.inf, self.costs)
+
+    def figure(self, name: str) -> Float[np.ndarray, " n"]:
+        return self.figures[:, FIGURES.index(name)]
 
     @property
     def size(self) -> int:
@@ -47,9 +65,7 @@ class Samples(NamedTuple):
         return Samples(*(column[:count] for column in self))
 
 
-NO_SAMPLES = Samples(
-    np.empty(0), np.empty(0), np.empty(0, bool), np.empty(0, bool), np.empty((0, 0))
-)
+NO_SAMPLES = Samples.of_costs(np.empty(0), np.empty(0))
 
 
 class Crash(NamedTuple):

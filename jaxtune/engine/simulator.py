@@ -18,6 +18,15 @@ _PLANTS_WORTH_REUSE = 16
 _PLANTS_WORTH_REGIONS = 64
 
 
+class LoopRequest(NamedTuple):
+    """What to find of each sample's linear loop, if the problem has one."""
+
+    stability: bool = False
+    margins: float = 0  # and the overshoot, of this many samples from the first
+    poles: bool = False
+    without_costs: bool = False  # then a linear plant need not be simulated
+
+
 class Task(NamedTuple):
     """What to simulate: a stream's samples, its plants with given controllers, or given pairs."""
 
@@ -29,6 +38,7 @@ class Task(NamedTuple):
     picks: Int[np.ndarray, "samples 2"] | None = None
     only_nominal: bool = False
     cost_gradients: bool = False  # whether to give each cost's gradient in place of its measures
+    loop: LoopRequest = LoopRequest()
 
     @property
     def with_nominal(self) -> bool:

@@ -1,6 +1,7 @@
 """Constrained MPC as a tuning problem."""
 
 from jaxtune.linalg.riccati import riccati
+from jaxtune.metrics.margins import Margins
 from jaxtune.mpc.exporting import export
 from jaxtune.mpc.problem import MPCProblem
 from jaxtune.mpc.problem_file import load
@@ -11,6 +12,7 @@ from jaxtune.plants.discretisation import zero_order_hold
 
 __all__ = [
     "MPCProblem",
+    "Margins",
     "Plant",
     "TrackingMPC",
     "TrackingWeights",

@@ -12,7 +12,7 @@ from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError
 from jaxtune.fields import counted
-from jaxtune.metrics.specifications import Signals
+from jaxtune.metrics.specifications import ProblemOutline
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.records import Plant
@@ -26,7 +26,7 @@ class Form(NamedTuple):
     model: Plant
     baseline: Any
     space: Space
-    signals: dict[str, Signals]
+    outline: ProblemOutline
     measures: tuple[Measure, ...]
     plant: Callable[..., PyTree]  # from values of the parameters
     controller: Callable[[Any], Any]
@@ -86,16 +86,44 @@ def as_data(value: Any) -> Any:
     return value
 
 
+def _cost_meaning(form: Form) -> str:
+    scenarios = " and all scenarios" * (len(form.kernel.scenarios) > 1)
+    if len(form.kernel.requirements.limits):
+        return "the worst of its specifications' ratios, each of which is 1 at its limit"
+    if form.kernel.trajectory_cost is not None:
+        return "what trajectory_cost returns" + ", summed over the scenarios" * bool(scenarios)
+    scaled = "scaled " * isinstance(form.definition, TrackingDefinition)
+    return f"the sum of its outputs' squared {scaled}errors, over all steps{scenarios}"
+
+
 def layout_of(form: Form) -> dict[str, Any]:
     """What plots need to know of the problem, as plain data that a saved run can hold."""
     assert isinstance(form.kernel.controller, MPC)
-    requirements = form.kernel.requirements
-    specifications = zip(requirements.specifications, requirements.limits.tolist(), strict=True)
+    requirements, scenarios = form.kernel.requirements, form.kernel.scenarios
     return {
         "dt": form.definition.dt,
-        "modes": np.asarray(form.kernel.schedule.modes),
+        "scenarios": [
+            {
+                "name": outline.name,
+                "modes": np.asarray(each.schedule.modes[: each.steps]),
+                "has_set_point_change": bool(outline.changes.any())
+                or (each.reference is not None and each.reference.has_parameters),
+                "has_noise": each.noise_row is not None,
+                "has_disturbance": bool(outline.is_upset.any())
+                or each.disturbance_noise_row is not None
+                or (each.disturbance is not None and each.disturbance.has_parameters),
+            }
+            for each, outline in zip(scenarios, form.outline.scenarios, strict=True)
+        ],
+        "has_overshoot": bool(requirements.set_point_steps),
+        "channels": form.outline.channels,
+        "cost": _cost_meaning(form),
         "M": getattr(form.kernel, "M", None),
         "u_trim": np.asarray(form.kernel.controller.constraints.u_trim),
-        "signals": {kind: each._asdict() for kind, each in form.signals.items()},
-        "specifications": [spec._asdict() | {"limit": limit} for spec, limit in specifications],
+        "signals": {kind: each._asdict() for kind, each in form.outline.signals.items()},
+        "specifications": [
+            spec._asdict()
+            | {"name": form.measures[spec.place].name, "limit": form.measures[spec.place].limit}
+            for spec in requirements.on_responses
+        ],
     }

@@ -1,6 +1,7 @@
 """What the compiled functions see of an MPC problem, whatever its form."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,22 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.controllers.interface import Controller
 from jaxtune.controllers.mpc.controller import MPC
 from jaxtune.controllers.regulator.controller import Regulator
 from jaxtune.controllers.tracking.controller import TrackingController
-from jaxtune.linalg import Data
-from jaxtune.linalg.small import pick_each, put_each
-from jaxtune.metrics.measures import Trace
-from jaxtune.metrics.specifications import Requirements
+from jaxtune.linalg.small import pick_each, put_each, when, zeros_for
+from jaxtune.metrics.interface import Trace
+from jaxtune.metrics.margins import Margins, margins_of
+from jaxtune.metrics.requirements import Requirements
+from jaxtune.mpc.linear_loop import LoopPoints, MPCLinearLoop
 from jaxtune.plants.interface import PlantInstance
 from jaxtune.plants.sampling import PlantSampler
 from jaxtune.plants.sensors import Sensors
 from jaxtune.problem import BuiltInSampler, Kernel, Listing, Outcome, SampleRequest, scalar_cost
+from jaxtune.scenarios.definition import ScenarioDefinition
 from jaxtune.scenarios.scenario import Scenario
-from jaxtune.scenarios.schedule import ModeSchedule
 from jaxtune.simulation import differentiable, reference
 from jaxtune.simulation.closed_loop import ClosedLoop, Run
 from jaxtune.simulation.mpc_loop import MPCLoop
@@ -37,12 +39,15 @@ class Memory(NamedTuple):
 
 
 class MPCKernel(Kernel):
-    """A controller and its requirements. A subclass says what a plant and its scenario are."""
+    """A controller and its requirements. A subclass says what a plant is.
+
+    The index of a scenario is traced, so that one compiled loop serves them all.
+    """
 
     controller: Controller
     sensors: Sensors
-    schedule: ModeSchedule
-    u0: Float[Data, " m"]
+    scenarios: tuple[ScenarioDefinition, ...]
+    loop_points: LoopPoints | None  # None if JAX cannot differentiate the user's code
     requirements: Requirements
     nominal_plants: PyTree  # stacked; the nominal cost is their mean
     trajectory_cost: Callable[[Trajectory], Array] | None
@@ -55,8 +60,12 @@ class MPCKernel(Kernel):
     def full_plant(self, plant: Any) -> PyTree:
         raise NotImplementedError
 
-    def instantiate(self, plant: PyTree) -> tuple[PlantInstance, Scenario]:
-        """From a plant as plain data, which includes its draws of noise."""
+    def plant_instance(self, plant: PyTree) -> PlantInstance:
+        """From a plant as plain data."""
+        raise NotImplementedError
+
+    def scenario_for(self, plant: PyTree, definition: ScenarioDefinition) -> Scenario:
+        """With the plant's parameters, and its draws of noise."""
         raise NotImplementedError
 
     def trajectory(self, plant: PyTree, scenario: Scenario, run: Run) -> Trajectory:
@@ -66,7 +75,7 @@ class MPCKernel(Kernel):
         """Results that depend on all of the user's code outside the controller."""
         raise NotImplementedError
 
-    def traces(self, run: Trajectory) -> dict[str, Trace]:
+    def traces(self, run: Trajectory, scenario: ScenarioDefinition) -> dict[str, Trace]:
         raise NotImplementedError
 
     def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
@@ -74,7 +83,23 @@ class MPCKernel(Kernel):
 
     @property
     def steps(self) -> int:
-        return len(self.schedule.modes)
+        """Of the longest scenario."""
+        return len(self.scenarios[0].schedule.modes)
+
+    @property
+    def scenario_count(self) -> int:
+        return len(self.scenarios)
+
+    def over_scenarios(self, outcomes: Outcome) -> Outcome:
+        return self.requirements.over_scenarios(outcomes)
+
+    @property
+    def linear_loop(self) -> MPCLinearLoop | None:
+        if self.loop_points is None:
+            return None
+        parts = self.sensors, self.controller, self.requirements, self.nominal_plants
+        ends = len(self.scenarios), self._numbers_of_end
+        return MPCLinearLoop(self.loop_points, self.plant_instance, *parts, ends)
 
     def full_weights(self, weights: Any) -> PyTree:
         return self.controller.complete(weights)
@@ -85,8 +110,9 @@ class MPCKernel(Kernel):
     def parametrisation(self, controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         return self.controller.parametrisation(controller)
 
-    def loop(self, plant: PyTree, prepared: PyTree) -> ClosedLoop:
-        instance, scenario = self.instantiate(plant)
+    def loop(self, plant: PyTree, prepared: PyTree, index: Any = 0) -> ClosedLoop:
+        instance = self.plant_instance(plant)
+        scenario = _one_of(index, [partial(self.scenario_for, plant, s) for s in self.scenarios])
         if isinstance(self.controller, MPC):
             return MPCLoop(instance, self.sensors, scenario, self.controller, prepared)
         return ClosedLoop(instance, self.sensors, scenario, self.controller, prepared)
@@ -94,11 +120,11 @@ class MPCKernel(Kernel):
     def trace_user_code(self, key: PRNGKeyArray) -> PyTree:
         # Tracing the solver takes seconds, and it holds no code of the user's.
         return (
-            self.trace_plant_code(key) if self._has_own_controller else super().trace_user_code(key)
+            self.trace_plant_code(key) if self.has_own_controller else super().trace_user_code(key)
         )
 
     @property
-    def _has_own_controller(self) -> bool:
+    def has_own_controller(self) -> bool:
         return type(self.controller) in (Regulator, TrackingController)
 
     def sample_controller(self, key: PRNGKeyArray) -> Any:
@@ -112,7 +138,7 @@ class MPCKernel(Kernel):
         parts = jax.tree.leaves(self)
         samplers = self.draw_plant, self.draw_controller
         ours = all(isinstance(each, BuiltInSampler) for each in samplers)
-        return not (ours and self._has_own_controller) or any(map(callable, parts))
+        return not (ours and self.has_own_controller) or any(map(callable, parts))
 
     @property
     def listing(self) -> Listing | None:
@@ -122,17 +148,34 @@ class MPCKernel(Kernel):
         assert isinstance(self.draw_plant, PlantSampler)
         return self.draw_plant.listed_unit(key)
 
-    def simulate(self, plant: PyTree, weights: Any) -> Trajectory:
-        return self._run(self.full_plant(plant), self.prepare(weights))
+    def simulate(self, plant: PyTree, weights: Any, index: Any = 0) -> Trajectory:
+        """In one scenario. Past its own steps, the trajectory is padding."""
+        return self._run(self.full_plant(plant), self.prepare(weights), index)[0]
 
     def outcome(self, plant: PyTree, controller: Any) -> Outcome:
-        return self._outcome(self.simulate(plant, controller))
+        return self._whole_outcome(self.full_plant(plant), controller)
 
     def nominal_outcome(self, controller: Any) -> Outcome:
-        prepared = self.prepare(controller)
-        return _mean(
-            lax.map(lambda plant: self._outcome(self._run(plant, prepared)), self.nominal_plants)
-        )
+        each = lax.map(lambda plant: self._whole_outcome(plant, controller), self.nominal_plants)
+        return jax.tree.map(lambda a: jnp.max(a, axis=0), each)._replace(cost=jnp.mean(each.cost))
+
+    def linearised(self, plant: PyTree, controller: Any) -> tuple[PyTree, PyTree]:
+        """The plant and the controller at the points of the linear loop."""
+        loop, plant = self.linear_loop, self.full_plant(plant)
+        assert loop is not None
+        ends = self._responses(plant, controller).ends if loop.needs_ends else jnp.zeros((0, 0))
+        return loop.plant_at_points(plant, ends), loop.controller_at_points(controller)
+
+    def margins(self, plant: PyTree, controller: Any) -> Margins:
+        loop = self.linear_loop
+        assert loop is not None
+        return margins_of(loop.traced(*self.linearised(plant, controller)), loop.inputs)
+
+    def margins_at_points(self, plant: PyTree, controller: Any) -> Margins:
+        loop = self.linear_loop
+        assert loop is not None
+        gains = loop.traced(*self.linearised(plant, controller))
+        return margins_of(jax.tree.map(lambda a: a[:, None], gains), loop.inputs)
 
     def blank_memory(self, prepared: PyTree, reuse: bool) -> Memory:
         controller, cache = self.controller, None
@@ -167,7 +210,7 @@ class MPCKernel(Kernel):
         def simulate_one(index: Array, carry: tuple[Outcome, Memory]) -> tuple[Outcome, Memory]:
             outcomes, (cache, _) = carry
             plant = pick_each(plants, index)
-            loop = self.loop(plant, prepared)
+            loop = self.loop(plant, prepared, request.scenario)
             if cache is not None and isinstance(loop, MPCLoop):
                 replays = (index > 0) & (request.nominal | request.reuse_active_sets)
                 cache_mode = CacheMode(index == 0, replays, request.critical_regions)
@@ -175,56 +218,103 @@ class MPCKernel(Kernel):
             else:
                 found = _run_loop(loop)
             run = self.trajectory(plant, loop.scenario, found)
-            return put_each(outcomes, index, self._outcome(run)), Memory(cache, run)
+            outcome = self._scored(run, loop.scenario, request.scenario, request.overshoot)
+            return put_each(outcomes, index, outcome), Memory(cache, run)
 
-        measures = len(self.requirements.limits) + len(self.requirements.watched)
-        flags = jnp.zeros(count, jnp.int32)
-        blank = Outcome(jnp.zeros(count), flags, flags, jnp.zeros((count, measures)))
         runs_nominal = request.nominal
         if memory.cache is not None:
             runs_nominal |= request.reuse_active_sets & changed
         first, stop = jnp.where(runs_nominal, 0, count - 1), count - 1 + request.actual
+        blank = zeros_for(self._blank_outcome(), count)
         outcomes, memory = lax.fori_loop(first, stop, simulate_one, (blank, memory))
         nominal = jax.tree.map(lambda a: jnp.where(request.nominal, a[:-1], 0), outcomes)
-        return _mean(nominal), Outcome(*(a[-1] for a in outcomes)), memory
+        return nominal, Outcome(*(a[-1] for a in outcomes)), memory
 
     @staticmethod
-    def request_argument(request: SampleRequest) -> Bool[np.ndarray, " 4"]:
-        """As an array, so that one compilation serves every request."""
-        return np.array(request)
+    def request_argument(request: SampleRequest) -> SampleRequest:
+        """As arrays, so that one compilation serves every request."""
+        return SampleRequest(*map(np.bool_, request))._replace(scenario=np.int32(request.scenario))
 
     def cost_of_fake_run(self, x: Array, u: Array, y: Array) -> Any:
         """Enough to trace the user's cost, without the solver."""
-        flags = [jnp.zeros(len(self.schedule.modes), bool)] * 3
-        signals = [jnp.tile(a, (len(self.schedule.modes), 1)) for a in (x, u, y, y)]
+        flags = [jnp.zeros(self.steps, bool)] * 3
+        signals = [jnp.tile(a, (self.steps, 1)) for a in (x, u, y, y)]
         return self.trajectory_cost and self.trajectory_cost(Trajectory._make(signals + flags))
 
-    def _run(self, plant: PyTree, prepared: PyTree) -> Trajectory:
-        loop = self.loop(plant, prepared)
-        return self.trajectory(plant, loop.scenario, _run_loop(loop))
+    def _run(self, plant: PyTree, prepared: PyTree, index: Any) -> tuple[Trajectory, Scenario]:
+        loop = self.loop(plant, prepared, index)
+        return self.trajectory(plant, loop.scenario, _run_loop(loop)), loop.scenario
 
-    def _outcome(self, run: Trajectory) -> Outcome:
-        measured = self.requirements.measured(self.traces(run), self.schedule.modes)
-        if self.requirements.specifications:
-            cost = self.requirements.cost(measured)
+    def _responses(self, plant: PyTree, controller: Any) -> Outcome:
+        """Over all scenarios, without the specifications on the linear loop."""
+        prepared = self.prepare(controller)
+
+        def in_scenario(index: Any) -> Outcome:
+            return self._scored(*self._run(plant, prepared, index), index)
+
+        if len(self.scenarios) == 1:
+            return in_scenario(0)
+        indices = jnp.arange(len(self.scenarios), dtype=jnp.int32)
+        return self.over_scenarios(lax.map(in_scenario, indices))
+
+    def _whole_outcome(self, plant: PyTree, controller: Any) -> Outcome:
+        outcome, loop = self._responses(plant, controller), self.linear_loop
+        if loop is None or not loop.is_in_cost:
+            return outcome
+        parts = loop.plant_at_points(plant, outcome.ends), loop.controller_at_points(controller)
+        return self.requirements.with_loop(outcome, loop.traced(*parts), loop.inputs)
+
+    def _scored(
+        self, run: Trajectory, scenario: Scenario, index: Any, with_overshoot: Any = False
+    ) -> Outcome:
+        score = partial(self._scored_in, run, scenario.disturbances, with_overshoot)
+        return _one_of(index, [partial(score, each) for each in range(len(self.scenarios))])
+
+    def _scored_in(self, run: Trajectory, d: Array, with_overshoot: Any, index: int) -> Outcome:
+        scenario, requirements = self.scenarios[index], self.requirements
+        run, modes = jax.tree.map(lambda a: a[: scenario.steps], (run, scenario.schedule.modes))
+        traces = self.traces(run, scenario)
+        measured = requirements.measured(traces, modes, index)
+        if len(requirements.limits):
+            cost = requirements.cost(measured)
         else:
             cost = scalar_cost("trajectory_cost", (self.trajectory_cost or self.tracking_cost)(run))
+        overshoot = jnp.full((), -jnp.inf, float)
+        if with_overshoot is not False and requirements.set_point_steps:
+            measure = partial(requirements.overshoot, traces, modes, index)
+            overshoot = when(with_overshoot, lambda _: measure(), overshoot)
         unsolved = jnp.any(run.unsolved)
         failed = unsolved | jnp.isnan(cost) | ~jnp.all(jnp.isfinite(run.x[-1]))
+        end = jnp.concatenate([run.x[-1], run.u[-1], d[: scenario.steps][-1]])
         return Outcome(
-            jnp.where(failed, jnp.inf, cost),
-            jnp.sum(run.softened, dtype=jnp.int32),
-            unsolved.astype(jnp.int32),
-            jnp.where(failed, jnp.inf, measured),
+            cost=jnp.where(failed, jnp.inf, cost),
+            softened=jnp.sum(run.softened, dtype=jnp.int32),
+            unsolved=unsolved.astype(jnp.int32),
+            measures=jnp.where(failed, jnp.inf, measured),
+            overshoot=jnp.where(failed, jnp.inf, overshoot),
+            ends=end[None, : self._numbers_of_end],
         )
+
+    @property
+    def _numbers_of_end(self) -> int:
+        points = self.loop_points
+        if points is None or not points.trim_of_end:
+            return 0
+        return sum(part.shape[1] for part in points.trims[:3])
+
+    def _blank_outcome(self) -> Outcome:
+        measures, ends = jnp.zeros(self.requirements.count), jnp.zeros((1, self._numbers_of_end))
+        return Outcome.of_cost(jnp.zeros(()))._replace(measures=measures, ends=ends)
+
+
+def _one_of(index: Any, choices: list[Callable[[], Any]]) -> Any:
+    if len(choices) == 1 or isinstance(index, int):
+        return choices[index if len(choices) > 1 else 0]()
+    return lax.switch(index, choices)
 
 
 def _run_loop(loop: ClosedLoop) -> Run:
     return differentiable.run(loop) if isinstance(loop, MPCLoop) else reference.run(loop)
-
-
-def _mean(outcomes: Outcome) -> Outcome:
-    return Outcome(jnp.mean(outcomes.cost), *(jnp.max(a, axis=0) for a in outcomes[1:]))
 
 
 simulate = eqx.filter_jit(MPCKernel.simulate)
@@ -232,3 +322,5 @@ outcome = eqx.filter_jit(MPCKernel.outcome)
 nominal_outcome = eqx.filter_jit(MPCKernel.nominal_outcome)
 sample_controller = eqx.filter_jit(MPCKernel.sample_controller)
 sample_plant = eqx.filter_jit(MPCKernel.sample_plant)
+linearised = eqx.filter_jit(MPCKernel.linearised)
+margins = eqx.filter_jit(MPCKernel.margins)

@@ -12,11 +12,12 @@ from jaxtune.controllers.regulator.controller import for_each_model
 from jaxtune.leaves import packed, unpacked
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matmul
-from jaxtune.metrics.measures import Trace
+from jaxtune.metrics.interface import Trace
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.plants.interface import PlantInstance
 from jaxtune.plants.local_models import LocalModelPlant, PlantStep, UserStepPlant
 from jaxtune.plants.records import ParametricPlant, Plant
+from jaxtune.scenarios.definition import ScenarioDefinition
 from jaxtune.scenarios.scenario import Scenario
 from jaxtune.simulation.closed_loop import Run
 from jaxtune.simulation.trajectory import Trajectory, trajectory
@@ -29,26 +30,30 @@ class LocalModelKernel(MPCKernel):
     M: Float[Data, "modes r n"]
     x_trim: Float[Data, "modes n"]
     u_trim: Float[Data, "modes m"]
-    x0: Float[Data, " n"]
     plant_step: PlantStep | None
     models: int = eqx.field(static=True)
 
     @property
     def widths(self) -> tuple[int, int, int]:
-        return len(self.x0), len(self.u0), self.C.shape[1]
+        return self.x_trim.shape[1], self.u_trim.shape[1], self.C.shape[1]
 
     def trace_plant_code(self, key: PRNGKeyArray) -> PyTree:
-        plant, x, u = self.sample_plant(key), jnp.asarray(self.x0), jnp.asarray(self.u0)
+        plant, (x, u, mode) = self.sample_plant(key), self.first_step
         if self.plant_step is not None:
-            x = self.plant_step(unpacked(plant), x, u, self.schedule.modes[0])
+            x = self.plant_step(unpacked(plant), x, u, mode)
         cost = self.cost_of_fake_run(x, u, jnp.sum(self.C[0] * x, axis=1))
         return self.sample_controller(key), plant, x, cost
 
     def effect_of_plant(self, plant: PyTree) -> PyTree:
         if self.plant_step is None:
             return plant[:3]  # its matrices, without the parameters that they came from
-        x, u = jnp.asarray(self.x0), jnp.asarray(self.u0)
-        return self.plant_step(unpacked(plant), x, u, jnp.asarray(self.schedule.modes)[0])
+        return self.plant_step(unpacked(plant), *self.first_step)
+
+    @property
+    def first_step(self) -> tuple[Array, Array, Array]:
+        """A state, an input and a mode to try the user's `plant_step` on."""
+        first = self.scenarios[0]
+        return first.x0({}), jnp.asarray(first.u0), jnp.asarray(first.schedule.modes)[0]
 
     def full_plant(self, plant: Any) -> PyTree:
         parametric = isinstance(self.nominal_plants, ParametricPlant)
@@ -56,38 +61,44 @@ class LocalModelKernel(MPCKernel):
             plant = plant[:2]
         if self.plant_step is not None or isinstance(plant, ParametricPlant):
             return jax.tree.map(jnp.asarray, packed(plant))
-        shapes = [(self.models, len(self.x0), len(signal)) for signal in (self.x0, self.u0)]
+        shapes = [(self.models, self.widths[0], width) for width in self.widths[:2]]
         A, B = for_each_model("plant", Plant, plant, shapes)
         if not parametric:
             return Plant(A, B)
         return jax.tree.map(lambda a: jnp.asarray(a[0]), self.nominal_plants)._replace(A=A, B=B)
 
-    def instantiate(self, plant: PyTree) -> tuple[PlantInstance, Scenario]:
-        scenario = Scenario(self.schedule, self.u0, jnp.zeros(0), jnp.zeros((1, 0)))
+    def plant_instance(self, plant: PyTree) -> PlantInstance:
         if self.plant_step is not None:
-            return UserStepPlant(self.x0, plant, self.plant_step), scenario
-        return LocalModelPlant(self.x0, plant.A, plant.B, self.x_trim, self.u_trim), scenario
+            return UserStepPlant(plant, self.plant_step)
+        return LocalModelPlant(plant.A, plant.B, self.x_trim, self.u_trim)
+
+    def scenario_for(self, plant: PyTree, definition: ScenarioDefinition) -> Scenario:
+        return definition.for_plant({})
 
     def trajectory(self, plant: PyTree, scenario: Scenario, run: Run) -> Trajectory:
         x, trims = run.signals.x, jnp.sum(self.C * self.x_trim[:, None], axis=2)
-        y = self._times(plant.C if isinstance(plant, ParametricPlant) else self.C, x)
-        return trajectory(x, run.u, y, trims[self.schedule.modes], run.kind)
+        modes = scenario.schedule.modes
+        y = _times(plant.C if isinstance(plant, ParametricPlant) else self.C, x, modes)
+        return trajectory(x, run.u, y, trims[modes], run.kind)
 
-    def traces(self, run: Trajectory) -> dict[str, Trace]:
-        modes = self.schedule.modes
+    def traces(self, run: Trajectory, scenario: ScenarioDefinition) -> dict[str, Trace]:
+        modes = scenario.schedule.modes[: scenario.steps]
         return {
             "output": Trace(run.y, run.reference, run.y[0]),
-            "input": Trace(run.u, jnp.asarray(self.u_trim)[modes], self.u0),
-            "state": Trace(run.x, jnp.asarray(self.x_trim)[modes], self.x0),
-            "combination": Trace(self._times(self.M, run.x), None, None),
+            "input": Trace(run.u, jnp.asarray(self.u_trim)[modes], scenario.u0),
+            "state": Trace(run.x, jnp.asarray(self.x_trim)[modes], run.x[0]),
+            "combination": Trace(_times(self.M, run.x, modes), None, None),
         }
 
     def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
         return jnp.sum((run.y - run.reference) ** 2)
 
-    def _times(self, matrices: Float[Data, "1_or_modes k n"], x: Array) -> Float[Array, "steps k"]:
-        if len(matrices) == 1 and matrices.size >= _LEAST_LARGE_OUTPUT:
-            return matmul(x, jnp.asarray(matrices)[0].T)
-        rows = matrices if len(matrices) == 1 else jnp.asarray(matrices)[self.schedule.modes]
-        # Written out, as XLA would hand a sum of this size to a library and so split the kernel.
-        return reduce(jnp.add, [x[:, i, None] * rows[:, :, i] for i in range(x.shape[1])])
+
+def _times(
+    matrices: Float[Data, "1_or_modes k n"], x: Array, modes: Data
+) -> Float[Array, "steps k"]:
+    if len(matrices) == 1 and matrices.size >= _LEAST_LARGE_OUTPUT:
+        return matmul(x, jnp.asarray(matrices)[0].T)
+    rows = matrices if len(matrices) == 1 else jnp.asarray(matrices)[modes]
+    # Written out, as XLA would hand a sum of this size to a library and so split the kernel.
+    return reduce(jnp.add, [x[:, i, None] * rows[:, :, i] for i in range(x.shape[1])])

@@ -21,20 +21,26 @@ from jaxtune.errors import (
     printable,
     probability,
 )
-from jaxtune.fields import FORM_OF, FORMS, label, wrong_form
+from jaxtune.fields import FORM_OF, FORMS, counted, label, wrong_form
 from jaxtune.leaves import unpacked
+from jaxtune.metrics.loop.loops import Loops
+from jaxtune.metrics.margins import Margins, margins_of
+from jaxtune.metrics.specifications import scenario_index
 from jaxtune.mpc import kernel as compiled
 from jaxtune.mpc.by_name import ordered_arguments
 from jaxtune.mpc.form import Form, check_hooks, layout_of
+from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.mpc.regulator import assembly as regulator
+from jaxtune.mpc.scenario_list import named_scenarios
 from jaxtune.mpc.tracking import assembly as tracking
 from jaxtune.plants.records import Plant
 from jaxtune.plants.systems import is_continuous, is_system, system_arguments, tracking_arguments
-from jaxtune.problem import Problem, Space
+from jaxtune.problem import Problem, Space, refuse_margins
 from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.simulation.trajectory import Trajectory
 
 _OTHER_CONTROLLER = "controller"  # among the functions of a saved description
+_OPAQUE = "JAX cannot differentiate its plant_step or its controller in forward mode"
 _MODEL_KEYS = {"A", "B", "Bd", "C", "dxdt", "outputs"}
 
 
@@ -49,6 +55,8 @@ class MPCProblem(Problem):
     - `parameters`: Each name's number, or its `value` with `std`, `relative`, or `min` and `max`.
       Under "table", columns of measured units.
     - `spec`: Specifications, as a list of dicts. The cost is then the worst of measure over limit.
+    - `scenario`: Several scenarios, as a list of dicts. Each has a `name`, and any of `steps`,
+      `modes`, `x0`, `u0`, `reference`, `disturbance`, `noise` and `disturbance_noise`.
     - `baseline`: The weights in use today. By default, the usual first guess.
     - `A`, `B`, `C`: The model and its outputs. `A` may be a state-space system, or a list of them.
     - `dt`, `continuous`: The sample time, and whether the model is still to be discretised.
@@ -69,7 +77,7 @@ class MPCProblem(Problem):
       names; or the functions `dxdt(x, u, d, parameters)` and `outputs(x, d, parameters)`.
     - `d_trim`, `disturbance_names`: The disturbances' trim, and their labels.
     - `disturbance`: Rows of a time and the values that hold from then on; or a dict or data frame
-      of named columns.
+      of named columns. A value may be an expression in the time `t`.
     - `noise`, `disturbance_noise`: Standard deviations, for each measurement and disturbance. A
       regulator measures each state.
 
@@ -168,6 +176,7 @@ class MPCProblem(Problem):
         disturbance_noise: Any = 0.0,
         y_scale: Any = 1.0,
         ranges: Any = None,
+        scenario: Any = None,
     ) -> None:
         arguments = {k: value for k, value in locals().items() if k not in ("self", "__class__")}
         given = self._arguments = ProblemArguments(**arguments)
@@ -183,15 +192,18 @@ class MPCProblem(Problem):
             given = dataclasses.replace(given, **system_arguments(A, given))
         given = dataclasses.replace(given, **ordered_arguments(given))
         assemble = tracking.assemble if form == "tracking" else regulator.assemble
-        self._take_form(given, assemble(given, _set_keys(given)))
+        scenarios = named_scenarios(given)
+        set_keys = set().union(*(_set_keys(each.given) for each in scenarios))
+        self._take_form(given, assemble(given, set_keys, scenarios))
         self._layout = layout_of(self._form)
         for text in self._warnings:
             warnings.warn(printable(text), JaxtuneWarning, stacklevel=2)
 
     def _take_form(self, given: ProblemArguments, form: Form) -> None:
+        form = form._replace(kernel=_without_loop_if_opaque(form.kernel))
         self._given, self._form, self._mpc = given, form, form.kernel
         self._version = current_code(self._mpc).version
-        has_specifications = bool(self._mpc.requirements.specifications)
+        has_specifications = len(self._mpc.requirements.limits) > 0
         threshold = 1.0 if given.threshold is None and has_specifications else given.threshold
         super().__init__(
             self._sample_controller,
@@ -206,9 +218,10 @@ class MPCProblem(Problem):
         if given.sample_controller is None:
             self._space = form.space._replace(rough=has_specifications)
         self._kernel, self._measures = self._mpc, form.measures
-        self._sizes = "; ".join([form.definition.sizes(), *form.tables])
+        self._sizes = "; ".join([form.definition.sizes(_length(form)), *form.tables])
         self._warnings = tuple(form.warnings)
-        functions = sorted(key for key, value in vars(given).items() if callable(value))
+        tables = [vars(given), *(vars(each.given) for each in named_scenarios(given))]
+        functions = sorted({key for each in tables for key in each if callable(each[key])})
         self._description = {"complete": not functions, "functions": functions, "mpc": form.data}
 
     @property
@@ -230,9 +243,32 @@ class MPCProblem(Problem):
         """The plant behind the nominal cost: the first, if that is a mean over several."""
         return unpacked(jax.tree.map(lambda leaf: leaf[0].copy(), self._mpc.nominal_plants))
 
-    def simulate(self, plant: PyTree, weights: Any) -> Trajectory:
-        """The closed loop of `plant` and `weights`. Works under `jit`, `vmap` and `grad`."""
-        return self._call(compiled.simulate, *self._pair(plant, weights))
+    def simulate(self, plant: PyTree, weights: Any, scenario: str | None = None) -> Trajectory:
+        """The closed loop of `plant` and `weights`, in the `scenario` of that name or the first.
+
+        It works under `jit`, `vmap` and `grad`.
+        """
+        names = [each.name for each in self._form.outline.scenarios]
+        index = 0 if scenario is None else scenario_index("scenario", scenario, names)
+        run = self._call(compiled.simulate, *self._pair(plant, weights), np.array(index, np.int32))
+        steps = self._mpc.scenarios[index].steps
+        return run if steps == self._mpc.steps else Trajectory._make(a[:steps] for a in run)
+
+    def margins(self, plant: PyTree, controller: Any) -> Margins:
+        """Of the linear loop of `plant` and `controller`, which is the loop with no bound active.
+
+        A nonlinear plant is linearised at the trim and where each scenario ends. On plain arrays
+        this works in float64, and it also works under `jit`, `vmap` and `grad`.
+        """
+        if (loop := self._mpc.linear_loop) is None:
+            refuse_margins(_OPAQUE)
+        if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((plant, controller))):
+            return self._call(compiled.margins, *self._pair(plant, controller))
+        with jax.core.eval_context(), jax.enable_x64():
+            pair = self._call(compiled.linearised, *self._pair(plant, controller))
+        plants, controllers = jax.tree.map(lambda a: np.asarray(a)[None], pair)
+        gains = loop.gains(Loops(plants, controllers, np.zeros(1, int)), np.ones(1, bool), True)
+        return Margins(*(each.item() for each in margins_of(gains, loop.inputs)))
 
     def controller(self, weights: Any) -> Any:
         """The MPC with these `weights`, to call at each step: a `TunedMPC` or a `TrackingMPC`."""
@@ -273,6 +309,35 @@ class MPCProblem(Problem):
 
     def _nominal_cost(self, weights: Any) -> Float[Array, ""]:
         return self._call(compiled.nominal_outcome, self._mpc.full_weights(weights)).cost
+
+
+def _length(form: Form) -> str:
+    scenarios = form.outline.scenarios
+    steps = counted(step=sum(each.steps for each in scenarios))
+    return steps if len(scenarios) == 1 else f"{steps} in {len(scenarios)} scenarios"
+
+
+def _without_loop_if_opaque(kernel: MPCKernel) -> MPCKernel:
+    """A user's plant or controller may call code that JAX cannot differentiate."""
+    loop = kernel.linear_loop
+    if loop is None or (kernel.has_own_controller and not getattr(kernel, "plant_step", None)):
+        return kernel
+
+    def linearised() -> Any:
+        plant, controller = (
+            kernel.sample_plant(key := jax.random.key(0)),
+            kernel.sample_controller(key),
+        )
+        ends = jax.numpy.zeros(loop.shape_of_ends)
+        return loop.plant_at_points(plant, ends), loop.controller_at_points(controller)
+
+    try:
+        jax.eval_shape(linearised)
+    except (TypeError, ValueError, NotImplementedError):
+        if loop.is_in_cost:
+            refuse_margins(f"{_OPAQUE}. Leave out the specifications on margins")
+        return dataclasses.replace(kernel, loop_points=None)
+    return kernel
 
 
 def _set_keys(given: ProblemArguments) -> set[str]:

@@ -1,7 +1,5 @@
 """Problem files, in TOML."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtune.controllers.weights import TrackingWeights
-from jaxtune.errors import InputError, nearest, one_of
+from jaxtune.errors import InputError, blamed_on, nearest, one_of
 from jaxtune.fields import (
     FORM_OF,
     FORMS,
@@ -29,6 +27,7 @@ from jaxtune.files.toml import matlab_matrix, read_toml
 from jaxtune.files.units import parameters_of
 from jaxtune.mpc.by_name import names_of
 from jaxtune.mpc.problem import MPCProblem, note_tables
+from jaxtune.mpc.scenario_list import in_scenario
 from jaxtune.plants.parameters import UNITS
 from jaxtune.plants.parametric_arrays import has_text
 from jaxtune.scenarios.signal_tables import STEP_NAMES, TIME_NAMES
@@ -60,21 +59,15 @@ def load(path: str | PathLike, **changes: Any) -> MPCProblem:
     """Read the problem file at `path`. `changes` are arguments of `MPCProblem` that override it."""
     path = Path(path)
     document = read_toml(path)
-    with _blamed_on(str(path)):
+    with blamed_on(str(path)):
         given: dict[str, Any] = {"name": path.stem} | _flattened(document, changes.get("form"))
         notes = _read_tables(given, path.parent, changes)
         _read_arrays(given, path.parent)
+        for scenario in given.get("scenario", ()):
+            notes += _read_scenario(scenario, given, path.parent, changes)
         problem = MPCProblem(**given | changes)
     note_tables(problem, notes)
     return problem
-
-
-@contextmanager
-def _blamed_on(field: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{field}: {error}") from None
 
 
 def _flattened(document: dict[str, Any], form: str | None) -> dict[str, Any]:
@@ -84,7 +77,9 @@ def _flattened(document: dict[str, Any], form: str | None) -> dict[str, Any]:
     tables = {t: [*keys, *_IN_FILES[form].get(t, ())] for t, keys in TABLES[form].items()}
     given = {}
     for table, content in document.items():
-        if table in _WHOLE:
+        if table == "scenario" and _has_names(content):
+            given[table] = content if isinstance(content, list) else [content]
+        elif table in _WHOLE:
             given[table] = content
         elif table not in tables:
             raise _unknown(table, table, [*_WHOLE, *tables], form)
@@ -96,6 +91,30 @@ def _flattened(document: dict[str, Any], form: str | None) -> dict[str, Any]:
             given |= content
     ranges = {name: given.pop(name) for name in TrackingWeights._fields if name in given}
     return given | ({"ranges": ranges} if ranges else {})
+
+
+def _has_names(scenario: Any) -> bool:
+    if isinstance(scenario, list):
+        return all(isinstance(each, dict) for each in scenario)
+    return isinstance(scenario, dict) and "name" in scenario
+
+
+def _read_scenario(
+    scenario: dict[str, Any], given: dict[str, Any], folder: Path, changes: dict[str, Any]
+) -> list[str]:
+    """Its files are read as if it were the only one. A change overrides each scenario's own key."""
+    form = (given | changes).get("form", FORMS[0])
+    known = [*TABLES[form]["scenario"], *_IN_FILES[form].get("scenario", ())]
+    for key in changes.keys() & {*known}:
+        scenario.pop(key, None)
+    whole = given | {key: scenario.pop(key) for key in known if key in scenario}
+    with in_scenario(scenario.get("name")):
+        for key in scenario.keys() - {"name"}:
+            raise _unknown(f"scenario.{key}", key, known, form)
+        notes = _read_tables(whole, folder, changes)
+        _read_arrays(whole, folder)
+    scenario |= {key: whole[key] for key in known if key in whole}
+    return notes
 
 
 def _unknown(field: str, key: str, known: list[str], form: str) -> InputError:
@@ -121,12 +140,12 @@ def _read_tables(given: dict[str, Any], folder: Path, changes: dict[str, Any]) -
             raise InputError(
                 "scenario.schedule replaces scenario.modes and scenario.steps. Give one."
             )
-        with _blamed_on("scenario.schedule"):
+        with blamed_on("scenario.schedule"):
             reference = references.parse(given.pop("schedule"), folder)
             given["modes"], given["steps"] = references.read_schedule(reference)
         notes.append(f"{counted(row=len(given['modes']))} of schedule")
     for key in given.keys() & {"reference", "disturbance"}:
-        with _blamed_on(label(key)):
+        with blamed_on(label(key)):
             if is_reference(given[key]):
                 given[key] = _signal_table(
                     key, given | changes, references.parse(given[key], folder)
@@ -135,7 +154,7 @@ def _read_tables(given: dict[str, Any], folder: Path, changes: dict[str, Any]) -
                 given[key] = matlab_matrix(given[key])
     parameters = given["parameters"] if isinstance(given.get("parameters"), dict) else {}
     for key in [name for name, entry in parameters.items() if is_reference(entry)]:
-        with _blamed_on(f"parameters.{key}"):
+        with blamed_on(f"parameters.{key}"):
             reference = references.parse(parameters.pop(key), folder)
             if key in (UNITS, "file"):
                 used = _names_in_use(given | changes)
@@ -169,9 +188,11 @@ def _names_in_use(given: dict[str, Any]) -> set[str]:
         return set().union(*map(words, items))
 
     keys = (*_SHAPES, "G", "Gd", "dxdt", "outputs", "reference", "disturbance", "parameters")
+    in_scenarios = [list(map(each.get, keys)) for each in given.get("scenario") or ()]
     signals = words([given.get(kind) for kind in ("states", "inputs", "disturbances")])
+    used = words([*map(given.get, keys), in_scenarios])
     own = given["parameters"] if isinstance(given["parameters"], dict) else {}
-    return (words([given.get(key) for key in keys]) | set(own)) - signals - {"s", "e", *FUNCTIONS}
+    return (used | set(own)) - signals - {"s", "e", *FUNCTIONS}
 
 
 def _read_arrays(given: dict[str, Any], folder: Path) -> None:
@@ -185,7 +206,7 @@ def _read_arrays(given: dict[str, Any], folder: Path) -> None:
         kinds = [_KIND_OF.get(field, _KIND_OF.get(letter)) for letter in letters]
         kinds = ["state"] if field == "noise" and given.get("form") != "tracking" else kinds
         wanted = wanted._replace(names=tuple(names_of(given, kind)[0] for kind in kinds if kind))
-        with _blamed_on(label(field)):
+        with blamed_on(label(field)):
             holder[key] = _resolved(holder[key], folder, wanted)
         if field in ("A", "B", "C", "M", "E"):
             count, *shape = matrices(key, _blanked(given[key]), *wanted.shape).shape

@@ -8,8 +8,8 @@ from jaxtune.errors import InputError
 from jaxtune.fields import counted, label, numbers, vector
 from jaxtune.plants.definition import NamedModel
 from jaxtune.plants.parameters import Parameters
-from jaxtune.plants.parametric_arrays import nominal
-from jaxtune.plants.sampling import UnitSampler
+from jaxtune.plants.parametric_arrays import ParametricArray, nominal, parametric_array
+from jaxtune.plants.system_fleet import has_systems
 from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.scenarios.profiles import StepProfile
 from jaxtune.scenarios.signal_tables import SignalNames, has_names, rows_by_name
@@ -19,10 +19,14 @@ class ScenarioLayout(NamedTuple):
     """The signals that a scenario has to supply."""
 
     named: NamedModel
-    steps: int
     tracked_outputs: list[int]
     measurements: int
+    has_linear_plants: bool
     preview_stages: int = 0
+
+
+def has_linear_plants(given: ProblemArguments, named: NamedModel) -> bool:
+    return named.model.family.is_linear or has_systems(given)
 
 
 def with_tables_read(
@@ -51,17 +55,17 @@ def with_tables_read(
 
 
 def refuse_late_tables(
-    tables: dict[str, StepProfile], from_files: set[str], layout: ScenarioLayout, at_rest: bool
+    tables: dict[str, StepProfile], from_files: set[str], steps: int, dt: float, at_rest: bool
 ) -> None:
     """A table that begins after the test has ended probably counts its time from elsewhere.
 
     One that is typed in may be left over from a longer test, if something else still happens.
     """
     begun = {
-        key: table.row_of_step[: layout.steps].any() or table.dt is not None
+        key: table.row_of_step[:steps].any() or table.dt is not None
         for key, table in tables.items()
     }
-    end = (layout.steps - 1) * layout.named.dt
+    end = (steps - 1) * dt
     for key, table in tables.items():
         times = table.table.nominal[:, 0]
         if (
@@ -76,25 +80,18 @@ def refuse_late_tables(
             )
 
 
-def unit_sampler(
-    given: ProblemArguments,
-    parameters: Parameters,
-    layout: ScenarioLayout,
-    error_shapes: tuple | None,
-) -> UnitSampler:
-    def spread(key: str, size: int) -> np.ndarray | None:
-        value = numbers(key, nominal(key, given.value_of(key), parameters))
-        if np.any(value < 0):
-            raise InputError(f"{label(key)} is a standard deviation, so it must not be negative.")
-        if value.any() and not size:
-            raise InputError(f"{label(key)} is set, but the model has no disturbances. Add one.")
-        return vector(key, value, size) if value.any() else None
+def noise_of(key: str, given: ProblemArguments, parameters: Parameters, size: int) -> Any:
+    """Each signal's standard deviation, or None if all are zero."""
+    value = numbers(key, nominal(key, given.value_of(key), parameters))
+    if np.any(value < 0):
+        raise InputError(f"{label(key)} is a standard deviation, so it must not be negative.")
+    if value.any() and not size:
+        raise InputError(f"{label(key)} is set, but the model has no disturbances. Add one.")
+    return vector(key, value, size) if value.any() else None
 
-    noise = spread("noise", layout.measurements)
-    return UnitSampler(
-        parameters,
-        noise,
-        spread("disturbance_noise", len(layout.named.model.trim.d)),
-        error_shapes,
-        layout.steps,
-    )
+
+def first_state(
+    given: ProblemArguments, parameters: Parameters, trim: np.ndarray
+) -> ParametricArray:
+    found = parametric_array("x0", trim if given.x0 is None else given.x0, parameters)
+    return found.shaped(vector("x0", found.nominal, len(trim)))

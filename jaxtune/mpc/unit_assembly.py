@@ -1,4 +1,4 @@
-"""A controller of either form, put with a fleet of `Unit`s and their scenario."""
+"""A controller of either form, put with a fleet of `Unit`s and their scenarios."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,22 +13,18 @@ from jaxtune.controllers.interface import Controller
 from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError
-from jaxtune.metrics.specifications import (
-    Requirements,
-    Signals,
-    Specification,
-    define_requirements,
-    refuse_idle_overshoot,
-)
+from jaxtune.estimators.interface import Observation
+from jaxtune.fields import TABLES
+from jaxtune.metrics.loop.loops import Channels
+from jaxtune.metrics.requirements import Requirements
+from jaxtune.metrics.specifications import ProblemOutline, Signals, define_requirements
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
-from jaxtune.mpc.scenario_arguments import (
-    ScenarioLayout,
-    refuse_late_tables,
-    unit_sampler,
-    with_tables_read,
-)
+from jaxtune.mpc.linear_loop import LoopPoints, inside
+from jaxtune.mpc.scenario_arguments import ScenarioLayout
+from jaxtune.mpc.scenario_list import NamedScenario
 from jaxtune.mpc.unit_kernel import UnitKernel
-from jaxtune.plants.interface import PlantFamily
+from jaxtune.mpc.unit_scenarios import Start, UnitScenarios, unit_scenarios
+from jaxtune.plants.interface import OperatingPoint, PlantFamily
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.records import Plant, Unit
 from jaxtune.plants.sampling import FleetSampler, UnitSampler
@@ -37,8 +33,6 @@ from jaxtune.plants.system_fleet import SystemFleet, has_systems, system_fleet
 from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import BuiltInSampler, Space
 from jaxtune.problem_arguments import ProblemArguments
-from jaxtune.scenarios.profiles import step_profile
-from jaxtune.scenarios.schedule import schedule_of
 
 _NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants")
 
@@ -56,7 +50,8 @@ class ControllerDesign(NamedTuple):
     space: Space
     signals: dict[str, Signals]
     watched: tuple[str, ...]  # the kinds of signal whose bounds a plant can break
-    u0: Float[np.ndarray, " m"]
+    starts: list[Start]  # of each scenario
+    channels: Channels
     y_scale: Float[np.ndarray, " p"]
     numbers: int
     M: Float[np.ndarray, "1 r n"] | None = None
@@ -74,24 +69,29 @@ class _Fleet(NamedTuple):
 def unit_form(
     given: ProblemArguments,
     set_keys: set[str],
+    named: list[NamedScenario],
     parameters: Parameters,
     layout: ScenarioLayout,
     design: ControllerDesign,
 ) -> Form:
-    model, dt, steps = layout.named.model, layout.named.dt, layout.steps
-    tables, notes = with_tables_read(given, layout)
-    given = replace(given, **tables)
-    requirements, measures = define_requirements(
-        given.spec, design.signals, design.watched, steps, dt
+    model = layout.named.model
+    scenarios = unit_scenarios(named, design.starts, parameters, layout)
+    channels = [("input", index) for index in range(len(model.trim.u))]
+    if design.sensors.of_outputs is not None:
+        channels += [("output", int(index)) for index in design.sensors.of_outputs.argmax(axis=1)]
+    outline = ProblemOutline(
+        design.signals, design.watched, scenarios.outlines, channels, layout.named.dt
     )
-    fleet = _fleet(given, replace(parameters, structural=model.structural), layout, requirements)
-    parameters, set_points = fleet.parameters, model.trim.y[layout.tracked_outputs]
-    stages = steps + layout.preview_stages
+    requirements, measures = define_requirements(given.spec, outline)
+    parameters = replace(parameters, structural=model.structural)
+    fleet = _fleet(given, parameters, layout, scenarios, requirements)
+    parameters = fleet.parameters
     kernel = UnitKernel(
         draw_controller=given.sample_controller or design.draw_weights,
         draw_plant=given.sample_plant or fleet.listed or fleet.sampler,
         numbers=design.numbers,
-        schedule=schedule_of(np.zeros(steps, np.int32)),
+        scenarios=scenarios.definitions,
+        loop_points=_loop_points(layout, design, len(named)),
         requirements=requirements,
         nominal_plants=fleet.nominal,
         trajectory_cost=given.trajectory_cost,
@@ -99,25 +99,14 @@ def unit_form(
         sensors=design.sensors,
         family=fleet.family,
         parameters=parameters,
-        reference=step_profile("reference", given.reference, parameters, set_points, dt, stages),
-        disturbance=step_profile(
-            "disturbance", given.disturbance, parameters, model.trim.d, dt, steps
-        ),
         trim=model.trim,
-        u0=design.u0,
         y_scale=design.y_scale,
         tracked=tuple(layout.tracked_outputs),
-        preview_stages=layout.preview_stages,
         M=design.M,
     )
     if given.sample_controller or given.sample_plant:
         # To refuse a wrong shape now.
         jax.eval_shape(lambda: kernel.trace_user_code(jax.random.key(0)))
-    x0 = getattr(model.family, "x0", None)
-    at_rest = x0 is None or np.array_equal(x0.nominal, model.trim.x)
-    profiles = {"reference": kernel.reference, "disturbance": kernel.disturbance}
-    refuse_late_tables(profiles, set(tables), layout, at_rest)
-    refuse_idle_overshoot(requirements, partial(_is_idle, kernel, at_rest))
 
     warnings = list(model.warnings)
     if kernel.draw_plant is fleet.sampler:
@@ -131,32 +120,59 @@ def unit_form(
         model=design.model,
         baseline=design.baseline,
         space=design.space,
-        signals=design.signals,
+        outline=outline,
         measures=measures,
         plant=fleet.sampler.quiet,
         controller=partial(design.tuned, kernel),
-        data=_saved_data(given, set_keys, fleet),
+        data=_saved_data(given, set_keys, scenarios.named, fleet),
         warnings=warnings,
-        tables=listing_note(kernel.listing, parameters if is_table else None) + notes,
+        tables=listing_note(kernel.listing, parameters if is_table else None) + scenarios.notes,
     )
+
+
+def _loop_points(layout: ScenarioLayout, design: ControllerDesign, scenarios: int) -> LoopPoints:
+    (x, u, d, y), sensors = layout.named.model.trim, design.sensors
+    inputs, reference, mode = design.signals["input"], y[layout.tracked_outputs], np.int32(0)
+    trim = OperatingPoint(x, inside(u, inputs.lower[0], inputs.upper[0]), d, mode)
+    observation = Observation._make(
+        [
+            x if sensors.of_outputs is None else sensors.of_outputs @ y,
+            reference,
+            np.tile(reference, layout.preview_stages) if layout.preview_stages else None,
+            d[:0] if sensors.of_disturbances is None else d @ sensors.of_disturbances,
+            u,
+            mode,
+        ]
+    )
+    trims, observations = jax.tree.map(lambda a: np.asarray(a)[None], (trim, observation))
+    ends = 0 if layout.has_linear_plants else scenarios
+    return LoopPoints(trims, observations, design.channels, (0,) * ends)
 
 
 def _fleet(
     given: ProblemArguments,
     parameters: Parameters,
     layout: ScenarioLayout,
+    scenarios: UnitScenarios,
     requirements: Requirements,
 ) -> _Fleet:
     model, systems = layout.named.model, None
     if has_systems(given):
         systems = system_fleet(given, parameters, model, layout.named.dt)
-        on_states = any(spec.kind == "state" for spec in requirements.specifications)
+        on_states = any(spec.kind == "state" for spec in requirements.on_responses)
         if not systems.has_model_states and (on_states or given.form == "regulator"):
             what = "A spec on a state" if on_states else "A regulator"
             raise InputError(f"{what} needs a fleet of systems with the model's own states.")
+        starts = (each.x0.nominal for each in scenarios.definitions)
+        if not systems.has_model_states and np.any([x0 != model.trim.x for x0 in starts]):
+            raise InputError(
+                "scenario.x0 needs a fleet of systems that have the model's own states."
+            )
         parameters = systems.parameters
         model = model._replace(family=systems.family, error_shapes=None)
-    sampler = unit_sampler(given, parameters, layout, model.error_shapes)
+    sampler = UnitSampler(
+        parameters, scenarios.noise, scenarios.disturbance_noise, model.error_shapes
+    )
     if systems is not None:
         nominal_plants = [sampler.quiet(system=number) for number in systems.nominal]
         given = replace(given, fleet=None, nominal_plants=nominal_plants)
@@ -174,26 +190,22 @@ def _fleet(
     return _Fleet(model.family, parameters, sampler, listed, nominal, systems)
 
 
-def _saved_data(given: ProblemArguments, set_keys: set[str], fleet: _Fleet) -> dict[str, Any]:
-    values = {key: given.value_of(key) for key in sorted(set_keys - {*_NOT_DATA})}
-    data = {key: as_data(value) for key, value in values.items() if not callable(value)}
+def _saved_data(
+    given: ProblemArguments, set_keys: set[str], scenarios: list[NamedScenario], fleet: _Fleet
+) -> dict[str, Any]:
+    def data_of(arguments: ProblemArguments, keys: set[str]) -> dict[str, Any]:
+        values = {key: arguments.value_of(key) for key in sorted(keys)}
+        return {key: as_data(value) for key, value in values.items() if not callable(value)}
+
+    if given.scenario is None:
+        data = data_of(scenarios[0].given, set_keys - {*_NOT_DATA})
+    else:
+        own = set_keys & set(TABLES[given.form]["scenario"])
+        data = data_of(given, set_keys - {*_NOT_DATA, *own, "scenario"})
+        data["scenario"] = [{"name": each.name} | data_of(each.given, own) for each in scenarios]
     data |= {"fleet": fleet.listed.plants} if fleet.listed else {}
     if fleet.systems is not None:
         data |= fleet.systems.data
     elif set_keys & {"nominal_plant", "nominal_plants"}:
         data["nominal_plants"] = fleet.nominal
     return data
-
-
-def _is_idle(kernel: UnitKernel, starts_at_rest: bool, spec: Specification) -> bool:
-    """Whether the nominal plant rests until the window, whose set-point then stays at the trim."""
-    tables = kernel.reference, kernel.disturbance
-    if any(table.table.function or table.table.expressions for table in tables):
-        return False  # other plants may have a step to make
-    moved, upset = (table.nominal != table.trim for table in tables)
-    own_change = (
-        spec.kind == "output" and moved[: spec.stop, kernel.tracked.index(spec.signal)].any()
-    )
-    seen_ahead = kernel.preview_stages * (spec.first > 0)
-    stirred = moved[: spec.first + seen_ahead].any() or upset[: spec.first].any()
-    return starts_at_rest and not (own_change or stirred)

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
 from jaxtune.linalg import Data
-from jaxtune.metrics.measures import Trace
+from jaxtune.metrics.interface import Trace
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.plants.interface import PlantFamily, PlantInstance, Trim
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.records import Unit
-from jaxtune.scenarios.profiles import StepProfile
+from jaxtune.scenarios.definition import ScenarioDefinition
 from jaxtune.scenarios.scenario import Scenario
 from jaxtune.simulation.closed_loop import Run
 from jaxtune.simulation.trajectory import Trajectory, trajectory
@@ -23,30 +23,28 @@ from jaxtune.simulation.trajectory import Trajectory, trajectory
 class UnitKernel(MPCKernel):
     family: PlantFamily
     parameters: Parameters
-    reference: StepProfile
-    disturbance: StepProfile
     trim: Trim
     y_scale: Float[Data, " p"]
     tracked: tuple[int, ...] = eqx.field(static=True)
-    preview_stages: int = eqx.field(static=True)
     M: Float[Data, "1 r n"] | None = None  # a regulator's bounded combinations of the states
 
     @property
     def widths(self) -> tuple[int, int, int]:
-        return self.family.states, len(self.u0), len(self.y_scale)
+        return self.family.states, len(self.trim.u), len(self.y_scale)
 
     def trace_plant_code(self, key: PRNGKeyArray) -> PyTree:
-        unit, zero, u = self.sample_plant(key), jnp.int32(0), jnp.asarray(self.u0)
-        plant, scenario = self.instantiate(unit)
-        d = scenario.disturbances
-        x, y = plant.output(plant.step(plant.init(d), u, d[0], zero, zero), d[0], zero)
+        unit, zero, u = self.sample_plant(key), jnp.int32(0), jnp.asarray(self.trim.u)
+        plant = self.plant_instance(unit)
+        scenarios = [self.scenario_for(unit, each) for each in self.scenarios]
+        x0, d = scenarios[0].x0, scenarios[0].disturbances
+        x, y = plant.output(plant.step(plant.init(x0, d), u, d[0], zero, zero), d[0], zero)
         assert y is not None
-        cost = self.cost_of_fake_run(x, u, y)
-        return self.sample_controller(key), unit, x, y, scenario.references, cost
+        signals = [(each.x0, each.references, each.disturbances) for each in scenarios]
+        return self.sample_controller(key), unit, x, y, signals, self.cost_of_fake_run(x, u, y)
 
     def effect_of_plant(self, plant: Unit) -> PyTree:
         values = self.parameters.completed(plant.parameters)
-        signals = self.reference.table(values), self.disturbance.table(values)
+        signals = [each.effect_of(values) for each in self.scenarios]
         noise = plant.errors, plant.noise, plant.disturbance_noise
         return self.family.effect_of(values, self.trim), signals, noise
 
@@ -61,19 +59,12 @@ class UnitKernel(MPCKernel):
             )
         return plant
 
-    def instantiate(self, plant: Unit) -> tuple[PlantInstance, Scenario]:
+    def plant_instance(self, plant: Unit) -> PlantInstance:
+        return self.family.plant(self.parameters.completed(plant.parameters), plant.errors)
+
+    def scenario_for(self, plant: Unit, definition: ScenarioDefinition) -> Scenario:
         values = self.parameters.completed(plant.parameters)
-        d = self.disturbance(values)
-        scenario = Scenario(
-            schedule=self.schedule,
-            u0=self.u0,
-            references=self.reference(values).ravel(),
-            disturbances=d if plant.disturbance_noise is None else d + plant.disturbance_noise,
-            noise=plant.noise,
-            tracked=len(self.tracked),
-            stages=self.preview_stages,
-        )
-        return self.family.plant(values, plant.errors), scenario
+        return definition.for_plant(values, plant.noise, plant.disturbance_noise)
 
     def trajectory(self, plant: Unit, scenario: Scenario, run: Run) -> Trajectory:
         (x, y), reference = run.signals, scenario.references.reshape(-1, len(self.tracked))
@@ -83,11 +74,11 @@ class UnitKernel(MPCKernel):
             columns[output] = reference[: len(y), place]
         return trajectory(x, run.u, y, jnp.stack(columns, axis=1), run.kind)
 
-    def traces(self, run: Trajectory) -> dict[str, Trace]:
-        x_trim, u_trim = (jnp.tile(trim, (self.steps, 1)) for trim in (self.trim.x, self.trim.u))
+    def traces(self, run: Trajectory, scenario: ScenarioDefinition) -> dict[str, Trace]:
+        x_trim, u_trim = (jnp.tile(trim, (len(run.u), 1)) for trim in (self.trim.x, self.trim.u))
         traces = {
             "output": Trace(run.y, run.reference, run.y[0], jnp.asarray(self.trim.y)),
-            "input": Trace(run.u, u_trim, self.u0),
+            "input": Trace(run.u, u_trim, scenario.u0),
             "state": Trace(run.x, x_trim, run.x[0]),
         }
         if self.M is not None:

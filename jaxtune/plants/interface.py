@@ -1,16 +1,17 @@
 """What each way of writing a plant provides: a linear model, and the plant to simulate."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxtune.linalg import Data
+from jaxtune.plants.open_loop import OpenLoop, StateSpace
 from jaxtune.plants.parameters import Values
 from jaxtune.plants.records import Plant
 
@@ -46,13 +47,13 @@ class OperatingPoint(NamedTuple):
     state: PyTree  # in the form that `init` gives
     u: Float[Data, " m"]
     d: Float[Data, " d"]
-    mode: int = 0
+    mode: Int[ArrayLike, ""] = 0
 
 
 class PlantInstance(eqx.Module):
     """One plant of the fleet. Its signals are in absolute units, and `d` is this step's."""
 
-    def init(self, disturbances: Float[Array, "steps d"]) -> PyTree:
+    def init(self, x0: Float[Array, " n"], disturbances: Float[Array, "steps d"]) -> PyTree:
         """The first state. A plant with dead time keeps the `disturbances` of the whole test."""
         raise NotImplementedError
 
@@ -84,9 +85,16 @@ class PlantInstance(eqx.Module):
         (A, B, Bd), (C, _, Dd) = jacobians(x, jnp.asarray(point.u), jnp.asarray(point.d))
         return Linear(A, B, Bd, C, Dd)
 
+    def open_loop(self, point: OperatingPoint) -> OpenLoop:
+        """What the feedback loop sees of the linearisation. It works under `jit` for any plant."""
+        A, B, _, C, _ = self.linearise(point)
+        return StateSpace(A, B, C)
+
 
 class PlantFamily(eqx.Module):
     """The plants of a fleet, as a function of their parameters."""
+
+    is_linear: ClassVar[bool] = True
 
     states: int = eqx.field(static=True)
 

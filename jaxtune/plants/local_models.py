@@ -9,16 +9,15 @@ from jaxtyping import Array, Float, PyTree
 from jaxtune.leaves import unpacked
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pick
-from jaxtune.plants.interface import PlantInstance, PlantSignals
+from jaxtune.plants.interface import OperatingPoint, PlantInstance, PlantSignals
+from jaxtune.plants.open_loop import StateSpace
 
 PlantStep = Callable[[PyTree, Array, Array, Array], Array]
 
 
 class _StateIsOutput(PlantInstance):
-    x0: Float[Data, " n"]
-
-    def init(self, disturbances: Array) -> Array:
-        return jnp.asarray(self.x0)
+    def init(self, x0: Array, disturbances: Array) -> Array:
+        return jnp.asarray(x0)
 
     def output(self, state: Array, d: Array, step: Array) -> PlantSignals:
         return PlantSignals(state, None)
@@ -36,6 +35,10 @@ class LocalModelPlant(_StateIsOutput):
         x_trim, u_trim = pick(self.x_trim, mode), pick(self.u_trim, mode)
         forced = matvec(pick(self.B, mode), u - u_trim)
         return x_trim + (matvec(pick(self.A, mode), state - x_trim) + forced)
+
+    def open_loop(self, point: OperatingPoint) -> StateSpace:
+        mode = jnp.asarray(point.mode)
+        return StateSpace(pick(self.A, mode), pick(self.B, mode), jnp.eye(self.A.shape[1]))
 
 
 class UserStepPlant(_StateIsOutput):

@@ -28,5 +28,5 @@ class Unit(NamedTuple):
 
     parameters: dict[str, Any]
     errors: Plant | None  # standard normal draws for the entries of A and B
-    noise: Float[Data, "steps measurements"] | None
+    noise: Float[Data, "steps measurements"] | None  # of all noisy scenarios, end to end
     disturbance_noise: Float[Data, "steps disturbances"] | None

@@ -85,11 +85,12 @@ def entry_spreads(given: ProblemArguments, A: np.ndarray, B: np.ndarray) -> dict
 
 
 class UnitSampler(PlantSampler):
+    """The noises are standard deviations, with a row for each step of each noisy scenario."""
+
     parameters: Parameters
-    noise: Float[Data, " measurements"] | None
-    disturbance_noise: Float[Data, " d"] | None
+    noise: Float[Data, "rows measurements"] | None
+    disturbance_noise: Float[Data, "other_rows d"] | None
     error_shapes: tuple | None = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
 
     def __call__(self, key: PRNGKeyArray) -> Unit:
         first, *keys = jax.random.split(key, 5)
@@ -111,7 +112,7 @@ class UnitSampler(PlantSampler):
             *(normal(i, s) for i, s in enumerate(self.error_shapes))
         )
         noise, disturbance_noise = (
-            None if std is None else std * normal(index, (self.steps, len(std)))
+            None if std is None else std * normal(index, std.shape)
             for index, std in enumerate((self.noise, self.disturbance_noise), start=2)
         )
         return Unit(values, errors or None, noise, disturbance_noise)

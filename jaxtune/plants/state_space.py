@@ -23,10 +23,9 @@ class _StateSpacePlant(PlantInstance):
     transition: Float[Array, "n+m+d n"]
     outputs: Float[Array, "n p"]
     trim: Trim
-    x0: Float[Array, " n"]
 
-    def init(self, disturbances: Array) -> Array:
-        return self.x0 - self.trim.x
+    def init(self, x0: Array, disturbances: Array) -> Array:
+        return x0 - self.trim.x
 
     def output(self, state: Array, d: Array, step: Array) -> PlantSignals:
         return PlantSignals(self.trim.x + state, vecmat(self.trim.x + state, self.outputs))
@@ -40,7 +39,6 @@ class _StateSpace(PlantFamily):
     B: ParametricArray
     Bd: ParametricArray
     C: ParametricArray
-    x0: ParametricArray
     relative: Float[Data, ""]
     spread: Plant
     dt: Float[Data, ""] | None  # None if the matrices are already discrete
@@ -55,7 +53,7 @@ class _StateSpace(PlantFamily):
             )
         held = Plant(A, jnp.hstack([B, self.Bd(values)]))
         held = held if self.dt is None else zero_order_hold(held.A, held.B, self.dt)
-        return _StateSpacePlant(jnp.hstack(held).T, self.C(values).T, self.trim, self.x0(values))
+        return _StateSpacePlant(jnp.hstack(held).T, self.C(values).T, self.trim)
 
 
 def state_space(given: ProblemArguments, parameters: Parameters, dt: float) -> Model:
@@ -99,7 +97,6 @@ def state_space(given: ProblemArguments, parameters: Parameters, dt: float) -> M
         B=B,
         Bd=Bd,
         C=C,
-        x0=first_state(given, parameters, x),
         relative=np.array(spreads["relative"]),
         spread=Plant(spreads["A_std"][0], spreads["B_std"][0]),
         dt=np.array(dt) if continuous else None,
@@ -108,10 +105,3 @@ def state_space(given: ProblemArguments, parameters: Parameters, dt: float) -> M
     shapes = (2, *A.nominal.shape), (2, *B.nominal.shape)
     vary = any(np.any(spread) for spread in spreads.values())
     return Model(family, linear.with_disturbances, trim, {}, shapes if vary else None)
-
-
-def first_state(
-    given: ProblemArguments, parameters: Parameters, trim: np.ndarray
-) -> ParametricArray:
-    found = parametric_array("x0", trim if given.x0 is None else given.x0, parameters)
-    return found.shaped(vector("x0", found.nominal, len(trim)))

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -31,16 +32,16 @@ KEYS = ("fleet", "nominal_plant", "nominal_plants")
 
 
 class _ListedPlant(PlantInstance):
-    """`Linear`'s equations. The state is shown from `x_trim`, and starts at `x0` from there."""
+    """`Linear`'s equations. The state is shown from `x_trim`."""
 
     transition: Float[Data, "*systems n+m+d n"]
     outputs: Float[Data, "*systems n+d p"]
     y_trim: Float[Data, "*systems p"]
     trim: Trim
-    x0: Float[Data, " n"]
+    has_model_states: bool = eqx.field(static=True)  # or else it always starts at rest
 
-    def init(self, disturbances: Array) -> Array:
-        return jnp.asarray(self.x0)
+    def init(self, x0: Array, disturbances: Array) -> Array:
+        return x0 - self.trim.x if self.has_model_states else jnp.zeros_like(self.trim.x)
 
     def output(self, state: Array, d: Array, step: Array) -> PlantSignals:
         y = vecmat(jnp.concatenate([state, d - self.trim.d]), jnp.asarray(self.outputs))
@@ -58,7 +59,7 @@ class _ListedSystems(PlantFamily):
         each, number = self.stacked, jnp.asarray(values[NUMBER]).astype(jnp.int32)
         stacked = (each.transition, each.outputs, each.y_trim)
         transition, outputs, y_trim = pick_each(stacked, number)
-        return _ListedPlant(transition, outputs, y_trim, each.trim, each.x0)
+        return _ListedPlant(transition, outputs, y_trim, each.trim, each.has_model_states)
 
 
 class SystemFleet(NamedTuple):
@@ -97,10 +98,6 @@ def system_fleet(
                 raise InputError(f"{key}[{index}]: {error}") from None
     members = [each for key in data for each in data[key]]
     same_states = all(each["has_model_states"] for each in members)
-    x0 = getattr(model.family, "x0", None)
-    start = np.zeros(0) if x0 is None else x0.nominal - trim.x
-    if start.any() and not same_states:
-        raise InputError("scenario.x0 needs a fleet of systems that have the model's own states.")
 
     systems = [
         own,
@@ -113,7 +110,7 @@ def system_fleet(
         outputs=np.array([np.hstack([s.C, s.Dd]).T for s in systems]),
         y_trim=np.array([s.C @ trim.x if same_states else trim.y for s in systems]),
         trim=trim if same_states else trim._replace(x=np.zeros(order)),
-        x0=start if same_states else np.zeros(order),
+        has_model_states=same_states,
     )
     units, fixed = len(data["fleet"]), parameters.completed(parameters.nominal(), np)
     table = {UNITS: {NUMBER: np.arange(1.0, units + 1)}, NUMBER: 0}

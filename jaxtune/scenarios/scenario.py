@@ -22,17 +22,26 @@ class ScenarioStep(NamedTuple):
 
 
 class Scenario(eqx.Module):
+    """Where a problem has several, each is padded to the longest, and so has a `length`."""
+
     schedule: ModeSchedule
+    x0: Float[Array, " n"]
     u0: Float[Data, " m"]  # the input before the first step
     references: Float[Array, " (steps+stages)*tracked"]  # flat, so that a preview is one slice
     disturbances: Float[Array, "1_or_steps d"]
     noise: Float[Data, "steps measurements"] | None = None
+    length: Int[Array, ""] | None = None
     tracked: int = eqx.field(static=True, default=0)
     stages: int = eqx.field(static=True, default=0)  # of preview
 
     @property
     def steps(self) -> int:
         return len(self.schedule.modes)
+
+    @property
+    def stop(self) -> int | Int[Array, ""]:
+        """The step at which a driver may stop."""
+        return self.steps if self.length is None else self.length
 
     def at(self, step: Int[Array, ""]) -> ScenarioStep:
         return ScenarioStep(

@@ -52,7 +52,7 @@ class _Lane(NamedTuple):
 
 @whole_operations()  # few large array operations, where a CPU wants many small ones
 def run(loop: MPCLoop) -> Run:
-    steps, u0 = loop.scenario.steps, jnp.asarray(loop.scenario.u0)
+    steps, stop, u0 = loop.scenario.steps, loop.scenario.stop, jnp.asarray(loop.scenario.u0)
     state, zero = loop.init(), jnp.int32(0)
     record = Run(loop.build_qp(state, u0, zero)[1], u0, zero)
     progress = stepwise.started(soft_working_set(loop.constraints))
@@ -71,7 +71,7 @@ def run(loop: MPCLoop) -> Run:
     def many_turns(lane: _Lane) -> _Lane:
         lane = lax.fori_loop(0, _TURNS_BETWEEN_TESTS, lambda _, lane: _turn(loop, lane), lane)
         # `solve_step` has the last resorts. Few batches ever need it.
-        stuck = (lane.progress.status == STUCK) & (lane.step < steps)
+        stuck = (lane.progress.status == STUCK) & (lane.step < stop)
 
         def rescued(_: StepSolution) -> StepSolution:
             qp = loop.build_qp(lane.state, lane.last_u, jnp.minimum(lane.step, steps - 1))[0]
@@ -79,7 +79,7 @@ def run(loop: MPCLoop) -> Run:
 
         return lane._replace(rescue=when(stuck, rescued, lane.rescue))
 
-    lane = lax.while_loop(lambda lane: shared_maximum(steps - lane.step) > 0, many_turns, lane)
+    lane = lax.while_loop(lambda lane: shared_maximum(stop - lane.step) > 0, many_turns, lane)
     return jax.tree.map(lambda a: a[:steps], lane.run)
 
 
@@ -126,7 +126,7 @@ def _turn(loop: MPCLoop, lane: _Lane) -> _Lane:
     # Each solve starts cold. Dropping the last step's rows would take more passes than they save.
     ended, fresh = ready | soften, stepwise.started(soft_working_set(loop.constraints))
     return _Lane(
-        step=jnp.minimum(lane.step + ready, steps),
+        step=jnp.minimum(lane.step + ready, loop.scenario.stop),
         state=_either(ready, state, lane.state),
         last_u=jnp.where(ready, u, lane.last_u),
         progress=_either(ended, fresh, progress._replace(status=status)),

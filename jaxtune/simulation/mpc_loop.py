@@ -32,7 +32,8 @@ class MPCLoop(ClosedLoop):
         return self.prepared.parametric
 
     def init(self) -> States:
-        return States(self.plant.init(self.scenario.disturbances), self.controller.estimator.init())
+        first_state = self.plant.init(self.scenario.x0, self.scenario.disturbances)
+        return States(first_state, self.controller.estimator.init())
 
     def build_qp(
         self, states: States, last_u: Float[Array, " m"], step: Int[Array, ""]

@@ -31,5 +31,6 @@ def run(loop: ClosedLoop) -> Run:
         plant_state = plant.step(plant_state, move.u, now.disturbance, step, now.mode)
         return (plant_state, controller_state, move.u), Run(signals, move.u, jnp.int32(move.kind))
 
-    start = plant.init(scenario.disturbances), controller.init(loop.prepared), scenario.u0
+    first_state = plant.init(scenario.x0, scenario.disturbances)
+    start = first_state, controller.init(loop.prepared), scenario.u0
     return lax.scan(one_step, start, jnp.arange(scenario.steps, dtype=jnp.int32))[1]

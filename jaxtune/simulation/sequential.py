@@ -34,17 +34,17 @@ class LoopState(NamedTuple):
 
 
 def run(loop: MPCLoop) -> Run:
-    steps = loop.scenario.steps
+    steps, stop = loop.scenario.steps, loop.scenario.stop
 
     def to_solved_step(carry: tuple) -> tuple:
         before, warm, kinds = carry
         now = take_unconstrained_steps(loop, before)
         warm = kept_if_consecutive(warm, before, now)
-        warm, solution = solve_step(qp_at(loop, now), warm, needed=now.step < steps)
+        warm, solution = solve_step(qp_at(loop, now), warm, needed=now.step < stop)
         return with_input(now, solution.u), warm, put(kinds, now.step, solution.kind)
 
     start = first_step(loop), WarmStart.cold(loop.constraints), jnp.zeros(steps + 1, jnp.int32)
-    now, _, kinds = lax.while_loop(lambda c: c[0].step < steps, to_solved_step, start)
+    now, _, kinds = lax.while_loop(lambda c: c[0].step < stop, to_solved_step, start)
     return as_run(now, kinds)
 
 
@@ -62,7 +62,7 @@ def take_unconstrained_steps(loop: MPCLoop, now: LoopState) -> LoopState:
 
     def can_advance(now: LoopState) -> Bool[Array, ""]:
         needs_solver = bounded and ~now.has_input & qp_at(loop, now).may_be_constrained()
-        return (now.step < steps) & jnp.logical_not(needs_solver)
+        return (now.step < loop.scenario.stop) & jnp.logical_not(needs_solver)
 
     def advance(now: LoopState) -> LoopState:
         step = now.step + 1

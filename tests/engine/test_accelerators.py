@@ -16,6 +16,7 @@ from jaxtune.compilation import xla_flags
 from jaxtune.compilation.frozen import frozen
 from jaxtune.engine import choice, compiled
 from jaxtune.engine.placement import Device, fitting_chunk, spans, ways
+from jaxtune.problem import SampleRequest
 from tests.mpc.cases import cart, draws
 from tests.problems import traceable
 
@@ -138,7 +139,7 @@ def test_the_kernel_lowers_in_float64_with_no_host_callback(platform):
     problem = jt.mpc.MPCProblem(**SOFTENING)
 
     def chunk(kernel, *pair):
-        flags = np.ones(3, bool), np.ones(8, bool)
+        flags = problem._kernel.request_argument(SampleRequest(True, True)), np.ones(8, bool)
         return compiled.simulate(kernel, *pair, 8, *flags, lockstep=True)[1].cost
 
     with jax.enable_x64():

@@ -52,7 +52,7 @@ def read(tmp_path):
 
 
 def set_points(problem):
-    return form_of(problem).kernel.reference.nominal
+    return form_of(problem).kernel.scenarios[0].reference.nominal
 
 
 def units_of(problem):

@@ -8,6 +8,7 @@ from experiments.cases import softening
 from jaxtune.compilation.frozen import frozen
 from jaxtune.engine import compiled
 from jaxtune.mpc import MPCProblem, Plant, Weights
+from jaxtune.problem import SampleRequest
 from tests.mpc import reference
 from tests.mpc.cases import cart, draws, example_spec, one, random_spec
 
@@ -151,7 +152,8 @@ def test_boxosqp_agrees_with_the_default():
 def test_the_step_loop_compiles_as_one_kernel():
     problem = jt.examples.afti16()
     plants, weights = draws(problem, 1)
-    arguments = (Plant(*plants), weights, np.int32(1), np.ones(4, bool), np.ones(1, bool))
+    flags = problem._kernel.request_argument(SampleRequest(True, True))
+    arguments = (Plant(*plants), weights, np.int32(1), flags, np.ones(1, bool))
     with jax.default_device(jax.devices("cpu")[0]):
         simulate = compiled.simulate.jitted(arguments, lockstep=False)
         lowered = simulate.lower(frozen(problem._kernel), *arguments, lockstep=False)

@@ -98,7 +98,7 @@ def test_the_linearised_plant_and_controller_give_the_unconstrained_run(make, ch
     prepared = eqx.filter_jit(kernel.prepare)(problem.baseline)
     loop = kernel.loop(kernel.sample_plant(jax.random.key(0)), prepared)
     scenario, step = loop.scenario, jax.numpy.int32(0)
-    state, now = loop.plant.init(scenario.disturbances), scenario.at(step)
+    state, now = loop.plant.init(scenario.x0, scenario.disturbances), scenario.at(step)
     plant = loop.plant.linearise(OperatingPoint(state, scenario.u0, now.disturbance))
     point = loop.observe(loop.plant.output(state, now.disturbance, step), now, scenario.u0)
     controller = loop.controller.linearise(prepared, point)

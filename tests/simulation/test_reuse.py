@@ -58,7 +58,7 @@ def test_each_recorded_set_has_the_pseudo_inverse_of_its_normals():
         _, kinds, (active, spans, *_), parametric = nominal_run(problem, weights)
         for step in np.flatnonzero(kinds == CONSTRAINED):
             rows = kernel.controller.constraints.layout.dense_rows(
-                parametric, kernel.schedule.modes[step], jnp.bool(False)
+                parametric, kernel.scenarios[0].schedule.modes[step], jnp.bool(False)
             )
             row, scale, _, inverse = (field[slice(*spans[step])] for field in active)
             normals = scale[:, None] * np.asarray(rows)[row, : inverse.shape[1]]
@@ -115,7 +115,10 @@ def test_a_regions_law_is_the_solvers_at_each_of_its_corners():
         kernel = kernel_of(problem)
         _, kinds, cache, parametric = nominal_run(problem, weights)
         for step in np.flatnonzero(np.isfinite(cache.regions.validity_weights).all(axis=1)):
-            region, mode = one(cache.regions, step), np.asarray(kernel.schedule.modes[step])
+            region, mode = (
+                one(cache.regions, step),
+                np.asarray(kernel.scenarios[0].schedule.modes[step]),
+            )
             corners = np.diag(0.999 / np.maximum(region.validity_weights, 1e-2))
             for z in region.centre + np.vstack([corners, -corners]):
                 holds, u, solution = guessed_and_solved(

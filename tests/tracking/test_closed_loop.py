@@ -41,10 +41,12 @@ CHECKS = {
 def test_the_examples_have_the_costs_of_an_independent_loop(name, tracking_costs, costs):
     problem, (changes, tracked, scale) = getattr(jt.examples, name)(), CHECKS[name]
     plants = problem.plant(), problem.plant(**changes)
-    runs = [problem.simulate(plant, problem.baseline) for plant in plants]
+    pairs = [(plant, problem.baseline) for plant in plants]
+    runs = [problem.simulate(*pair) for pair in pairs]
     found = [np.sum(((run.y - run.reference)[:, tracked] / scale) ** 2) for run in runs]
     assert_allclose(found, tracking_costs, rtol=2e-7)
-    assert_allclose([problem._mpc._outcome(run).cost for run in runs], costs, atol=5e-6, rtol=0)
+    found = jt.evaluate(problem, *jax.tree.map(lambda *a: np.stack(a), *pairs))
+    assert_allclose(found, costs, atol=5e-6, rtol=0)
 
 
 @slow

@@ -134,7 +134,7 @@ def test_parameters_follow_their_distributions_or_a_table_of_units(tmp_path):
     weights = jax.vmap(problem.sample_controller)(keys)
     assert stats.kstest(np.ravel(weights.move), stats.loguniform(0.1, 10).cdf).pvalue > 0.01
     assert (set(np.ravel(weights.drift)), set(np.ravel(weights.input))) == ({2}, {0})
-    assert_array_equal(problem._mpc.reference({}).ravel(), [1, 2, 3, 3, 3])
+    assert_array_equal(problem._mpc.scenarios[0].reference({}).ravel(), [1, 2, 3, 3, 3])
     np.testing.assert_equal(
         from_description(problem._description)._description, problem._description
     )
@@ -144,7 +144,7 @@ def test_parameters_follow_their_distributions_or_a_table_of_units(tmp_path):
 
 def test_a_table_may_depend_on_the_parameters_and_starts_at_the_trim():
     problem = lag(reference=[["k", "2 * k"], [4, 0]], y_trim=7, steps=6)
-    assert_array_equal(problem._mpc.reference({"k": 2.5}).ravel(), [7, 7, 7, 5, 0, 0])
+    assert_array_equal(problem._mpc.scenarios[0].reference({"k": 2.5}).ravel(), [7, 7, 7, 5, 0, 0])
 
 
 @pytest.mark.parametrize(

@@ -38,10 +38,10 @@ def plant_step_response(problem, **parameters):
         def one_step(state, step):
             return plant.step(state, u, u[:0], step, 0), plant.output(state, u[:0], step)[1]
 
-        start = plant.init(np.zeros((STEPS, 0)))
+        start = plant.init(None, np.zeros((STEPS, 0)))
         return jax.lax.scan(one_step, start, np.arange(STEPS, dtype=np.int32))[1]
 
-    return np.asarray(jax.jit(jax.vmap(response, out_axes=2))(np.eye(len(kernel.u0))))
+    return np.asarray(jax.jit(jax.vmap(response, out_axes=2))(np.eye(len(kernel.trim.u))))
 
 
 def exact_step_response(G, dt):

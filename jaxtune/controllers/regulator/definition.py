@@ -1,6 +1,6 @@
 """The checked data of an MPC problem: what a problem file says and a saved run keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,10 +71,10 @@ class RegulatorDefinition:
     x_scale: Float[np.ndarray, " n"]
     u_scale: Float[np.ndarray, " m"]
 
-    def sizes(self) -> str:
+    def sizes(self, length: str) -> str:
         outputs, (states, inputs) = self.C.shape[1], self.B.shape[1:]
-        modes, steps = len(self.x_trim), self.steps.sum()
-        return counted(state=states, input=inputs, output=outputs, mode=modes, step=steps)
+        counts = counted(state=states, input=inputs, output=outputs, mode=len(self.x_trim))
+        return f"{counts}, {length}"
 
     def discrete_models(self) -> tuple[np.ndarray, np.ndarray]:
         if not self.continuous or self.dt is None:
@@ -92,6 +92,13 @@ def define(given: ProblemArguments) -> RegulatorDefinition:
     _check_bounds(definition)
     _check_stabilisable(definition)
     return definition
+
+
+def with_scenario(d: RegulatorDefinition, given: ProblemArguments) -> RegulatorDefinition:
+    """With the modes, the steps and the start of another scenario."""
+    changed = replace(d, **_scenario(given, vars(d)))
+    _check_bounds(changed)
+    return changed
 
 
 def _model(given: ProblemArguments) -> dict[str, Any]:

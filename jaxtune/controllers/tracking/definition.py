@@ -52,7 +52,7 @@ class TrackingDefinition:
     u_scale: Float[np.ndarray, " m"]
     y_scale: Float[np.ndarray, " p"]
     u0: Float[np.ndarray, " m"]
-    steps: int
+    steps: int  # with `u0`, of the first scenario
 
     @property
     def z_layout(self) -> ZLayout:
@@ -60,12 +60,12 @@ class TrackingDefinition:
         disturbances = len(self.measured_disturbances)
         return ZLayout(len(self.augmented_model.A), disturbances, references, len(self.u0))
 
-    def sizes(self) -> str:
+    def sizes(self, length: str) -> str:
         counts = {kind: len(self.labels[kind]) for kind in ("input", "output", "disturbance")}
         places = ", ".join(self.labels[kind][index] for kind, index in self.integrators)
         kinds = "/".join(dict.fromkeys(kind for kind, _ in self.integrators))
         offset = f"{kinds} integrators on {places}" if places else "no integrators"
-        sizes = fields.counted(state=len(self.linear.A), **counts, step=self.steps)
+        sizes = fields.counted(state=len(self.linear.A), **counts) + f", {length}"
         return f"{sizes}; {offset}"
 
 
@@ -91,9 +91,8 @@ def define(
     integrators = choose_integrators(linear, measured, asked)
     horizon = whole_number("mpc.horizon", given.horizon, 1, fields.MOST_HORIZON)
     moves = horizon if given.control_horizon is None else given.control_horizon
-    if given.steps is None:
-        raise InputError("scenario.steps is missing. Say how many steps the test lasts.")
-    definition = TrackingDefinition(
+    steps, u0 = define_start(given, trim, parameters)
+    return TrackingDefinition(
         dt=dt,
         trim=trim,
         linear=linear,
@@ -109,30 +108,37 @@ def define(
         preview=flag("preview", given.preview),
         slack_weight=positive_number("mpc.slack_weight", given.slack_weight),
         solver=one_of("mpc.solver", given.solver, SOLVERS),
-        steps=whole_number("scenario.steps", given.steps, 1, fields.MOST_STEPS),
+        steps=steps,
+        u0=u0,
         **_vectors(given, parameters, trim),
     )
-    _check_bounds(definition)
-    return definition
 
 
 def _vectors(given: ProblemArguments, parameters: Parameters, trim: Trim) -> dict[str, Any]:
-    defaults = {"u_min": -np.inf, "y_min": -np.inf, "u0": trim.u}
+    defaults = {"u_min": -np.inf, "y_min": -np.inf}
     found = {}
-    for key in ("u_min", "u_max", "slew", "y_min", "y_max", "u0", "u_scale", "y_scale"):
+    for key in ("u_min", "u_max", "slew", "y_min", "y_max", "u_scale", "y_scale"):
         value = defaults.get(key, np.inf) if given.value_of(key) is None else given.value_of(key)
         value, size = nominal(key, value, parameters), len(trim.y if key[0] == "y" else trim.u)
         if key.endswith("scale"):
             found[key] = positive_vector(key, value, size)
         else:
-            found[key] = vector(key, value, size, infinite=key != "u0")
+            found[key] = vector(key, value, size, infinite=True)
+    check_limits(found["slew"], **{x: (found[f"{x}_min"], found[f"{x}_max"]) for x in "yu"})
     return found
 
 
-def _check_bounds(d: TrackingDefinition) -> None:
-    check_limits(d.slew, y=(d.y_min, d.y_max), u=(d.u_min, d.u_max))
+def define_start(
+    given: ProblemArguments, trim: Trim, parameters: Parameters
+) -> tuple[int, Float[np.ndarray, " m"]]:
+    """A scenario's steps, and the input before the first."""
+    if given.steps is None:
+        raise InputError("scenario.steps is missing. Say how many steps the test lasts.")
+    u0 = trim.u if given.u0 is None else nominal("u0", given.u0, parameters)
+    u0, bounds = vector("u0", u0, len(trim.u)), _vectors(given, parameters, trim)
     refuse_where(
-        (d.u0 + d.slew < d.u_min) | (d.u0 - d.slew > d.u_max),
+        (u0 + bounds["slew"] < bounds["u_min"]) | (u0 - bounds["slew"] > bounds["u_max"]),
         "scenario.u0, which defaults to model.u_trim, is more than mpc.slew outside the input "
         "bounds at {}, so no first input exists. Bounds are in absolute units.",
     )
+    return whole_number("scenario.steps", given.steps, 1, fields.MOST_STEPS), u0

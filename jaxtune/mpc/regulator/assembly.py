@@ -13,7 +13,6 @@ from jaxtune.controllers.regulator.constraints import (
     define_regulator,
     numbers_per_simulation,
 )
-from jaxtune.controllers.regulator.definition import RegulatorDefinition, define
 from jaxtune.controllers.regulator.weights import (
     define_baseline,
     guesses,
@@ -22,13 +21,15 @@ from jaxtune.controllers.regulator.weights import (
 from jaxtune.errors import InputError
 from jaxtune.fields import UNIT_KEYS
 from jaxtune.leaves import packed, unpacked
-from jaxtune.metrics.specifications import Specification, define_requirements, refuse_idle_overshoot
+from jaxtune.metrics.specifications import ProblemOutline, define_requirements
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
 from jaxtune.mpc.local_model_kernel import LocalModelKernel
 from jaxtune.mpc.regulator.on_units import assemble_on_units
 from jaxtune.mpc.regulator.parametric import ParametricPlants, at_nominal
+from jaxtune.mpc.regulator.scenarios import define_each, mode_scenarios
 from jaxtune.mpc.regulator.signals import signals_of
 from jaxtune.mpc.regulator.tuned import TunedMPC
+from jaxtune.mpc.scenario_list import NamedScenario
 from jaxtune.plants.parameters import define_parameters
 from jaxtune.plants.records import ParametricPlant, Plant
 from jaxtune.plants.sampling import FleetSampler, GaussianPlants
@@ -37,7 +38,6 @@ from jaxtune.plants.systems import is_system, plant_of
 from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import Space
 from jaxtune.problem_arguments import ProblemArguments
-from jaxtune.scenarios.schedule import schedule_of
 
 
 class Hooks(NamedTuple):
@@ -52,11 +52,12 @@ class Hooks(NamedTuple):
     fleet: PyTree
 
 
-def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
+def assemble(given: ProblemArguments, set_keys: set[str], named: list[NamedScenario]) -> Form:
     if set_keys & set(UNIT_KEYS):
-        return assemble_on_units(given, set_keys)
+        return assemble_on_units(given, set_keys, named)
     parameters = define_parameters(given.parameters)
-    d = define(at_nominal(given, parameters))
+    checked = define_each(named, lambda own: at_nominal(own, parameters))
+    d, names = checked[0], [each.name for each in named]
     hooks = Hooks(*(given.value_of(key) for key in Hooks._fields))
     model = Plant(*d.discrete_models())
     deviation = Plant(np.hypot(d.relative * d.A, d.A_std), np.hypot(d.relative * d.B, d.B_std))
@@ -77,16 +78,18 @@ def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
         draw_plant = FleetSampler(fleet)
 
     regulator = define_regulator(d, model)
-    modes, signals = np.repeat(d.modes, d.steps), signals_of(d)
-    requirements, measures = define_requirements(
-        given.spec, signals, ("state", "combination"), len(modes), d.dt or 1
+    scenarios = mode_scenarios(names, checked, is_linear=hooks.plant_step is None)
+    channels = [("input", index) for index in range(len(d.u0))]
+    outline = ProblemOutline(
+        signals_of(d), ("state", "combination"), scenarios.outlines, channels, d.dt or 1
     )
-    refuse_idle_overshoot(requirements, partial(_is_idle, d, modes))
+    requirements, measures = define_requirements(given.spec, outline)
     kernel = LocalModelKernel(
         draw_controller=hooks.sample_controller or weight_sampler(d),
         draw_plant=hooks.sample_plant or draw_plant,
-        numbers=numbers_per_simulation(regulator, len(modes)),
-        schedule=schedule_of(modes),
+        numbers=numbers_per_simulation(regulator, max(each.steps for each in scenarios.outlines)),
+        scenarios=scenarios.definitions,
+        loop_points=scenarios.loop_points,
         requirements=requirements,
         nominal_plants=nominal,
         trajectory_cost=hooks.trajectory_cost,
@@ -97,8 +100,6 @@ def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
         M=np.zeros((1, 0, len(d.x0))) if d.M is None else d.M,
         u_trim=d.u_trim,
         x_trim=d.x_trim,
-        x0=d.x0,
-        u0=d.u0,
         plant_step=hooks.plant_step,
     )
     _check_shapes(kernel, hooks)
@@ -107,6 +108,13 @@ def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
     data = asdict(d) | {
         key: as_data(given.value_of(key)) for key in set_keys & {"spec", "baseline", "parameters"}
     }
+    if given.scenario is not None:
+        own_keys = ("modes", "steps", "x0", "u0")
+        data = {key: value for key, value in data.items() if key not in own_keys}
+        data["scenario"] = [
+            {"name": name} | {key: getattr(each, key) for key in own_keys}
+            for name, each in zip(names, checked, strict=True)
+        ]
     data |= {key: as_data(given.value_of(key)) for key in "ABC" if getattr(plants, key).expressions}
     if hooks.plant_step is None and hooks.fleet is not None:
         data["fleet"] = _as_saved(draw_plant.plants)
@@ -122,7 +130,7 @@ def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
         model,
         baseline,
         space,
-        signals,
+        outline,
         measures,
         plant,
         partial(TunedMPC, kernel),
@@ -130,21 +138,6 @@ def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
         warnings,
         listing_note(kernel.listing, parameters if hooks.fleet is None else None),
     )
-
-
-def _is_idle(d: RegulatorDefinition, modes: np.ndarray, spec: Specification) -> bool:
-    """Whether the signal is still at its set-point when the window starts, and that stays."""
-    C = np.broadcast_to(d.C, (len(d.x_trim), *d.C.shape[1:]))
-    of_state = C[:, spec.signal] if spec.kind == "output" else np.eye(len(d.x0))[[spec.signal]]
-    set_points = (
-        d.u_trim[:, spec.signal] if spec.kind == "input" else np.sum(of_state * d.x_trim, 1)
-    )
-    if np.ptp(set_points[modes[: spec.stop]]):
-        return False
-    offset = d.x0 - d.x_trim[modes[0]]
-    if spec.first == 0 and spec.kind != "input":
-        return not of_state[modes[0] % len(of_state)] @ offset
-    return not (offset.any() or np.ptp(d.x_trim[modes[: spec.first + 1]], axis=0).any())
 
 
 def _as_saved(plants: Plant | ParametricPlant) -> tuple:
@@ -196,14 +189,8 @@ def _check_shapes(kernel: LocalModelKernel, hooks: Hooks) -> None:
             "Give a nominal_plant of the same form as the sampled ones."
         )
     if (step := hooks.plant_step) is not None:
-        x0, u0 = kernel.x0, kernel.u0
-        found = jax.eval_shape(
-            lambda plant, *rest: step(unpacked(plant), *rest),
-            drawn,
-            x0,
-            u0,
-            kernel.schedule.modes[0],
-        )
+        x0 = kernel.x_trim[0]
+        found = jax.eval_shape(lambda plant: step(unpacked(plant), *kernel.first_step), drawn)
         if getattr(found, "shape", None) != x0.shape:
             raise InputError(
                 f"plant_step must return the next state, of shape {x0.shape}: {found}."

@@ -1,21 +1,26 @@
 """The regulator on the tracking form's plants and scenarios: equations, disturbances and noise."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxtune.controllers.regulator.constraints import define_regulator, numbers_per_simulation
-from jaxtune.controllers.regulator.definition import RegulatorDefinition, define
+from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.regulator.weights import define_baseline, guesses, weight_sampler
 from jaxtune.errors import InputError
 from jaxtune.fields import UNIT_KEYS, label
+from jaxtune.metrics.loop.loops import Channels
 from jaxtune.metrics.specifications import Signals
 from jaxtune.mpc.form import Form
 from jaxtune.mpc.regulator.parametric import at_nominal
+from jaxtune.mpc.regulator.scenarios import define_each
 from jaxtune.mpc.regulator.signals import signals_of
 from jaxtune.mpc.regulator.tuned import TunedMPC
-from jaxtune.mpc.scenario_arguments import ScenarioLayout
+from jaxtune.mpc.scenario_arguments import ScenarioLayout, has_linear_plants
+from jaxtune.mpc.scenario_list import NamedScenario
 from jaxtune.mpc.unit_assembly import ControllerDesign, unit_form
+from jaxtune.mpc.unit_scenarios import Start
 from jaxtune.plants.definition import NamedModel, define_model
 from jaxtune.plants.parameters import define_parameters
 from jaxtune.plants.parametric_arrays import nominal
@@ -25,7 +30,9 @@ from jaxtune.problem import Space
 from jaxtune.problem_arguments import ProblemArguments
 
 
-def assemble_on_units(given: ProblemArguments, set_keys: set[str]) -> Form:
+def assemble_on_units(
+    given: ProblemArguments, set_keys: set[str], scenarios: list[NamedScenario]
+) -> Form:
     """It is designed on the model's linearisation at the one trim."""
     for key in sorted(set_keys & {"modes", "plant_step"}):
         cause = label(min(set_keys & set(UNIT_KEYS)))
@@ -33,26 +40,29 @@ def assemble_on_units(given: ProblemArguments, set_keys: set[str]) -> Form:
     parameters = define_parameters(given.parameters)
     named = define_model(given, set_keys, parameters)
     trim, linear = named.model.trim, named.model.linear([])
-    linearised = replace(
-        given,
+    linearised = partial(
+        replace,
         A=linear.A,
         B=linear.B,
         C=linear.C,
         continuous=False,
         x_trim=trim.x,
         u_trim=trim.u,
-        x0=nominal("x0", given.x0, parameters),
         state_names=named.labels["state"],
         input_names=named.labels["input"],
         output_names=named.labels["output"],
     )
-    d = define(at_nominal(linearised, parameters))
+    checked = define_each(
+        scenarios,
+        lambda own: at_nominal(linearised(own, x0=nominal("x0", own.x0, parameters)), parameters),
+    )
+    d, starts = checked[0], [Start(int(each.steps.sum()), each.u0) for each in checked]
     if len(d.x_trim) > 1:
         raise InputError(
             "The bounds are given for several modes, but a regulator with equations, disturbances "
             "or noise has one. Give one set of bounds."
         )
-    model, steps = Plant(d.A, d.B), int(d.steps.sum())
+    model, steps = Plant(d.A, d.B), max(each.steps for each in starts)
     regulator = define_regulator(d, model)
     design = ControllerDesign(
         definition=d,
@@ -65,13 +75,15 @@ def assemble_on_units(given: ProblemArguments, set_keys: set[str]) -> Form:
         space=Space(guesses(d), parametrised=True),
         signals=_signals(d, named, outputs_are_linear=given.outputs is None),
         watched=("state", "combination"),
-        u0=d.u0,
+        starts=starts,
+        channels=Channels(d.u_scale, d.x_scale, at_measurements=False),
         y_scale=np.ones(len(trim.y)),
         numbers=numbers_per_simulation(regulator, steps),
         M=np.zeros((1, 0, len(trim.x))) if d.M is None else d.M,
     )
-    layout = ScenarioLayout(named, steps, list(range(len(trim.y))), measurements=len(trim.x))
-    return unit_form(given, set_keys | {"form"}, parameters, layout, design)
+    outputs = list(range(len(trim.y)))
+    layout = ScenarioLayout(named, outputs, len(trim.x), has_linear_plants(given, named))
+    return unit_form(given, set_keys | {"form"}, scenarios, parameters, layout, design)
 
 
 def _signals(

@@ -8,19 +8,20 @@ from jaxtune.controllers.mpc.parametric_qp import Limits
 from jaxtune.controllers.mpc.step_qp import Actuators, Constraints
 from jaxtune.controllers.tracking.condensing import DenseLayout, Prediction
 from jaxtune.controllers.tracking.controller import TrackingController
-from jaxtune.controllers.tracking.definition import TrackingDefinition, define
+from jaxtune.controllers.tracking.definition import TrackingDefinition, define, define_start
 from jaxtune.controllers.tracking.prediction import define_prediction
 from jaxtune.controllers.tracking.weights import define_weights, sizes_of
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.estimators.kalman import Trims, define_filter
-from jaxtune.metrics.specifications import (
-    Signals,
-)
+from jaxtune.metrics.loop.loops import Channels
+from jaxtune.metrics.specifications import Signals
 from jaxtune.mpc.form import Form
-from jaxtune.mpc.scenario_arguments import ScenarioLayout
+from jaxtune.mpc.scenario_arguments import ScenarioLayout, has_linear_plants
+from jaxtune.mpc.scenario_list import NamedScenario
 from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.unit_assembly import ControllerDesign, unit_form
 from jaxtune.mpc.unit_kernel import UnitKernel
+from jaxtune.mpc.unit_scenarios import Start
 from jaxtune.plants.definition import define_model
 from jaxtune.plants.parameters import define_parameters
 from jaxtune.plants.records import Plant
@@ -29,13 +30,19 @@ from jaxtune.problem import Space
 from jaxtune.problem_arguments import ProblemArguments
 
 
-def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
+def assemble(given: ProblemArguments, set_keys: set[str], scenarios: list[NamedScenario]) -> Form:
     parameters = define_parameters(given.parameters)
     named = define_model(given, set_keys, parameters)
-    d = define(given, named, parameters)
+    starts = []
+    for scenario in scenarios:
+        with scenario.blamed():
+            starts.append(Start(*define_start(scenario.given, named.model.trim, parameters)))
+    d = define(scenarios[0].given, named, parameters)
     baseline, draw_weights = define_weights(d, given.baseline, given.ranges)
     qp_layout, prediction, limits = define_prediction(d, baseline)
-    signals_of_a_run = d.steps * (len(d.augmented_model.A) + len(d.trim.y))
+    signals_of_a_run = max(each.steps for each in starts) * (
+        len(d.augmented_model.A) + len(d.trim.y)
+    )
     design = ControllerDesign(
         definition=d,
         controller=_controller(d, qp_layout, prediction, limits),
@@ -47,14 +54,19 @@ def assemble(given: ProblemArguments, set_keys: set[str]) -> Form:
         space=Space(bounds=(draw_weights.least, draw_weights.most)),
         signals=_signals(d),
         watched=("output",),
-        u0=d.u0,
+        starts=starts,
+        channels=Channels(d.u_scale, d.y_scale[d.measured_outputs], at_measurements=True),
         y_scale=d.y_scale,
         numbers=6 * (prediction.signals.size + signals_of_a_run),
     )
     layout = ScenarioLayout(
-        named, d.steps, d.tracked_outputs, len(d.measured_outputs), d.horizon * d.preview
+        named,
+        d.tracked_outputs,
+        len(d.measured_outputs),
+        has_linear_plants(given, named),
+        d.horizon * d.preview,
     )
-    return unit_form(given, set_keys, parameters, layout, design)
+    return unit_form(given, set_keys, scenarios, parameters, layout, design)
 
 
 def _tuned(d: TrackingDefinition, kernel: UnitKernel, weights: TrackingWeights) -> TrackingMPC:

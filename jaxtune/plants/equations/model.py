@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,14 +16,21 @@ from jaxtune.errors import InputError, finite_number
 from jaxtune.fields import MOST_STATES, check_signals, label, vector
 from jaxtune.files.expressions import NAME, Expression, parse, refusal
 from jaxtune.linalg import Data
-from jaxtune.plants.discretisation import discretised
+from jaxtune.plants.discretisation import discretised, zero_order_hold
 from jaxtune.plants.equations.integration import MOST_STEPS, STABILITY_LIMIT, integrate
 from jaxtune.plants.equations.trimming import AtBounds, equilibrium, slopes_at_trim
-from jaxtune.plants.interface import Linear, Model, PlantFamily, PlantInstance, PlantSignals, Trim
+from jaxtune.plants.interface import (
+    Linear,
+    Model,
+    OperatingPoint,
+    PlantFamily,
+    PlantInstance,
+    PlantSignals,
+    Trim,
+)
 from jaxtune.plants.parameters import Parameters, Values, evaluated
-from jaxtune.plants.parametric_arrays import ParametricArray, nominal
+from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
-from jaxtune.plants.state_space import first_state
 from jaxtune.problem_arguments import ProblemArguments
 
 _KINDS = ("states", "inputs", "disturbances")
@@ -49,14 +57,13 @@ def _vector(function: Callable[..., Any], *arguments: Any) -> Array:
 
 class _EquationsPlant(PlantInstance):
     values: Values
-    x0: Float[Array, " n"]
     dt: Float[Data, ""]
     size: Float[Data, " n"]
     dxdt: Callable = eqx.field(static=True)
     outputs: Callable = eqx.field(static=True)
 
-    def init(self, disturbances: Array) -> Array:
-        return self.x0
+    def init(self, x0: Array, disturbances: Array) -> Array:
+        return x0
 
     def output(self, state: Array, d: Array, step: Array) -> PlantSignals:
         return PlantSignals(state, _vector(self.outputs, state, d, self.values))
@@ -65,9 +72,18 @@ class _EquationsPlant(PlantInstance):
         dxdt, dt, size = self.dxdt, jnp.asarray(self.dt), jnp.asarray(self.size)
         return integrate(lambda x, a: _vector(dxdt, x, *a), state, (u, d, self.values), dt, size)
 
+    def linearise(self, point: OperatingPoint) -> Linear:
+        """The Jacobians of the equations, held at `point` for a whole sample."""
+        x, u, d = (jnp.asarray(each, float) for each in (point.state, point.u, point.d))
+        A, B, Bd = jax.jacfwd(partial(_vector, self.dxdt), (0, 1, 2))(x, u, d, self.values)
+        C, Dd = jax.jacfwd(partial(_vector, self.outputs), (0, 1))(x, d, self.values)
+        held = zero_order_hold(A, jnp.hstack([B, Bd]), self.dt)
+        return Linear._make([held.A, *jnp.split(held.B, [len(u)], axis=1), C, Dd])
+
 
 class Equations(PlantFamily):
-    x0: ParametricArray
+    is_linear: ClassVar[bool] = False
+
     dt: Float[Data, ""]
     size: Float[Data, " n"]
     written: tuple[Callable, Callable] = eqx.field(static=True)
@@ -75,11 +91,11 @@ class Equations(PlantFamily):
 
     def plant(self, values: Values, errors: Plant | None) -> PlantInstance:
         values = {name: jnp.asarray(value, float) for name, value in values.items()}
-        return _EquationsPlant(values, self.x0(values), self.dt, self.size, *self.written)
+        return _EquationsPlant(values, self.dt, self.size, *self.written)
 
     def effect_of(self, values: Values, trim: Trim) -> PyTree:
         (dxdt, outputs), (x, u, d, _) = self.written, map(jnp.asarray, trim)
-        return self.x0(values), _vector(dxdt, x, u, d, values), _vector(outputs, x, d, values)
+        return _vector(dxdt, x, u, d, values), _vector(outputs, x, d, values)
 
 
 def equations(given: ProblemArguments, parameters: Parameters, dt: float) -> Model:
@@ -142,9 +158,7 @@ def equations(given: ProblemArguments, parameters: Parameters, dt: float) -> Mod
     linear = Linear(Ad, held[:, : len(u)], held[:, len(u) :], C, Dd)
     own = tuple(each for each in (dxdt, read) if not isinstance(each, _Written))
     size = _typical_size(linear, x, u)
-    family = Equations(
-        len(x), first_state(given, parameters, x), np.array(dt), size, (dxdt, read), own
-    )
+    family = Equations(len(x), np.array(dt), size, (dxdt, read), own)
     symbols["outputs"] = [each.text for each in getattr(read, "expressions", ())]
     warnings = tuple(
         f"The equations have a kink in '{name}' at the trim, and no bound says which side counts. "

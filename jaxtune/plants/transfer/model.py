@@ -30,6 +30,7 @@ from jaxtune.plants.interface import (
     PlantSignals,
     Trim,
 )
+from jaxtune.plants.open_loop import DelayedTerms
 from jaxtune.plants.parameters import Parameters, Values
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
@@ -148,7 +149,7 @@ class _TransferPlant(PlantInstance):
     trim: Trim
     paths: tuple[_Path, ...] = eqx.field(static=True)
 
-    def init(self, disturbances: Array) -> tuple[Array, Array]:
+    def init(self, x0: Array, disturbances: Array) -> tuple[Array, Array]:
         past = jnp.pad(disturbances - self.trim.d, ((1, 0), (len(self.trim.u), 0)))
         return jnp.zeros_like(self.sampled.C), past.ravel()
 
@@ -173,6 +174,14 @@ class _TransferPlant(PlantInstance):
         sampled = jax.device_get(self.sampled)
         A, B, C, D = _with_delay_lines(list(self.paths), sampled, len(self.trim.y), channels)
         return Linear(A, B[:, :inputs], B[:, inputs:], C, D[:, inputs:])
+
+    def open_loop(self, point: OperatingPoint) -> DelayedTerms:
+        paths, order = self.paths, self.sampled.C.shape[1]
+        kept = np.flatnonzero([path.channel < len(self.trim.u) for path in paths])
+        A, *others = (part[kept] for part in self.sampled)
+        is_state = np.arange(order) < np.array([paths[index].poles for index in kept])[:, None]
+        inputs = jnp.eye(len(self.trim.u))[np.array([paths[index].channel for index in kept])]
+        return DelayedTerms._make([A * is_state[:, :, None], *others, inputs, self.outputs[kept]])
 
     def _earlier(self, past: Array, step: Array, lag: Array) -> Float[Array, " paths"]:
         row = jnp.clip(step + 1 - lag.astype(jnp.int32), 0, step + 1)

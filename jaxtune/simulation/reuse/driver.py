@@ -86,6 +86,7 @@ def run_with_reuse(
     +----- solve the QP, starting from the guess, and record its active set
     """
     layout, steps = loop.constraints.layout, loop.scenario.steps
+    last = loop.scenario.stop - 1
 
     def to_guessed_step(carry: _Guessing) -> _Guessing:
         before, guess, notes, visited, shifts, solved, _ = carry
@@ -109,7 +110,7 @@ def run_with_reuse(
             loop.parametric.validity_weights is not None and ~(solved & is_next)
         )
         u, optimal = when(worth_checking & ~optimal, lambda _: guess.check_kkt(qp), (u, optimal))
-        optimal &= step < steps
+        optimal &= step <= last
         notes = _noted(notes, step, jnp.where(guess.has_rows, CONSTRAINED, UNCONSTRAINED), guess)
         now = with_input(now, u)
         return _Guessing(now, guess, notes, visited, shifts, no, optimal)
@@ -121,7 +122,7 @@ def run_with_reuse(
         )
         qp = qp_at(loop, now)
         warm = guess.as_warm_start(qp, kept_if_consecutive(warm, start.now, now))
-        warm, solution = solve_step(qp, warm, needed=now.step < steps)
+        warm, solution = solve_step(qp, warm, needed=now.step <= last)
         shifts = ~cache_mode.replays & is_worth_shifting(warm.working, layout)
         guess = guess.replaced_by(
             warm.working, (solution.kind == CONSTRAINED) & (cache_mode.records | shifts)
@@ -135,7 +136,7 @@ def run_with_reuse(
     guess = ActiveSetGuess(cache.active, zero, zero)
     first = _Guessing(first_step(loop), guess, notes, cache.visited, no, no, yes)
     start = first, WarmStart.cold(loop.constraints)
-    end, _ = lax.while_loop(lambda carry: carry[0].now.step < steps, to_solved_step, start)
+    end, _ = lax.while_loop(lambda carry: carry[0].now.step <= last, to_solved_step, start)
     kinds, own_spans = end.notes[:, 0], end.notes[:, 1:]
     spans = jnp.where(cache_mode.replays, cache.spans, own_spans)
     cache = ActiveSetCache(end.guess.active, spans, end.visited, cache.regions)
@@ -167,5 +168,5 @@ def _with_regions(loop: MPCLoop, cache: ActiveSetCache, wanted: Array) -> Active
         found = when(guess.first != _NEVER_NEAR_A_BOUND, lambda _: region_of(guess, qp), none)
         return put_each(regions, step, found)
 
-    steps = jnp.int32(loop.scenario.steps) * wanted
+    steps = jnp.int32(loop.scenario.stop) * wanted
     return cache._replace(regions=lax.fori_loop(jnp.int32(0), steps, add, cache.regions))

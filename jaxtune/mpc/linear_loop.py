@@ -1,0 +1,131 @@
+"""A problem's linear loop: where its plant and controller are linearised, and what follows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxtune.controllers.interface import Controller, LinearController
+from jaxtune.estimators.interface import Observation
+from jaxtune.linalg import Data
+from jaxtune.metrics.loop.analysis import Wanted, analysed
+from jaxtune.metrics.loop.curves import sensitivity_ranges
+from jaxtune.metrics.loop.loops import Channels, Loops
+from jaxtune.metrics.loop.traced import traced_gains
+from jaxtune.metrics.margins import LoopGains, Margins, margins_of
+from jaxtune.metrics.requirements import Requirements
+from jaxtune.plants.interface import OperatingPoint, PlantInstance
+from jaxtune.plants.open_loop import OpenLoop, StateSpace
+from jaxtune.plants.sensors import Sensors
+from jaxtune.problem import Outcome
+
+_INSIDE_BOUNDS = 1e-9
+
+
+class LoopPoints(eqx.Module):
+    """The trim of each mode that is visited; and, for a nonlinear plant, each scenario's end."""
+
+    trims: OperatingPoint  # stacked, with the plant's true state
+    observations: Observation  # of the controller at each trim
+    channels: Channels
+    trim_of_end: tuple[int, ...] = eqx.field(static=True)  # that of its last mode
+
+    @property
+    def trim_of_point(self) -> Int[np.ndarray, " points"]:
+        return np.array([*range(len(self.trims.u)), *self.trim_of_end])
+
+
+def inside(u: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Float[np.ndarray, "... m"]:
+    """A trim on a bound moves just inside it, so that a kink there has the slope that counts."""
+    room = np.minimum(_INSIDE_BOUNDS * (1 + np.abs(u)), (upper - lower) / 2)
+    return np.where(u == lower, u + room, np.where(u == upper, u - room, u))
+
+
+class MPCLinearLoop(NamedTuple):
+    """See `LinearLoop` in `problem.py`."""
+
+    points: LoopPoints
+    plant_instance: Callable[[PyTree], PlantInstance]
+    sensors: Sensors
+    controller: Controller
+    requirements: Requirements
+    nominal_plants: PyTree
+    shape_of_ends: tuple[int, int]
+
+    @property
+    def needs_ends(self) -> bool:
+        return bool(self.points.trim_of_end)
+
+    @property
+    def is_in_cost(self) -> bool:
+        return bool(self.requirements.on_loop)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.points.channels.u_scale)
+
+    def plant_at_points(self, plant: PyTree, ends: Float[Data, "scenarios numbers"]) -> OpenLoop:
+        """Each of the `ends` is a scenario's last state, input and disturbance."""
+        instance, (x, u, d, modes) = self.plant_instance(plant), self.points.trims
+        if self.needs_ends:
+            parts = jnp.split(ends, [x.shape[1], x.shape[1] + self.inputs], axis=1)
+            x, u, d = (jnp.concatenate(pair) for pair in zip((x, u, d), parts, strict=True))
+
+        def at(x: Array, u: Any, d: Any, mode: Array) -> OpenLoop:
+            found = instance.open_loop(OperatingPoint(instance.init(x, d[None]), u, d, mode))
+            if self.sensors.of_outputs is not None:
+                return found.seen_through(self.sensors.of_outputs)
+            assert isinstance(found, StateSpace)
+            return found._replace(C=jnp.eye(len(x)))
+
+        return jax.vmap(at)(x, u, d, jnp.asarray(modes)[self.points.trim_of_point])
+
+    def controller_at_points(self, controller: PyTree) -> LinearController:
+        """At each trim, as the controller at an end is that of the mode there."""
+        prepared, observations = self.controller.prepare(controller), self.points.observations
+        return jax.lax.map(lambda each: self.controller.linearise(prepared, each), observations)
+
+    def traced(self, plants: OpenLoop, controllers: LinearController) -> LoopGains:
+        """Of one plant and one controller, under `jit`, `vmap` and `grad`."""
+        at_points = jax.tree.map(lambda a: a[self.points.trim_of_point], controllers)
+        return traced_gains(plants, at_points, self.points.channels)
+
+    def gains(self, loops: Loops, margins: Bool[np.ndarray, " n"], poles: bool) -> LoopGains:
+        """In NumPy. The plants and the controllers have a second axis, for the points."""
+        flat, count = _at_each_point(loops, self.points), len(self.points.trim_of_point)
+        wanted = Wanted(
+            margins=np.repeat(margins, count),
+            pole=np.full(flat.size, poles),
+            pole_if_unstable=self.is_in_cost,
+            fine=poles or self.is_in_cost,
+        )
+        found = analysed(flat, self.points.channels, wanted)
+        return LoopGains(*(each.reshape(-1, count, *each.shape[1:]) for each in found[:3]))
+
+    def judged(
+        self, outcomes: Outcome, loops: tuple[PyTree, PyTree, np.ndarray], margins: Any, poles: bool
+    ) -> tuple[Outcome, Bool[np.ndarray, " n"], Margins]:
+        margins = margins | self.is_in_cost
+        gains = self.gains(Loops(*loops), margins, poles)
+        with np.errstate(invalid="ignore"):
+            found = margins_of(gains, self.inputs)
+            outcomes = self.requirements.with_loop(outcomes, gains, self.inputs)
+        radius, *others = found
+        found = Margins(radius, *(np.where(margins, each, np.nan) for each in others))
+        return outcomes, ~np.asarray(gains.stable).min(axis=1), found
+
+    def sensitivities(self, loops: tuple[PyTree, PyTree, np.ndarray]) -> dict[str, Any]:
+        return sensitivity_ranges(_at_each_point(Loops(*loops), self.points), self.points.channels)
+
+
+def _at_each_point(loops: Loops, points: LoopPoints) -> Loops:
+    def flat(stacked: Float[Data, "n points ..."]) -> np.ndarray:
+        return np.reshape(stacked, (len(stacked) * stacked.shape[1], *stacked.shape[2:]))
+
+    controller_of = loops.controller_of[:, None] * len(points.trims.u) + points.trim_of_point
+    plants, controllers = jax.tree.map(flat, loops[:2])
+    return Loops(plants, controllers, controller_of.ravel())

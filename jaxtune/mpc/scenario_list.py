@@ -1,0 +1,53 @@
+"""A problem's scenarios, each as the problem's own arguments with its keys in place."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from jaxtune.errors import InputError, blamed_on
+from jaxtune.fields import MOST_SCENARIOS, TABLES, unknown_key
+from jaxtune.mpc.by_name import ordered_arguments
+from jaxtune.problem_arguments import ProblemArguments
+
+
+class NamedScenario(NamedTuple):
+    name: str  # empty for a lone scenario that has none
+    given: ProblemArguments
+
+    def blamed(self) -> AbstractContextManager:
+        return in_scenario(self.name)
+
+
+def in_scenario(name: Any) -> AbstractContextManager:
+    """Name the scenario in the message of an error in one of its keys."""
+    return blamed_on(f"In scenario '{name}'" if name else "", about="scenario.")
+
+
+def named_scenarios(given: ProblemArguments) -> list[NamedScenario]:
+    """A key that stands beside the list, as `noise=0.1` may, serves those that leave it out."""
+    if given.scenario is None:
+        return [NamedScenario("", given)]
+    tables = [given.scenario] if isinstance(given.scenario, Mapping) else given.scenario
+    is_list = isinstance(tables, list | tuple) and all(isinstance(t, Mapping) for t in tables)
+    if not is_list or not 1 <= len(tables) <= MOST_SCENARIOS:
+        raise InputError(
+            f"scenario must be a list of 1 to {MOST_SCENARIOS} tables. Start each with the line "
+            "[[scenario]]."
+        )
+    found: list[NamedScenario] = []
+    known = TABLES[given.form]["scenario"]
+    for index, table in enumerate(tables):
+        name = table.get("name", "")
+        if not isinstance(name, str) or (len(tables) > 1 and not name.strip()):
+            raise InputError(f'scenario[{index}].name must be text, as in name = "large step".')
+        if name in (each.name for each in found):
+            raise InputError(f"scenario[{index}].name repeats '{name}'. Give each its own name.")
+        own = {key: value for key, value in table.items() if key != "name"}
+        with in_scenario(name):
+            for key in (key for key in own if key not in known):
+                raise unknown_key(f"scenario.{key}", key, [*known, "name"], given.form)
+            arguments = replace(given, **own)
+            arguments = replace(arguments, **ordered_arguments(arguments))
+        found.append(NamedScenario(name, arguments))
+    return found
