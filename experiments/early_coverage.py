@@ -1,6 +1,6 @@
 """How often `stop_early` certifies a controller that it should not, and how soon it stops.
 
-The library's own search and test run here, on a evaluator that draws costs from a known model.
+The library's own search and test run here, on an evaluator that draws costs from a known model.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class ModelBench:
 
     def __init__(self, draw: Callable[[int], Any], rng: np.random.Generator) -> None:
         self.budget, self.used, self._draw, self._rng = BUDGET, 0, draw, rng
-        self._tests = 0
+        self._tests, self.runner = 0, None
 
     @property
     def left(self) -> int:
@@ -48,11 +48,8 @@ class ModelBench:
 
     def test(self, controller: tuple, plants: Any, _: Any) -> Samples:
         self.used += len(plants)
-        costs, flags = (
-            1.0 * (self._rng.random(len(plants)) >= controller[1]),
-            np.zeros(len(plants), bool),
-        )
-        return Samples(0 * costs, costs, flags, flags, np.empty((len(plants), 0)))
+        costs = 1.0 * (self._rng.random(len(plants)) >= controller[1])
+        return Samples.of_costs(0 * costs, costs)
 
 
 def _controllers(copula: Copula | None, rng: np.random.Generator, count: int) -> tuple:

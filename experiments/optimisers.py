@@ -25,6 +25,7 @@ from jaxtune.results.certificate import Candidate, quantile
 from jaxtune.tuning.optimiser import parametrisations, strategy
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.journal import Journal
+from jaxtune.tuning.optimiser.priorities import Priorities
 
 EXAMPLES = ("afti16", "diesel", "column", "servo", "tanks")
 RISK = 0.05
@@ -43,9 +44,9 @@ def _runner(example: str) -> Runner:
 def ours(runner: Runner, seed: int, budget: int) -> Any:
     evaluator = BudgetedEvaluator(runner, seed, budget, Journal({}), lambda: None)
     baseline = Candidate(runner.problem.baseline, "baseline")
-    return strategy.search(evaluator, space_of(runner.problem), baseline, RISK)[
-        0
-    ].candidate.controller
+    space, priorities = space_of(runner.problem), Priorities(RISK, runner.problem.threshold)
+    # Its rivals have no safeguards either.
+    return strategy.search(evaluator, space, baseline, priorities, None)[0].candidate.controller
 
 
 def papers_search(runner: Runner, seed: int) -> Progress:

@@ -1,15 +1,16 @@
 """The certificate of one controller, and the attempts that came before it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxtune.digests import digest_of_numbers
 from jaxtune.display import Displayable
 from jaxtune.engine.samples import Stream
+from jaxtune.problem import Measure
 from jaxtune.stats.sequential import allowed_failures
 
 
@@ -20,9 +21,19 @@ class ListedUnits(NamedTuple):
     costs: Float[np.ndarray, " simulated"]
     exact: bool  # every unit was simulated, and nothing else is random
     searched: bool = True  # the search drew from the same list; False where that is not known
+    unstable: Bool[np.ndarray, " simulated"] | None = None  # in any draw
+
+    @property
+    def stable_costs(self) -> Float[np.ndarray, " simulated"]:
+        return self.costs if self.unstable is None else np.where(self.unstable, np.inf, self.costs)
 
     def passed(self, threshold: float) -> int:
-        return int(np.sum((self.costs <= threshold) & np.isfinite(self.costs)))
+        """And were stable."""
+        return count_passes(self.stable_costs, threshold)
+
+
+def count_passes(costs: Float[np.ndarray, " n"], threshold: float) -> int:
+    return int(np.sum((costs <= threshold) & np.isfinite(costs)))
 
 
 class Candidate(NamedTuple):
@@ -34,7 +45,10 @@ class Candidate(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """What a saved run remembers of each certificate. `searched` is the run's length by then."""
+    """What a saved run remembers of each certificate. `searched` is the run's length by then.
+
+    `passed` leaves out the plants that were found unstable.
+    """
 
     origin: str
     threshold: float
@@ -68,6 +82,16 @@ class Check(NamedTuple):
     worst: float
 
 
+class WorstPlant(NamedTuple):
+    """`place` is among the certificate's plants. `parameters` are those that vary."""
+
+    place: int
+    cost: float
+    unstable: bool
+    specification: str | None  # the one that decides its cost
+    parameters: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Certificate(Displayable):
     """With `confidence`, at least a share `lower_bound` of the fleet meets the threshold.
@@ -80,7 +104,14 @@ class Certificate(Displayable):
     trajectory left a bound. A `sequential` certificate is from `stop_early`. Its bound is that
     test's, not Clopper and Pearson's. Where the plants are draws from a list, the bound is of that
     list alone, and `units` has the number `listed` and the `costs` of those simulated.
-    `drawn_from` is for the library's own use.
+
+    For an MPC, the linear loop is `unstable` on this many plants, which `is_unstable` marks. It is
+    None where stability was not tested. Verdicts go by `stable_passed` and `stable_lower_bound`,
+    which count only the plants that are stable too. `margins` has an array for each margin, and for
+    `overshoot`, over the first 500 plants or more. `worst` lists the worst plants.
+
+    `drawn_from`, `measures`, `bound_if_stable`, `why_untested`, `cost_meaning` and `untested` are
+    for the library's own use.
     """
 
     passed: int
@@ -102,6 +133,31 @@ class Certificate(Displayable):
     sequential: bool = False
     drawn_from: tuple[int, int] = (Stream.CERTIFICATE.value, 0)
     units: ListedUnits | None = None
+    unstable: int | None = None
+    is_unstable: Bool[np.ndarray, " plants"] | None = None
+    margins: dict[str, Float[np.ndarray, " first"]] = field(default_factory=dict)
+    worst: tuple[WorstPlant, ...] = ()
+    measures: tuple[Measure, ...] = ()  # of the checks
+    bound_if_stable: float | None = None
+    why_untested: str | None = None  # stability
+    cost_meaning: str | None = None
+    untested: tuple[str, ...] = ()  # what no scenario has, such as "noise"
+
+    @property
+    def stable_costs(self) -> Float[np.ndarray, " plants"]:
+        """The costs, but infinite where the loop is unstable."""
+        unstable = self.is_unstable
+        return self.costs if unstable is None else np.where(unstable, np.inf, self.costs)
+
+    @property
+    def stable_passed(self) -> int:
+        """The plants that are stable and pass."""
+        return count_passes(self.stable_costs, self.threshold) if self.unstable else self.passed
+
+    @property
+    def stable_lower_bound(self) -> float:
+        """With `confidence`, at least this share of the fleet is stable and passes."""
+        return self.lower_bound if self.bound_if_stable is None else self.bound_if_stable
 
     @property
     def failures(self) -> int:
@@ -121,6 +177,7 @@ def candidate_of(certificate: Certificate) -> Candidate:
 def attempt_of(certificate: Certificate, searched: int) -> Attempt:
     own: dict[str, Any] = {
         "searched": searched,
+        "passed": certificate.stable_passed,
         "controller": digest_of_numbers(certificate.controller),
     }
     shared = {name: getattr(certificate, name) for name in Attempt._fields if name not in own}
@@ -143,12 +200,12 @@ def missed_attempts(certificate: Certificate, risk: float) -> int:
 
 
 def meets_goal(certificate: Certificate, risk: float) -> bool:
-    """Whether it shows that at least `1 - risk` of the fleet passes.
+    """Whether it shows that at least `1 - risk` of the fleet is stable and passes.
 
     Trying again until a test passes would certify anything. So after `k` attempts that fell short,
     a test must pass with `1 / (k + 1)` of the chance of error, as in Bonferroni's correction.
     """
-    if certificate.lower_bound < 1 - risk:
+    if certificate.stable_lower_bound < 1 - risk:
         return False
     units = certificate.units
     if units and units.exact:  # then nothing is left to chance
@@ -157,8 +214,13 @@ def meets_goal(certificate: Certificate, risk: float) -> bool:
     if not missed or certificate.identical:
         return True
     confidence = 1 - (1 - certificate.confidence) / (missed + 1)
-    failures = certificate.plants - certificate.passed
+    failures = certificate.plants - certificate.stable_passed
     return failures <= allowed_failures(certificate.plants, risk, confidence)
+
+
+def measures_of_checks(certificate: Certificate) -> tuple[Measure, ...]:
+    """Earlier formats had no least values and no mandatory specifications."""
+    return certificate.measures or tuple(Measure(*check[:2]) for check in certificate.checks)
 
 
 def quantile(values: Float[np.ndarray, "n ..."], risk: float) -> Any:

@@ -19,9 +19,23 @@ def _from_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_2(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 2's journal does not say what was simulated, so the search must start again."""
-    if "optimum" not in content:
-        return content
+    """Format 2 had one scenario, and knew nothing of stability."""
+    if layout := content["problem"].get("layout"):
+        layout["scenarios"] = [{"name": "", "modes": layout.pop("modes")}]
+        layout["specifications"] = [each | {"scenario": 0} for each in layout["specifications"]]
+    if responses := content["responses"]:
+        runs = {name: responses.pop(name) for name in ("tuned", "baseline") if name in responses}
+        responses["scenarios"] = [runs]
+    content["unfinished"] = None  # these samples were not tested for stability
+    if "optimum" in content:
+        return _optimum_from_2(content)
+    size = len(content["samples"]["costs"])
+    content["samples"] |= {"unstable": np.zeros(size, bool), "figures": np.empty((size, 0))}
+    return content
+
+
+def _optimum_from_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Its journal does not say what was simulated, so the search must start again."""
     costs = _costs_in_journal(content["optimum"]["journal"])
     journal = {"without_digests": len(costs)} if len(costs) else {}
     if len(costs) and content["settings"]["stop_early"]:
@@ -31,7 +45,8 @@ def _from_2(content: dict[str, Any]) -> dict[str, Any]:
         passes_in_a_row = np.diff(failures, prepend=-1, append=len(costs)) - 1
         journal["tests"] = int(np.sum(passes_in_a_row >= 6))
         journal["tested_plants"] = 2 * len(costs) + 8  # with the batch that was interrupted
-    return content | {"optimum": content["optimum"] | {"journal": journal, "discarded": 0}}
+    optimum = content["optimum"] | {"journal": journal, "discarded": 0, "safeguards": []}
+    return content | {"optimum": optimum}
 
 
 def _costs_in_journal(journal: np.ndarray) -> np.ndarray:

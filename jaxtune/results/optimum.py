@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -23,19 +23,40 @@ class OptimiseSettings:
     stop_early: bool
     start: str | None
     precision: str
+    safeguards: bool | None = None  # None in a run from before there were any
+
+
+class Safeguard(NamedTuple):
+    """A `limit` on the nominal loop, and the `value` that the controller has."""
+
+    name: str  # "disk margin", "noise gain" or "slowest time constant"
+    limit: float
+    value: float
+    baseline: float
+
+    @property
+    def is_minimum(self) -> bool:
+        return self.name == "disk margin"
+
+    @property
+    def kept(self) -> bool:
+        low, high = (self.limit, self.value) if self.is_minimum else (self.value, self.limit)
+        return low <= high * (1 + 1e-8)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Optimum(Displayable):
     """With its `certificate`'s confidence, at least `1 - risk` of the fleet costs at most `level`.
 
-    That is of `controller`. `baseline` is the certificate of the start, or of the problem's
-    baseline, on the same plants. `simulations` counts them all, and `samples` those of the search,
-    in which `failures` diverged. Its `history` has the simulations so far and the best quantile
-    seen. A resumed search `discarded` the saved simulations that were of other controllers.
-    `name` and `settings` are the run's, and `attempts` its certificates. An interrupted run has no
-    controller, and `problem` is None after `load_run(folder)`. `provenance`, `journal`,
-    `unfinished` and `responses` are for the library's own use.
+    That is of `controller`, and an unstable loop counts as failing. `baseline` is the certificate
+    of the start, or of the problem's baseline, on the same plants. Each of the `safeguards` has a
+    `name`, a `limit`, the controller's `value`, the baseline's, and whether it was `kept`.
+    `simulations` counts them all, and `samples` those of the search, in which `failures` diverged.
+    Its `history` has the simulations so far and the best quantile seen. A resumed search
+    `discarded` the saved simulations that were of other controllers. `name` and `settings` are the
+    run's, and `attempts` its certificates. An interrupted run has no controller, and `problem` is
+    None after `load_run(folder)`. `provenance`, `journal`, `unfinished` and `responses` are for the
+    library's own use.
     """
 
     name: str
@@ -44,6 +65,7 @@ class Optimum(Displayable):
     level: float = math.inf
     certificate: Certificate | None = None
     baseline: Certificate | None = None
+    safeguards: tuple[Safeguard, ...] = ()
     simulations: int = 0
     samples: int = 0
     failures: int = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
-from jaxtune.problem import measures_of
+from jaxtune.problem import measures_of, origin_of
 from jaxtune.results.certificate import Certificate
 
 SHOWN_PLANTS = 40
@@ -24,24 +24,37 @@ def responses_of(runner: Runner, run: Any) -> dict[str, Any] | None:
     if shown is None or measures_of(runner.problem) is None:
         return None
     stream, first = Stream(shown.drawn_from[0]), shown.drawn_from[1]
-    plants = first + np.array([shown.costs.argmax(), *range(SHOWN_PLANTS)])
-    found = {"tuned": signals(runner, shown.controller, shown.seed, stream, plants)}
+    worst = shown.worst[0].place if shown.worst else shown.costs.argmax()
+    draws = shown.seed, stream, first + np.array([worst, *range(SHOWN_PLANTS)])
+    controllers = {"tuned": shown.controller}
     if run.baseline is not None and shown.origin != "baseline":
-        found["baseline"] = signals(runner, run.baseline.controller, shown.seed, stream, plants)
-    failing = np.flatnonzero(~(shown.costs <= shown.threshold))[:_MOST_FAILURES_SHOWN]
+        controllers["baseline"] = run.baseline.controller
+    found = {
+        "scenarios": [
+            {name: signals(runner, each, *draws, scenario) for name, each in controllers.items()}
+            for scenario in range(len(origin_of(runner.problem)["layout"]["scenarios"]))
+        ],
+        "sensitivities": {
+            name: runner.sensitivities(each, *draws) for name, each in controllers.items()
+        },
+    }
+    failing = np.flatnonzero(~(shown.stable_costs <= shown.threshold))[:_MOST_FAILURES_SHOWN]
     scattered = np.union1d(np.arange(min(shown.plants, _PLANTS_SCANNED)), failing)
     drivers = _drivers(runner, shown, stream, first + scattered)
     return found | {"drivers": drivers, "scattered": scattered}
 
 
-def signals(runner: Runner, controller: Any, seed: int, stream: Stream, plants: Any) -> dict:
+def signals(
+    runner: Runner, controller: Any, seed: int, stream: Stream, plants: Any, scenario: int
+) -> dict:
+    steps = len(origin_of(runner.problem)["layout"]["scenarios"][scenario]["modes"])
     runs, size = [], 0
     for plant in plants:
-        runs.append(runner.trajectory(controller, seed, stream, plant))
+        runs.append(runner.trajectory(controller, seed, stream, plant, scenario))
         if (size := size + sum(map(np.size, runs[-1]))) > _MOST_NUMBERS and len(runs) > 1:
             break
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-    return {name: getattr(stacked, name) for name in ("x", "u", "y", "reference")}
+    return {name: getattr(stacked, name)[:, :steps] for name in ("x", "u", "y", "reference")}
 
 
 def _drivers(

@@ -16,11 +16,11 @@ from jaxtune.engine.samples import Samples
 from jaxtune.errors import SavedRunError
 from jaxtune.files.codec import is_whole
 from jaxtune.leaves import numbers_of, with_numbers
-from jaxtune.problem import Problem, PythonProblem, origin_of
+from jaxtune.problem import Measure, Problem, PythonProblem, origin_of
 from jaxtune.results import storage
-from jaxtune.results.certificate import Attempt, Certificate, Check, ListedUnits
+from jaxtune.results.certificate import Attempt, Certificate, Check, ListedUnits, WorstPlant
 from jaxtune.results.migration import upgraded
-from jaxtune.results.optimum import OptimiseSettings, Optimum
+from jaxtune.results.optimum import OptimiseSettings, Optimum, Safeguard
 from jaxtune.results.result import Result
 from jaxtune.results.settings import Settings
 from jaxtune.stats.rule import Readings
@@ -51,6 +51,7 @@ def save(folder: Path, run: Result | Optimum) -> None:
     content |= {name: _stored(getattr(run, name, None)) for name in _CERTIFICATES}
     if isinstance(run, Optimum):
         content["optimum"] = {name: getattr(run, name) for name in _OF_OPTIMUM}
+        content["optimum"]["safeguards"] = [each._asdict() for each in run.safeguards]
     else:
         reading = {name: getattr(run, name) for name in Readings._fields}
         content |= {"stopped": run.stopped, "reading": reading, "samples": run.outcomes._asdict()}
@@ -64,6 +65,8 @@ def _stored(certificate: Certificate | None) -> dict[str, Any] | None:
     return {field.name: getattr(certificate, field.name) for field in fields(certificate)} | {
         "earlier": [attempt._asdict() for attempt in certificate.earlier],
         "checks": [check._asdict() for check in certificate.checks],
+        "worst": [plant._asdict() for plant in certificate.worst],
+        "measures": [measure._asdict() for measure in certificate.measures],
         "units": certificate.units and certificate.units._asdict(),
         "numbers": None if certificate.origin in _DRAWN else numbers_of(certificate.controller),
     }
@@ -73,6 +76,8 @@ def _restored(stored: dict[str, Any]) -> Certificate:
     kept = {name: value for name, value in stored.items() if name != "numbers"}
     kept["earlier"] = tuple(Attempt(**each) for each in stored["earlier"])
     kept["checks"] = tuple(Check(**each) for each in stored["checks"])
+    kept["worst"] = tuple(WorstPlant(**each) for each in stored.get("worst", ()))
+    kept["measures"] = tuple(Measure(**each) for each in stored.get("measures", ()))
     kept["units"] = ListedUnits(**stored["units"]) if stored.get("units") else None
     return Certificate(**kept)
 
@@ -101,9 +106,9 @@ def _built(content: dict[str, Any]) -> Result | Optimum:
     shared["attempts"] = tuple(Attempt(**each) for each in content["attempts"])
     shared["provenance"] = content["problem"]
     if "optimum" in content:
-        return Optimum(
-            settings=OptimiseSettings(**content["settings"]), **content["optimum"], **shared
-        )
+        own = content["optimum"]
+        own = own | {"safeguards": tuple(Safeguard(**each) for each in own["safeguards"])}
+        return Optimum(settings=OptimiseSettings(**content["settings"]), **own, **shared)
     return Result(
         settings=Settings(**content["settings"]),
         stopped=content["stopped"],
@@ -159,7 +164,8 @@ def check_same_settings(
         command = "optimise" if isinstance(saved, OptimiseSettings) else "tune"
         raise SavedRunError(f"The run in {folder} is from {command}. Choose another folder.")
     for name, value in asdict(settings).items():
-        if value != (then := getattr(saved, name)):
+        then = getattr(saved, name)
+        if value != then and not (name == "safeguards" and then is None):
             found = (
                 "the baseline or start differs"
                 if name == "start"

@@ -9,21 +9,25 @@ from jaxtyping import Float
 from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, Stream, log_failures
+from jaxtune.engine.simulator import LoopRequest
 from jaxtune.errors import InputError, finite_number, probability, whole_number
-from jaxtune.problem import Measure, Problem, PythonProblem, measures_of
+from jaxtune.fields import flag
+from jaxtune.problem import Problem, PythonProblem
 from jaxtune.results.certificate import (
     Candidate,
     Certificate,
-    Check,
     ListedUnits,
+    count_passes,
     quantile,
 )
 from jaxtune.results.settings import checked_seed, threshold_of
 from jaxtune.stats import clopper_pearson_lower
 from jaxtune.stats.sequential import allowed_failures, certified_level
+from jaxtune.tuning.findings import checks_of, findings_of_loop, worst_plants
 from jaxtune.tuning.listed_units import sample_fleet
 
 MOST_PLANTS = 10**8
+OF_CERTIFICATE = LoopRequest(stability=True, margins=500)
 
 
 class CertificateSettings(NamedTuple):
@@ -51,11 +55,14 @@ class CertificateSettings(NamedTuple):
 
 
 def level_of(
-    costs: Float[np.ndarray, " plants"], units: ListedUnits | None, risk: float, confidence: float
+    stable_costs: Float[np.ndarray, " plants"],
+    units: ListedUnits | None,
+    risk: float,
+    confidence: float,
 ) -> float:
-    """The least cost that `1 - risk` of the fleet can be certified to stay under."""
-    level = certified_level(costs, risk, confidence)
-    return max(level, float(quantile(units.costs, risk))) if units and units.exact else level
+    """The least cost that `1 - risk` of the fleet can be certified to stay under, and be stable."""
+    level = certified_level(stable_costs, risk, confidence)
+    return max(level, float(quantile(units.stable_costs, risk))) if units and units.exact else level
 
 
 @documented
@@ -67,6 +74,7 @@ def certify(
     confidence: float = 0.99,
     seed: int = 0,
     *,
+    margins: bool = True,
     chunk: int | None = None,
     batching: str = "auto",
     precision: str = "float64",
@@ -77,12 +85,16 @@ def certify(
     """Test one controller on plants that took no part in choosing it.
 
     The bound is Clopper and Pearson's, one-sided. It needs no assumption on the copula.
+
+    - `margins`: Whether to test an MPC's stability on each plant, and its margins on the first 500.
     """
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     certificate_settings = CertificateSettings.checked(
         threshold_of(problem, threshold), plants, confidence, seed
     )
-    found = certify_candidate(runner, Candidate(controller), certificate_settings)
+    found = certify_candidate(
+        runner, Candidate(controller), certificate_settings, margins=flag("margins", margins)
+    )
     return replace(found, units=found.units and found.units._replace(searched=False))
 
 
@@ -91,62 +103,63 @@ def certify_candidate(
     candidate: Candidate,
     certificate_settings: CertificateSettings,
     risk: float | None = None,
+    margins: bool = True,
     **resuming: Any,
 ) -> Certificate:
     if candidate.controller is None:
         raise InputError("controller is None. A run in which every nominal cost failed has none.")
     stream = certificate_settings.seed, Stream.CERTIFICATE, certificate_settings.plants
     title = "Baseline" if candidate.origin == "baseline" else "Certifying"
-    samples, units = sample_fleet(runner, candidate.controller, *stream, title=title, **resuming)
+    loop = OF_CERTIFICATE if margins else LoopRequest()
+    samples, units = sample_fleet(
+        runner, candidate.controller, *stream, loop=loop, title=title, **resuming
+    )
     log_failures(samples)
     risk = risk or runner.problem.risk
-    found = certificate_of(runner.problem, candidate, certificate_settings, samples, risk, units)
+    found = certificate_of(
+        runner, candidate, certificate_settings, samples, risk, units, margins=margins
+    )
     same = np.all(samples.costs == samples.costs[0]) and runner.plants_are_one(*stream)
     return replace(found, identical=bool(same))
 
 
 def certificate_of(
-    problem: Problem | PythonProblem,
+    runner: Runner,
     candidate: Candidate,
     certificate_settings: CertificateSettings,
     samples: Samples,
     risk: float,
     units: ListedUnits | None = None,
+    drawn_from: tuple[int, int] = (Stream.CERTIFICATE.value, 0),
+    margins: bool = True,
 ) -> Certificate:
-    if (threshold := certificate_settings.threshold) is None:
-        threshold = level_of(samples.costs, units, risk, certificate_settings.confidence)
-    passed = int(np.sum((samples.costs <= threshold) & np.isfinite(samples.costs)))
-    lower_bound = float(
-        clopper_pearson_lower(passed, certificate_settings.plants, certificate_settings.confidence)
+    """The `samples` are of a stream's plants from one on, which `drawn_from` names."""
+    threshold, plants, confidence, seed = certificate_settings
+    is_chosen = threshold is None
+    threshold = (
+        level_of(samples.stable_costs, units, risk, confidence) if threshold is None else threshold
     )
-    needed = certificate_settings.plants - allowed_failures(
-        certificate_settings.plants, risk, certificate_settings.confidence
-    )
-    if certificate_settings.threshold is None and passed > needed:
-        # The data chose this threshold. Costs that tie with it pass for that reason, and so are
-        # no evidence for a larger share.
-        lower_bound = 1 - risk
+
+    def lower_bound(costs: Float[np.ndarray, " plants"]) -> float:
+        passed = count_passes(costs, threshold)
+        if is_chosen and plants - passed < allowed_failures(plants, risk, confidence):
+            # The data chose this threshold. Costs that tie with it pass for that reason, and so
+            # are no evidence for a larger share.
+            return 1 - risk
+        return float(clopper_pearson_lower(passed, plants, confidence))
+
     return Certificate(
-        passed=passed,
-        lower_bound=lower_bound,
+        passed=count_passes(samples.costs, threshold),
+        lower_bound=lower_bound(samples.costs),
+        bound_if_stable=lower_bound(samples.stable_costs) if samples.unstable.any() else None,
         units=units,
         costs=samples.costs,
         softened=int(samples.softened.sum()),
         unsolved=int(samples.unsolved.sum()),
-        **_checked(measures_of(problem), samples.measures, risk),
+        drawn_from=drawn_from,
+        worst=worst_plants(runner, samples, seed, drawn_from) if margins else (),
+        **checks_of(runner.problem, samples, risk),
+        **findings_of_loop(runner.problem, samples, margins),
         **candidate._asdict(),
         **certificate_settings._replace(threshold=threshold)._asdict(),
     )
-
-
-def _checked(
-    measures: tuple[Measure, ...] | None, values: Float[np.ndarray, "plants measures"], risk: float
-) -> dict[str, Any]:
-    if measures is None:
-        return {}
-    passed = values <= [measure.limit or 0 for measure in measures]
-    high, worst = quantile(values, risk).tolist(), values.max(axis=0).tolist()
-    counts = passed.sum(axis=0).tolist()
-    checks = (Check(*m, *rest) for m, *rest in zip(measures, counts, high, worst, strict=True))
-    kept = passed[:, [measure.limit is None for measure in measures]].all(axis=1)
-    return {"checks": tuple(checks), "broke_bounds": int(np.sum(~kept))}

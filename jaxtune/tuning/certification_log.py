@@ -35,7 +35,7 @@ class CertificationLog(Generic[SavedRun]):
         if not is_whole(candidate.controller):
             raise SavedRunError(
                 f"The {candidate.origin} controller in {self.folder} is of a class that could not "
-                "be stored. SavedRun the command that found it again."
+                "be stored. Run the command that found it again."
             )
         identity = [
             certificate_settings.seed,
@@ -56,7 +56,7 @@ class CertificationLog(Generic[SavedRun]):
             if self.folder is not None:
                 save(self.folder, self.run)
 
-        resuming = {"parts": parts, "after_each": lambda: self._pace.if_due(keep)}
+        resuming: dict[str, Any] = {"parts": parts, "after_each": lambda: self._pace.if_due(keep)}
         try:
             return certify_candidate(
                 self.runner, candidate, certificate_settings, self.run.risk, **resuming

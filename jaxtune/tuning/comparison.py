@@ -7,7 +7,7 @@ from jaxtune.engine.samples import Stream
 from jaxtune.problem import measures_of
 from jaxtune.results.certificate import Candidate, Certificate
 from jaxtune.results.result import Result, final_candidate
-from jaxtune.tuning.certification import CertificateSettings, certificate_of
+from jaxtune.tuning.certification import OF_CERTIFICATE, CertificateSettings, certificate_of
 
 _PLANTS = 200
 _CONFIDENCE = 0.99
@@ -22,10 +22,10 @@ def preview_certificate(
     plants: int = _PLANTS,
 ) -> Certificate:
     """On plants that no certificate uses, so that looking at it costs no confidence."""
-    samples = runner.test(candidate.controller, seed, Stream.DISPLAY, plants)
+    samples = runner.test(candidate.controller, seed, Stream.DISPLAY, plants, loop=OF_CERTIFICATE)
     certificate_settings = CertificateSettings(threshold, plants, _CONFIDENCE, seed)
-    found = certificate_of(runner.problem, candidate, certificate_settings, samples, risk)
-    return replace(found, drawn_from=(Stream.DISPLAY.value, 0))
+    drawn_from = Stream.DISPLAY.value, 0
+    return certificate_of(runner, candidate, certificate_settings, samples, risk, None, drawn_from)
 
 
 def baseline_of(runner: Runner) -> Candidate | None:

@@ -16,13 +16,13 @@ from jaxtune.results.certificate import ListedUnits
 
 
 def sample_fleet(
-    runner: Runner, controller: Any, seed: int, stream: Stream, plants: int, **progress: Any
+    runner: Runner, controller: Any, seed: int, stream: Stream, plants: int, **options: Any
 ) -> tuple[Samples, ListedUnits | None]:
-    """One controller on the first `plants` of a stream. `progress` is as in `Runner.test`."""
+    """One controller on the first `plants` of a stream. `options` are as in `Runner.test`."""
     listing = listing_of(runner.problem)
     if listing is None or not listing.is_all_randomness:
-        samples = runner.test(controller, seed, stream, plants, **progress)
-        return samples, units_among(runner, samples.costs, seed, stream, 0)
+        samples = runner.test(controller, seed, stream, plants, **options)
+        return samples, units_among(runner, samples, seed, stream, 0)
 
     # Each draw of a unit costs the same, so only its first is simulated.
     drawn = runner.listed_units(seed, stream, 0, plants)
@@ -31,21 +31,24 @@ def sample_fleet(
     _, first_draw_of_unit, unit_of_draw = np.unique(drawn, return_index=True, return_inverse=True)
     simulated = np.sort(first_draw_of_unit)
     picks = np.column_stack([np.zeros_like(simulated), simulated])
-    once = runner.trials([controller], picks, seed, stream, **progress).first(len(picks))
+    once = runner.trials([controller], picks, seed, stream, **options).first(len(picks))
     rows = np.searchsorted(simulated, first_draw_of_unit[unit_of_draw[:plants]])
-    units = ListedUnits(listing.units, once.costs, exact=once.size == listing.units)
+    units = ListedUnits(
+        listing.units, once.costs, once.size == listing.units, unstable=once.unstable
+    )
     return Samples(*(column[rows] for column in once)), units
 
 
 def units_among(
-    runner: Runner, costs: Float[np.ndarray, " plants"], seed: int, stream: Stream, first: int
+    runner: Runner, samples: Samples, seed: int, stream: Stream, first: int
 ) -> ListedUnits | None:
-    """From the `costs` of a stream's plants, from the `first` on."""
+    """From the `samples` of a stream's plants, from the `first` on."""
     if (listing := listing_of(runner.problem)) is None:
         return None
-    worst = _worst_of_each(runner.listed_units(seed, stream, first, len(costs)), costs)
+    units = runner.listed_units(seed, stream, first, samples.size)
+    worst, unstable = (_worst_of_each(units, each) for each in (samples.costs, samples.unstable))
     exact = listing.is_all_randomness and len(worst) == listing.units
-    return ListedUnits(listing.units, worst, exact)
+    return ListedUnits(listing.units, worst, exact, unstable=unstable > 0)
 
 
 def _worst_of_each(

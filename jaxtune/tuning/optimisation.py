@@ -14,9 +14,17 @@ from jaxtune.digests import digest, digest_of_numbers
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, SavedRunError, finite_number, probability, whole_number
-from jaxtune.problem import Problem, PythonProblem, full_controller, space_of
+from jaxtune.fields import flag
+from jaxtune.problem import (
+    Problem,
+    PythonProblem,
+    full_controller,
+    linear_loop_of,
+    origin_of,
+    space_of,
+)
 from jaxtune.results import saved as saved_runs, storage
-from jaxtune.results.certificate import Candidate, candidate_of
+from jaxtune.results.certificate import Candidate, candidate_of, meets_goal
 from jaxtune.results.optimum import OptimiseSettings, Optimum
 from jaxtune.stats.sequential import fewest_plants
 from jaxtune.tuning.certification import CertificateSettings, certificate_of, level_of
@@ -25,6 +33,8 @@ from jaxtune.tuning.listed_units import simulations_for, units_among
 from jaxtune.tuning.optimiser import early, strategy
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.journal import Journal
+from jaxtune.tuning.optimiser.priorities import Priorities
+from jaxtune.tuning.optimiser.safeguards import Safeguards
 
 DEFAULT_BUDGET = 20_000
 LEAST_BUDGET = 20
@@ -40,6 +50,7 @@ def optimise(
     *,
     budget: int | None = None,
     stop_early: bool = False,
+    safeguards: bool = True,
     start: Any = None,
     plants: int = 10_000,
     confidence: float = 0.99,
@@ -59,6 +70,9 @@ def optimise(
     - `budget`: Simulations for the search, 20,000 by default. A gradient counts as ten.
     - `stop_early`: Stop at the first controller that a sequential test certifies at `threshold`.
       `budget` then covers every simulation, and `plants` is not used.
+    - `safeguards`: Whether an MPC's nominal loop must keep a disk margin of 0.5, or the baseline's
+      if that is less, and at most twice the baseline's noise gain and slowest time constant. They
+      give way only to the goal. Stability is required in either case.
     - `start`: The controller to beat. By default, the problem's baseline.
     - `out`: A folder in which the run is saved as it goes. The same call resumes it.
     """
@@ -80,6 +94,7 @@ def optimise(
         stop_early=bool(stop_early),
         start=None if start is None else digest_of_numbers(start),
         precision=precision,
+        safeguards=flag("safeguards", safeguards),
     )
     if stop_early and threshold is None:
         raise InputError("stop_early needs a threshold to stop at. Give one.")
@@ -137,7 +152,7 @@ def _opened(
     saved_runs.check_same_problem(folder, saved, runner)
     if saved.certificate is None:
         # Its journal vouches for each simulation by itself, so the search may go on from here.
-        saved = replace(saved, provenance=saved.provenance | origin)
+        saved = replace(saved, settings=settings, provenance=saved.provenance | origin)
     else:
         for key, name in (("baseline", "baseline or start differs"), ("bounds", "bounds differ")):
             if saved.provenance.get(key, origin[key]) != origin[key]:
@@ -192,13 +207,24 @@ def _completed(
     )
     with runner.bar("Optimising", settings.budget) as bar:
         try:
+            has_loop = linear_loop_of(runner.problem) is not None
+            safeguards = None
+            if settings.safeguards and has_loop and baseline is not None:
+                safeguards = Safeguards(evaluator, baseline.controller)
+                evaluator.budget -= evaluator.price_of_loop  # for their record, below
             if settings.stop_early and settings.threshold is not None:
                 goal = early.SequentialGoal(
                     settings.threshold, settings.risk, certificate_settings.confidence
                 )
-                tested = early.first_certified(evaluator, space, baseline, goal)
+                tested = early.first_certified(evaluator, space, baseline, goal, safeguards)
+                best = tested.candidate
             else:
-                best, race = strategy.search(evaluator, space, baseline, settings.risk)
+                priorities = Priorities(settings.risk, settings.threshold)
+                winner, race = strategy.search(evaluator, space, baseline, priorities, safeguards)
+                best = winner.candidate
+            if safeguards is not None:
+                dt = origin_of(runner.problem)["layout"]["dt"] or 1.0
+                run = replace(run, safeguards=safeguards.record(best.controller, dt))
         finally:
             save()
         bar.update(evaluator.used - bar.n)
@@ -207,9 +233,7 @@ def _completed(
             CertificationLog(runner, so_far(), folder), tested, certificate_settings
         )
     run = replace(so_far(), history=np.reshape(race.history, (-1, 2)))
-    return concluded(
-        CertificationLog(runner, run, folder), best.candidate, baseline, certificate_settings
-    )
+    return concluded(CertificationLog(runner, run, folder), best, baseline, certificate_settings)
 
 
 def concluded(
@@ -221,7 +245,8 @@ def concluded(
     """Certify the best, and the baseline on the same plants.
 
     The choice between them was made on the validation plants. To choose again here, by the lower
-    of two levels, would nearly double the chance that the level is wrong.
+    of two levels, would nearly double the chance that the level is wrong. But a controller that
+    misses the goal and passes on fewer plants gives way to the baseline, as a second attempt.
     """
     run = log.run
     found, old = log.certify(best, certificate_settings), None
@@ -230,12 +255,18 @@ def concluded(
         old = log.certify(baseline, certificate_settings._replace(threshold=found.threshold))
         simulations *= 2
     found = log.counted(found)  # only now, so that an interruption above is no attempt
-    old = found if baseline is not None and best.origin == "baseline" else old
+    safeguards = run.safeguards
+    has_missed = run.threshold is not None and not meets_goal(found, run.risk)
+    if old is not None and has_missed and found.stable_passed < old.stable_passed:
+        found = log.counted(old)
+        safeguards = tuple(each._replace(value=each.baseline) for each in safeguards)
+    old = found if baseline is not None and found.origin == "baseline" else old
     return log.closed(
         controller=found.controller,
-        level=level_of(found.costs, found.units, run.risk, certificate_settings.confidence),
+        level=level_of(found.stable_costs, found.units, run.risk, certificate_settings.confidence),
         certificate=found,
         baseline=old,
+        safeguards=safeguards,
         simulations=run.simulations + simulations,
         journal={},
     )
@@ -247,15 +278,21 @@ def _stopped_early(
     risk = log.run.risk
     certificate_settings = certificate_settings._replace(plants=tested.samples.size)
     stream, first = Stream(tested.drawn_from[0]), tested.drawn_from[1]
-    units = units_among(log.runner, tested.samples.costs, certificate_settings.seed, stream, first)
+    units = units_among(log.runner, tested.samples, certificate_settings.seed, stream, first)
     found = certificate_of(
-        log.runner.problem, tested.candidate, certificate_settings, tested.samples, risk, units
+        log.runner,
+        tested.candidate,
+        certificate_settings,
+        tested.samples,
+        risk,
+        units,
+        tested.drawn_from,
     )
     found = replace(
         found,
         lower_bound=1 - risk if tested.certified else 0.0,
         sequential=True,
-        drawn_from=tested.drawn_from,
+        bound_if_stable=None,
         identical=tested.certified
         and bool(np.all(found.costs == found.costs[0]))
         and log.runner.plants_are_one(

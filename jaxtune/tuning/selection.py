@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream, joined, log_failures
+from jaxtune.engine.simulator import LoopRequest
 from jaxtune.errors import InputError, whole_number
 from jaxtune.problem import Problem, PythonProblem
 from jaxtune.results.certificate import Candidate
@@ -35,7 +36,7 @@ def select(
 ) -> Selection:
     """Try the `top` controllers of a run on `trial_plants` common plants, and certify the best.
 
-    The best is the one with the most passes, then the one with the least mean cost. Its
+    The best is the one with the most stable passes, then with the least mean cost. Its
     certificate keeps its confidence, as it is on other plants.
     """
     top = whole_number("top", top)
@@ -71,11 +72,12 @@ def best_on_trial(
     runner: Runner, controllers: list, seed: int, threshold: float, plants: int = TRIAL_PLANTS
 ) -> tuple[int, Float[np.ndarray, "controllers plants"]]:
     """The first of those with the most passes and then the least mean cost, and all the costs."""
-    trials = []
+    trials, stability = [], LoopRequest(stability=True)
     with runner.bar("Selecting", len(controllers)) as bar:
         for controller in controllers:
-            trials.append(runner.test(controller, seed, Stream.SELECTION, plants))
+            trials.append(runner.test(controller, seed, Stream.SELECTION, plants, loop=stability))
             bar.update()
     log_failures(joined(trials))
     costs = np.array([trial.costs for trial in trials])
-    return int(np.lexsort((costs.mean(axis=1), np.sum(costs > threshold, axis=1)))[0]), costs
+    failures = [np.sum(trial.stable_costs > threshold) for trial in trials]
+    return int(np.lexsort((costs.mean(axis=1), failures))[0]), costs

@@ -77,7 +77,7 @@ def test_a_second_interruption_keeps_what_was_spent(tmp_path):
     first, second = {"baseline": Gain(2.0)}, {"baseline": Gain(2.005)}
     found = []
     for folder, stops in (("once", [None]), ("twice", [40, None])):
-        Simulator(stop=60).optimise(first, stop_early=True, out=tmp_path / folder)
+        Simulator(stop=70).optimise(first, stop_early=True, out=tmp_path / folder)
         for stop in stops:
             run = Simulator(stop).optimise(second, stop_early=True, out=tmp_path / folder)
         found.append(run.certificate)

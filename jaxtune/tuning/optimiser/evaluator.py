@@ -1,18 +1,44 @@
 """What the optimiser simulates on: a budget, and a journal that lets it resume."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, Stream, joined
+from jaxtune.engine.simulator import LoopRequest
+from jaxtune.problem import linear_loop_of, measures_of
 from jaxtune.results.certificate import Candidate
 from jaxtune.tuning.optimiser.journal import Journal, SequentialTest, request_digest
 
 # What a gradient counts as in the budget, as it takes about as long as this many simulations.
 GRADIENT_PRICE = 10
+
+
+class Scores(NamedTuple):
+    """How controllers did on plants. The last axis is the plant."""
+
+    costs: Float[np.ndarray, "*controllers plants"]
+    unstable: Bool[np.ndarray, "*controllers plants"]
+    mandatory: Float[np.ndarray, "*controllers plants"]  # the worst such ratio, or -inf
+
+    @staticmethod
+    def none(*controllers: int) -> "Scores":
+        empty = np.empty((*controllers, 0))
+        return Scores(empty, empty > 0, empty)
+
+    @property
+    def stable_costs(self) -> Float[np.ndarray, "*controllers plants"]:
+        return np.where(self.unstable, np.inf, self.costs)
+
+    def at(self, *index: Any) -> "Scores":
+        return Scores(*(each[index] for each in self))
+
+    def then(self, other: "Scores") -> "Scores":
+        return Scores(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
 
 
 class BudgetedEvaluator:
@@ -27,6 +53,8 @@ class BudgetedEvaluator:
         self.runner, self.seed, self.budget = runner, seed, budget
         self.used = self.failures = self._drawn = 0
         self.journal, self._after_each = journal, after_each
+        loop = linear_loop_of(runner.problem)
+        self.price_of_loop = int(loop is not None and loop.needs_ends)
 
     @property
     def left(self) -> int:
@@ -44,11 +72,40 @@ class BudgetedEvaluator:
             controllers, picks, Stream.SELECTION, only_nominal=True
         ).nominal_costs
 
-    def costs(
-        self, controllers: Sequence[Any], plants: Any, stream: Stream = Stream.SELECTION
-    ) -> Float[np.ndarray, "controllers plants"]:
-        found = self._simulated(controllers, _every_pair(len(controllers), plants), stream)
-        return found.costs.reshape(len(controllers), len(plants))
+    def scores(
+        self,
+        controllers: Sequence[Any],
+        plants: Any,
+        stream: Stream = Stream.SELECTION,
+        stability: bool = True,
+    ) -> Scores:
+        picks, shape = _every_pair(len(controllers), plants), (len(controllers), len(plants))
+        found = self._simulated(controllers, picks, stream, loop=LoopRequest(stability))
+        mandatory = found.measures.max(axis=1, initial=-np.inf)
+        return Scores(*(a.reshape(shape) for a in (found.costs, found.unstable, mandatory)))
+
+    def nominal_loops(self, controllers: Sequence[Any]) -> Samples:
+        """Their figures. This takes a simulation only where the plant is nonlinear."""
+        picks = _every_pair(len(controllers), [0])
+        request = LoopRequest(stability=True, margins=math.inf, poles=True, without_costs=True)
+        return self._simulated(
+            controllers,
+            picks,
+            Stream.SELECTION,
+            price=self.price_of_loop,
+            only_nominal=True,
+            loop=request,
+        )
+
+    def instability(
+        self, controllers: Sequence[Any], plants: Any
+    ) -> Bool[np.ndarray, "controllers plants"]:
+        """This too takes simulations only where the plant is nonlinear."""
+        picks, loop = _every_pair(len(controllers), plants), LoopRequest(True, without_costs=True)
+        found = self._simulated(
+            controllers, picks, Stream.SELECTION, price=self.price_of_loop, loop=loop
+        )
+        return found.unstable.reshape(len(controllers), len(plants))
 
     def begin_test(self, controller: Any) -> SequentialTest:
         return self.journal.begin_test(controller)
@@ -56,12 +113,19 @@ class BudgetedEvaluator:
     def test(self, controller: Any, plants: Any, stream: Stream) -> Samples:
         if stream == Stream.SEQUENTIAL:  # they are spent even if the test is interrupted
             self.journal.tested_plants = max(self.journal.tested_plants, int(max(plants)) + 1)
-        return self._simulated([controller], _every_pair(1, plants), stream, keep=True)
+        loop = LoopRequest(stability=True, margins=math.inf)
+        return self._simulated([controller], _every_pair(1, plants), stream, keep=True, loop=loop)
 
     def cost_gradients(self, controllers: Sequence[Any], plants: Any) -> Samples:
         picks = _every_pair(len(controllers), plants)
-        self.used += (GRADIENT_PRICE - 1) * len(picks)
-        return self._simulated(controllers, picks, Stream.SELECTION, keep=True, cost_gradients=True)
+        return self._simulated(
+            controllers,
+            picks,
+            Stream.SELECTION,
+            keep=True,
+            price=GRADIENT_PRICE,
+            cost_gradients=True,
+        )
 
     def _simulated(
         self,
@@ -69,9 +133,10 @@ class BudgetedEvaluator:
         picks: Int[np.ndarray, "samples 2"],
         stream: Stream,
         keep: bool = False,
+        price: int = 1,
         **what: Any,
     ) -> Samples:
-        """The journal has the measures only where the search must `keep` them."""
+        """Unless the search must `keep` the measures, they give way to the mandatory ratios."""
         request = request_digest(list(controllers), picks, int(stream), what)
         parts = self.journal.replay(request, len(picks))
         new: list[Samples] = []
@@ -79,7 +144,7 @@ class BudgetedEvaluator:
         def record_new() -> None:
             while new:
                 part = new.pop(0)
-                parts.append(part._replace(measures=part.measures[:, : None if keep else 0]))
+                parts.append(part if keep else part._replace(measures=self._mandatory(part)))
                 self.journal.record(request, parts[-1])
 
         def after_each() -> None:
@@ -94,8 +159,14 @@ class BudgetedEvaluator:
             finally:
                 record_new()  # the samples before a crash
         found = joined(parts)
-        self.used, self.failures = self.used + found.size, self.failures + found.failures
+        self.used += price * found.size
+        self.failures += found.failures * bool(price)
         return found
+
+    def _mandatory(self, samples: Samples) -> Float[np.ndarray, "n mandatory"]:
+        pairs = zip(measures_of(self.runner.problem) or (), samples.measures.T, strict=False)
+        ratios = [measure.ratio(values) for measure, values in pairs if measure.mandatory]
+        return np.reshape(ratios, (len(ratios), samples.size)).T
 
 
 def _every_pair(controllers: int, plants: Any) -> Int[np.ndarray, "samples 2"]:

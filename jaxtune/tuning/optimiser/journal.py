@@ -57,14 +57,13 @@ class Journal:
         """As many of a request's `count` samples as were simulated before."""
         parts: list[Samples] = []
         while count > 0 and (table := self._read(request)) is not None:
-            nominal_costs, costs, softened, unsolved = table[:, :4].T
-            parts.append(Samples(nominal_costs, costs, softened > 0, unsolved > 0, table[:, 4:]))
+            parts.append(_samples_of(table))
             count -= len(table)
         return parts
 
     def record(self, request: float, samples: Samples) -> None:
         if samples.size:
-            self._entries.append(_Entry(request, np.column_stack(samples), samples.size))
+            self._entries.append(_Entry(request, _table_of(samples), samples.size))
 
     def begin_test(self, controller: PyTree) -> SequentialTest:
         request = request_digest("sequential test", controller)
@@ -87,6 +86,18 @@ class Journal:
         self.discarded += simulations
         if simulations:
             logger.warning(discard_note(simulations))
+
+
+def _table_of(samples: Samples) -> Float[np.ndarray, "rows columns"]:
+    """The fields in their order, after a column that says how many measures there are."""
+    return np.column_stack([np.full(samples.size, samples.measures.shape[1]), *samples])
+
+
+def _samples_of(table: Float[np.ndarray, "rows columns"]) -> Samples:
+    (count, *_), nominal_costs, costs, softened, unsolved = table[:, :5].T
+    measures, unstable, figures = np.hsplit(table[:, 5:], [int(count), int(count) + 1])
+    flags = softened > 0, unsolved > 0
+    return Samples(nominal_costs, costs, *flags, measures, unstable[:, 0] > 0, figures)
 
 
 def discard_note(simulations: int) -> str:

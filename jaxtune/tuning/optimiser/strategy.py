@@ -1,44 +1,68 @@
 """How the budget is spent: on starts, on improving the best of them, and on a last comparison."""
 
 from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.leaves import numbers_of, with_reals_of
 from jaxtune.problem import Space
 from jaxtune.results.certificate import Candidate
 from jaxtune.tuning.optimiser import multistart
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
-from jaxtune.tuning.optimiser.evolution import evolve
-from jaxtune.tuning.optimiser.parametrisations import Box, kernel_parametrisation
+from jaxtune.tuning.optimiser.evolution import Turn, evolve
+from jaxtune.tuning.optimiser.parametrisations import Box, Parametrisation, kernel_parametrisation
+from jaxtune.tuning.optimiser.priorities import Priorities
 from jaxtune.tuning.optimiser.racing import Entry, Race
+from jaxtune.tuning.optimiser.safeguards import Safeguards
 
 _FAILURES_IN_POOL = 12  # what a controller that just meets the goal would have
 _POOLS_IN_BUDGET = 30
 _START_SHARE = 0.1
 _FINALISTS = 3
+_SHARE_FOR_RELAXING = 0.5  # of what is left at the first turn, where a goal may need that
 # The starts are all held at once. Each takes about this much room beyond its own numbers.
 _MOST_NUMBERS_IN_RACE, _NUMBERS_AN_ENTRY = 2**26, 300
 # With more free numbers than these, gradients beat CMA-ES: on a smooth cost, and on a rough one.
 _FEW_NUMBERS = {False: 40, True: 120}
 
 
+class Freedom(NamedTuple):
+    """Where the search may go beyond the sampler's draws, and by which method."""
+
+    box: Box | None
+    free: int  # numbers of a controller
+    descends: bool
+
+    @staticmethod
+    def of(runner: Runner, space: Space, like: Any) -> "Freedom":
+        box = None if space.bounds is None else Box(space.bounds, like)
+        free = sum(leaf.size for leaf in numbers_of(like) or ()) if space.parametrised else 0
+        free = free if box is None else int(box.free.sum())
+        return Freedom(
+            box, free, free > _FEW_NUMBERS[space.rough] and runner.is_differentiable(like)
+        )
+
+    def around(self, runner: Runner, controller: Any) -> Parametrisation:
+        if self.box is None:
+            return kernel_parametrisation(runner, controller)
+        return self.box.parametrisation(controller)
+
+
 def search(
-    evaluator: BudgetedEvaluator, space: Space, baseline: Candidate | None, risk: float
+    evaluator: BudgetedEvaluator,
+    space: Space,
+    baseline: Candidate | None,
+    priorities: Priorities,
+    safeguards: Safeguards | None,
 ) -> tuple[Entry, Race]:
     """Spend what is left of the evaluator's budget. The winner's costs are on plants new to it."""
-    size = int(np.clip(evaluator.left // _POOLS_IN_BUDGET, 2, _FAILURES_IN_POOL / risk))
-    race, reserve = Race(evaluator, risk, size), (_FINALISTS + 1) * size
+    size = int(np.clip(evaluator.left // _POOLS_IN_BUDGET, 2, _FAILURES_IN_POOL / priorities.risk))
+    race, reserve = Race(evaluator, priorities, safeguards, size), (_FINALISTS + 1) * size
     (first,) = evaluator.draws(1)
-    box = None if space.bounds is None else Box(space.bounds, first.controller)
-    free = (
-        sum(leaf.size for leaf in numbers_of(first.controller) or ()) if space.parametrised else 0
-    )
-    free = free if box is None else int(box.free.sum())
-    descends = free > _FEW_NUMBERS[space.rough] and evaluator.runner.is_differentiable(
-        first.controller
-    )
+    box, free, descends = freedom = Freedom.of(evaluator.runner, space, first.controller)
     if descends:
         evaluator.runner.prepare_slopes(first.controller)
 
@@ -46,7 +70,8 @@ def search(
         baseline = baseline._replace(
             controller=with_reals_of(baseline.controller, first.controller)
         )
-    incumbent = [] if baseline is None else race.ranked([Entry(baseline)], size)
+    race.baseline = None if baseline is None else Entry(baseline)
+    incumbent = [] if race.baseline is None else race.ranked([race.baseline], size)
     given = [*(Candidate(each, "guessed") for each in space.guesses), first]
     spare = (evaluator.left - reserve) * (_START_SHARE if free else 1)
     entries = _most_within(race, max(spare, min(race.price(len(given)), evaluator.left - reserve)))
@@ -58,21 +83,44 @@ def search(
     if descends:
         allowed = box.clipped if box else lambda each: each
         multistart.descend_from(race, starts, allowed, space.parts, reserve)
-    for turn in count() if free and not descends else ():
-        # Odd turns look elsewhere, and even ones go on from the best so far.
-        start = starts[(turn + 1) // 2 % len(starts)] if turn % 2 else race.finishers[0]
-        controller, before = start.candidate.controller, evaluator.used
-        parametrisation = (
-            box.parametrisation(controller)
-            if box
-            else kernel_parametrisation(evaluator.runner, controller)
-        )
-        evolve(
-            race, parametrisation, race.finishers[0], 1.0 if turn % 2 or not turn else 0.3, reserve
-        )
-        if evaluator.used == before:
-            break
+    elif free:
+        _evolve_in_turns(race, freedom, starts, reserve)
     return _final(race, incumbent), race
+
+
+def _evolve_in_turns(race: Race, freedom: Freedom, starts: list[Entry], reserve: int) -> None:
+    """Even turns go on from the best so far, and odd ones look elsewhere.
+
+    While the best misses the goal or is unstable, the odd turns let the safeguards give way.
+    """
+    evaluator = race.evaluator
+    for number in count():
+        best, before = race.finishers[0], evaluator.used
+        standing, start = race.standing(best), best
+        turn = Turn(1.0 if number % 2 or not number else 0.3, reserve, False, race.risk)
+        if not number and race.safeguards and not standing.is_sound:
+            turn = turn._replace(
+                reserve=reserve + int(_SHARE_FOR_RELAXING * (evaluator.left - reserve))
+            )
+        elif race.safeguards and (not standing.is_sound if number % 2 else standing.violation):
+            start = min(
+                race.finishers, key=lambda e: race.priorities.progress(race.standing(e), True)
+            )
+            turn = turn._replace(relaxed=True, sigma=0.5 if number % 2 else 0.3)
+        elif number % 2:
+            start = starts[(number + 1) // 2 % len(starts)]
+        elif number and any(race.standing(e).passes_less_than_baseline for e in race.finishers):
+            # The goal is out of reach, so it keeps to the plants that can pass.
+            turn = turn._replace(failing_share=_failing_share(race, best))
+        parametrisation = freedom.around(evaluator.runner, start.candidate.controller)
+        evolve(race, parametrisation, start if turn.relaxed else best, turn)
+        if evaluator.used == before and turn.reserve == reserve:
+            return
+
+
+def _failing_share(race: Race, entry: Entry) -> float:
+    failed = np.mean(entry.scores.stable_costs > race.priorities.threshold)
+    return max(race.risk, float(failed)) if race.standing(entry).misses_goal else race.risk
 
 
 def _most_within(race: Race, budget: float) -> int:
@@ -84,12 +132,21 @@ def _most_within(race: Race, budget: float) -> int:
 
 def _final(race: Race, incumbent: list[Entry]) -> Entry:
     """On other plants, as the search has fitted itself to the race. The baseline wins a tie."""
-    rivals = incumbent + [entry for entry in race.finishers if entry not in incumbent][:_FINALISTS]
+    others = [entry for entry in race.finishers if entry not in incumbent]
+    finalists = others[:_FINALISTS]
+    if finalists and race.standing(finalists[0]).violation:
+        # It may prove to miss the goal, or one that keeps the safeguards to meet it.
+        surest = min(others, key=lambda entry: race.standing(entry).level)
+        keeping = [entry for entry in others if not entry.violation][:1]
+        finalists = list(dict.fromkeys([finalists[0], surest, *keeping, *finalists]))[:_FINALISTS]
+    rivals = incumbent + finalists
     plants = range(min(race.evaluator.left // len(rivals), 4 * race.size))
     if len(plants) < 2:
         return race.finishers[0]
-    costs = race.evaluator.costs(
-        [entry.candidate.controller for entry in rivals], plants, Stream.VALIDATION
+    controllers = [entry.candidate.controller for entry in rivals]
+    scores = race.evaluator.scores(controllers, plants, Stream.VALIDATION)
+    baseline = scores.at(0) if incumbent else None
+    entries = [Entry(each.candidate, scores.at(i), each.violation) for i, each in enumerate(rivals)]
+    return min(
+        entries, key=lambda e: race.priorities.standing(e.scores, e.violation or 0.0, baseline)
     )
-    entries = map(Entry, (entry.candidate for entry in rivals), costs)
-    return min(entries, key=lambda entry: entry.score(race.risk))
