@@ -7,13 +7,15 @@ So results reach it through one hook, which `jaxtune/__init__.py` registers.
 import textwrap
 from collections.abc import Callable
 from html import escape
+from itertools import zip_longest
 from typing import Any, Protocol
 
 Line = tuple[str, str]
 
 _LABEL_WIDTH = 14
 _WIDTH = 100
-_WIDEST_CELL = 48
+_WIDEST_CELL = 42
+_MOST_LINES_IN_CELL = 3
 
 
 class TextTable(str):
@@ -22,7 +24,7 @@ class TextTable(str):
     rows: list[list[str]]
 
     def __new__(cls, rows: list[list[str]]) -> "TextTable":
-        cells = [[_shortened(_printable(cell)) for cell in row] for row in rows]
+        cells = [line for row in rows for line in zip_longest(*map(_wrapped, row), fillvalue="")]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
         table = super().__new__(cls, "\n".join(lines))
@@ -34,9 +36,9 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
-def _shortened(text: str) -> str:
-    half = _WIDEST_CELL // 2
-    return text if len(text) <= _WIDEST_CELL else f"{text[: half - 2]}...{text[1 - half :]}"
+def _wrapped(text: str) -> list[str]:
+    options: dict[str, Any] = {"max_lines": _MOST_LINES_IN_CELL, "placeholder": " ..."}
+    return textwrap.wrap(_printable(text), _WIDEST_CELL, subsequent_indent="  ", **options) or [""]
 
 
 def as_text(lines: list[Line]) -> str:

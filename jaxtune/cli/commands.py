@@ -53,6 +53,11 @@ def tune(**given: Any) -> int | None:
 @options.seed
 @click.option("--budget", type=int, help="Simulations for the search.  [default: 20000]")
 @click.option("--stop-early", is_flag=True, help="Stop at the first controller that is certified.")
+@click.option(
+    "--no-safeguards",
+    is_flag=True,
+    help="Let the margins, the noise gain and the slowest pole go where the cost leads.",
+)
 @options.certificate
 @click.option("--out", type=Path, metavar="DIR", help="Save the run here, or resume it.")
 @options.as_json

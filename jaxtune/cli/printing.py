@@ -34,6 +34,9 @@ def run_record(result: Result | Optimum) -> dict[str, Any]:
     }
     if isinstance(result, Optimum):
         own = {name: getattr(result, name) for name in ("level", "simulations", "controller")}
+        own["safeguard_limits"] = [
+            each._asdict() | {"kept": each.kept} for each in result.safeguards
+        ]
         settings = {key: value for key, value in asdict(result.settings).items() if key != "start"}
         return {"problem": result.name} | own | settings | certificates
     names = ("stopped", *Readings._fields, "nominal_cost", "failures", "softened", "cause")
@@ -52,7 +55,7 @@ def run_record(result: Result | Optimum) -> dict[str, Any]:
 def certificate_record(certificate: Certificate) -> dict[str, Any]:
     names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "origin"]
     names += ["failures", "softened", "identical", "checks", "broke_bounds", "sequential"]
-    names += ["joint_confidence"]
+    names += ["joint_confidence", "unstable", "stable_passed", "stable_lower_bound", "worst"]
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
     attempts = {"attempt": len(certificate.earlier) + 1, "earlier": certificate.earlier}
@@ -62,7 +65,16 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
         "passed": certificate.units.passed(certificate.threshold),
     }
     record = {name: getattr(certificate, name) for name in names}
-    return record | spread | attempts | {"units": units}
+    margins = {
+        name: {
+            "plants": len(values),
+            "min": values.min(),
+            "median": np.median(values),
+            "max": values.max(),
+        }
+        for name, values in certificate.margins.items()
+    }
+    return record | spread | attempts | {"units": units, "margins": margins}
 
 
 def _plain(value: Any) -> Any:

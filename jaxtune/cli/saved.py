@@ -88,5 +88,5 @@ def export(folder: Path, file: Path, source: str | None) -> None:
     mpc.export(problem, final_controller(result), file, result.certificate)
     click.echo(f"Wrote {file}")
     outcome = verdict.of_run(result)
-    if not outcome.met and outcome.headline != "CERTIFIED":
+    if outcome.has_caveats or (not outcome.met and outcome.headline != "CERTIFIED"):
         click.echo(f"Warning: {outcome.headline}. {outcome.detail}", err=True)

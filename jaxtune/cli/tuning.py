@@ -63,6 +63,7 @@ def optimise(
     seed: int,
     budget: int | None,
     stop_early: bool,
+    no_safeguards: bool,
     plants: int,
     confidence: float,
     out: Path | None,
@@ -72,7 +73,7 @@ def optimise(
     started = time.perf_counter()
     with running(**execution) as how:
         search: dict[str, Any] = {"budget": budget, "stop_early": stop_early, "out": out}
-        search |= {"plants": plants, "confidence": confidence}
+        search |= {"plants": plants, "confidence": confidence, "safeguards": not no_safeguards}
         found = optimisation.optimise(load_problem(source), threshold, risk, seed, **search | how)
     return _concluded(found, found.lines(), started, out, as_json)
 

@@ -2,7 +2,8 @@
 
 from jaxtune.display import Line
 from jaxtune.engine.samples import failure_note
-from jaxtune.report.findings import noun_of
+from jaxtune.report.findings import cost_meaning, noun_of, uncovered_bounds
+from jaxtune.report.robustness import why_untested
 from jaxtune.results.certificate import Certificate, ListedUnits, distinct_attempts
 from jaxtune.results.rounding import at_least, at_most, percent, percent_at_least
 from jaxtune.stats import clopper_pearson_lower
@@ -27,7 +28,24 @@ def statement(certificate: Certificate) -> str:
     sentences = (
         ("It assumes " if label == _ASSUMES else "") + t for label, t in _claim(certificate)
     )
-    return " ".join(sentences)
+    meaning = cost_meaning(certificate.cost_meaning)
+    return " ".join(filter(None, [*sentences, meaning, *caveats(certificate)]))
+
+
+def caveats(certificate: Certificate) -> list[str]:
+    """What a certificate's bound leaves unsaid, and a verdict must not."""
+    found, count = [], f"of {certificate.plants:,} {noun_of(certificate)}"
+    if certificate.unstable:
+        found.append(f"The loop is UNSTABLE on {certificate.unstable:,} {count}.")
+    elif certificate.unstable is None and certificate.broke_bounds is not None:
+        found.append(f"Stability was not tested, as {why_untested(certificate)}.")
+    if share := (certificate.broke_bounds or 0) / certificate.plants:
+        found.append(
+            f"{'But ' * (not found)}{at_most(100 * share, 3)}% of the plants broke a bound."
+        )
+        if uncovered := uncovered_bounds(certificate):
+            found.append(f"No specification covers that of {uncovered[0].name}.")
+    return found
 
 
 def confidence_of(certificate: Certificate) -> str:
@@ -51,7 +69,7 @@ def _claim(certificate: Certificate) -> list[Line]:
         )
         return [("Certificate", text)]
     if certificate.sequential and not certificate.lower_bound:
-        count = f"{certificate.passed:,} of {certificate.plants:,} {noun_of(certificate)}"
+        count = f"{certificate.stable_passed:,} of {certificate.plants:,} {noun_of(certificate)}"
         return [("Certificate", f"None. The nearest candidate passed on {count}.")]
     if certificate.units:
         return _of_listed_units(certificate, certificate.units)
@@ -64,7 +82,13 @@ def _claim(certificate: Certificate) -> list[Line]:
 def _bound(certificate: Certificate, plants: str, population: str) -> str:
     count = f"{certificate.passed:,} of {certificate.plants:,} {plants}"
     threshold, confidence = at_most(certificate.threshold), confidence_of(certificate)
-    share = f"at least {percent_at_least(certificate.lower_bound)} {population}"
+    share = f"at least {percent_at_least(certificate.stable_lower_bound)} {population}"
+    if certificate.unstable is not None:
+        is_all = certificate.stable_passed == certificate.passed
+        threshold += (
+            f", and {'all' if is_all else f'{certificate.stable_passed:,}'} of those are stable"
+        )
+        share += " both"
     if certificate.sequential:
         return (
             f"A sequential test stopped when {count} had cost at most {threshold}. With "
@@ -87,7 +111,9 @@ def units_passed(certificate: Certificate, units: ListedUnits) -> str:
 
 
 def _of_listed_units(certificate: Certificate, units: ListedUnits) -> list[Line]:
-    text = f"{units_passed(certificate, units)} cost at most {at_most(certificate.threshold)}"
+    stable = "are stable and " * (certificate.unstable is not None)
+    threshold = at_most(certificate.threshold)
+    text = f"{units_passed(certificate, units)} {stable}cost at most {threshold}"
     if not units.exact:
         text += f" in every draw. {_bound(certificate, 'draws', 'of such draws do')[:-1]}"
     passed, simulated = units.passed(certificate.threshold), len(units.costs)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtune.controllers.weights import Weights
 from jaxtune.display import Line, TextTable
 from jaxtune.leaves import numbers_of
-from jaxtune.results.certificate import Certificate, quantile
-from jaxtune.results.rounding import at_most, percent
+from jaxtune.results.certificate import Certificate, Check, measures_of_checks, quantile
+from jaxtune.results.rounding import at_least, at_most, percent
 
 _MOST_LISTED = 4
 _FEW_NUMBERS = 30
@@ -42,36 +42,48 @@ def weights(controller: Any) -> list[Line]:
     return [("Weights", ", ".join(named))]
 
 
-def comparison(found: Certificate, baseline: Certificate | None, risk: float) -> list[Line]:
-    """Each cell is the share of plants that pass, and the worst value."""
-    columns = {} if baseline is None else {"baseline": baseline}
+def columns_of(found: Certificate, baseline: Certificate | None) -> dict[str, Certificate]:
     # `certify` takes any controller, and cannot know that it was tuned.
-    given = found.origin == "tuned" and found.sample is None
-    columns["baseline" if found.origin == "baseline" else "controller" if given else "tuned"] = (
-        found
-    )
-    specifications = [index for index, check in enumerate(found.checks) if check.limit is not None]
+    is_given = found.origin == "tuned" and found.sample is None
+    own = "baseline" if found.origin == "baseline" else "controller" if is_given else "tuned"
+    return ({} if baseline is None else {"baseline": baseline}) | {own: found}
+
+
+def cost_meaning(meaning: str | None) -> str:
+    return f"A plant's cost is {meaning}." if meaning else ""
+
+
+def comparison(found: Certificate, baseline: Certificate | None, risk: float | None) -> list[Line]:
+    """Each cell is the share that pass, and the worst value. With a `risk`, a quantile follows."""
+    columns, measures = columns_of(found, baseline), measures_of_checks(found)
+    specifications = [index for index, each in enumerate(measures) if each.limit is not None]
     if baseline is None and not specifications:
         return []
-    rows = [["", "limit", *columns]]
+    rows = [["share that pass (worst value)", "limit", *columns]]
     for index in specifications:
+        name, limit, is_minimum, mandatory, _ = measures[index]
         cells = (
-            _share(each.checks[index].passed, each, each.checks[index].worst)
+            _share(each.checks[index].passed, each, each.checks[index].worst, is_minimum)
             for each in columns.values()
         )
-        rows.append([found.checks[index].name, f"{found.checks[index].limit:g}", *cells])
-    passing = (_share(each.passed, each, each.costs.max()) for each in columns.values())
-    rows.append(["all of them" if specifications else "cost", at_most(found.threshold), *passing])
-    levels = (at_most(quantile(each.costs, risk)) for each in columns.values())
-    rows.append([f"cost that {percent(1 - risk)} stay under", "", *levels])
+        limit_text = f"{'at least ' * is_minimum}{limit:g}{', mandatory' * mandatory}"
+        rows.append([name, limit_text, *cells])
+    passing = (_share(each.stable_passed, each, each.costs.max()) for each in columns.values())
+    whole = ("all of them" if specifications else "cost") + ", and stable" * (
+        found.unstable is not None
+    )
+    rows.append([whole, at_most(found.threshold), *passing])
+    if risk is not None:
+        levels = (at_most(quantile(each.stable_costs, risk)) for each in columns.values())
+        rows.append([f"cost that {percent(1 - risk)} stay under", "", *levels])
     if baseline is not None and baseline.plants != found.plants:
         rows.append(["plants", "", *(f"{each.plants:,}" for each in columns.values())])
-    rows[0][0] = "share that pass (worst value)"
     return [("Fleet", TextTable(rows))]
 
 
-def _share(passed: int, of: Certificate, worst: float) -> str:
-    return f"{np.floor(1000 * passed / of.plants) / 10:g}% ({at_most(worst, 4)})"
+def _share(passed: int, of: Certificate, worst: float, is_minimum: bool = False) -> str:
+    shown = at_least(worst, 4) if is_minimum else at_most(worst, 4)
+    return f"{np.floor(1000 * passed / of.plants) / 10:g}% ({shown})"
 
 
 def noun_of(certificate: Certificate) -> str:
@@ -92,27 +104,36 @@ def bounds(found: Certificate, baseline: Certificate | None = None) -> list[Line
     text += f": {detail}." if broken else "."
     if baseline is not None and (baseline.broke_bounds or broken):
         text += f" With the baseline, {baseline.broke_bounds:,} of {baseline.plants:,} did."
-    if broken and any(check.limit for check in found.checks):
+    if uncovered_bounds(found) and any(check.limit for check in found.checks):
         text += " Only a violation or peak specification limits that."
     return [("Bounds", text)]
 
 
+def uncovered_bounds(found: Certificate) -> list[Check]:
+    """Those that some plant broke, and that no specification limits."""
+    return [
+        check
+        for check, measure in zip(found.checks, measures_of_checks(found), strict=True)
+        if check.limit is None and check.passed < found.plants and not measure.is_covered
+    ]
+
+
 def conflict(found: Certificate) -> list[Line]:
-    over = [
-        c for c in found.checks if c.limit is not None and c.quantile > c.limit * found.threshold
-    ]
-    near = [
-        c
-        for c in found.checks
-        if c.limit and c not in over and c.quantile > 0.95 * c.limit * found.threshold
-    ]
+    over, near = [], []
+    for check, measure in zip(found.checks, measures_of_checks(found), strict=True):
+        if measure.limit is None:
+            continue
+        ratio = measure.ratio(np.array(check.quantile))
+        if ratio > found.threshold and measure.is_minimum:
+            over.append(f"{check.name} reaches only {at_least(check.quantile, 4)}")
+        elif ratio > found.threshold:
+            over.append(
+                f"{check.name} needs {at_most(check.quantile, 4)}, {ratio - 1:.0%} over its limit"
+            )
+        elif ratio > 0.95 * found.threshold:
+            near.append(check.name)
     if not over:
         return []
-    listed = "; ".join(
-        f"{c.name} needs {at_most(c.quantile, 4)}, "
-        f"{c.quantile / (c.limit or 1) - 1:.0%} over its limit"
-        for c in over
-    )
-    rest = f" At their limits: {'; '.join(check.name for check in near)}." if near else ""
+    rest = f" At their limits: {'; '.join(near)}." if near else ""
     verb = "meet these together" if len(over) + len(near) > 1 else "meet this"
-    return [("Conflict", f"No weights were found that {verb}: {listed}.{rest}")]
+    return [("Conflict", f"No weights were found that {verb}: {'; '.join(over)}.{rest}")]

@@ -17,6 +17,7 @@ from jaxtune.engine.runner import Runner
 from jaxtune.output import write_atomically
 from jaxtune.problem import origin_of
 from jaxtune.report import plots, trajectories, verdict
+from jaxtune.report.sensitivity import plot_sensitivity
 from jaxtune.report.style import styled
 from jaxtune.results.certificate import Certificate
 from jaxtune.results.optimum import Optimum
@@ -26,6 +27,7 @@ from jaxtune.tuning.comparison import beside_baseline
 
 _AFTER_PLOTS = ("Search", "Guarantee", "No guarantee", "Copula check", "Copula ALERT")
 _MOST_PRINTED = 64
+_MOST_CHANNELS = 12
 _templates = jinja2.Environment(loader=jinja2.PackageLoader("jaxtune", "report"), autoescape=True)
 
 
@@ -51,6 +53,7 @@ def write_html(
         findings=as_html(lines[:split]),
         statistics=as_html(lines[split:]),
         closed_loop=_closed_loop(run, responses),
+        sensitivities=_sensitivities(run, responses),
         fleet=_fleet(run) + _drivers(run, responses),
         search=_search(run),
         problem=as_html(_problem_lines(run)),
@@ -64,9 +67,13 @@ def notebook_pictures(subject: Any) -> str:
     if isinstance(subject, Certificate):
         pictures = [_picture("The fleet", "", plots.plot_fleet(subject))]
     elif isinstance(subject, Result | Optimum):
-        pictures = (
-            _closed_loop(subject, _responses(subject)) + _fleet(subject) + _search(subject)[:1]
-        )
+        responses = _responses(subject)
+        pictures = [
+            picture._replace(title=f"{name}: {picture.title}" if name else picture.title)
+            for name, each in _closed_loop(subject, responses)
+            for picture in each
+        ]
+        pictures += _sensitivities(subject, responses) + _fleet(subject) + _search(subject)[:1]
     elif certificate := getattr(subject, "certificate", None):
         return notebook_pictures(certificate)
     else:
@@ -91,15 +98,42 @@ def _picture(title: str, caption: str, ax: Axes) -> _Picture:
     return _Picture(title, caption, base64.b64encode(buffer.getvalue()).decode())
 
 
-def _closed_loop(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
-    if not responses:
-        return []
-    layout = (run.provenance if run.problem is None else origin_of(run.problem))["layout"]
+def _layout(run: Any) -> dict[str, Any]:
+    return (run.provenance if run.problem is None else origin_of(run.problem))["layout"]
+
+
+def _own_name(run: Any) -> str:
     shown = run.certificate or getattr(run, "compared", None)
-    own = "baseline" if shown is not None and shown.origin == "baseline" else "tuned"
-    labels = trajectories.Labels(own, line="its worst plant", baseline_line="the same plant")
-    pictures = []
-    for panel in trajectories.panels_of(layout, responses):
+    return "baseline" if shown is not None and shown.origin == "baseline" else "tuned"
+
+
+def _sensitivities(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
+    found = (responses or {}).get("sensitivities", {})
+    if not found.get("tuned"):
+        return []
+    layout = _layout(run)
+    return [
+        _picture(
+            f"Sensitivity at {layout['signals'][kind]['labels'][index]}",
+            f"With the loop cut at this {kind}. The line is the median, and the band the range.",
+            plot_sensitivity(found, channel, layout["dt"], _own_name(run)),
+        )
+        for channel, (kind, index) in enumerate(layout["channels"][:_MOST_CHANNELS])
+    ]
+
+
+def _closed_loop(run: Any, responses: dict[str, Any] | None) -> list[tuple[str, list[_Picture]]]:
+    """Each scenario's name and pictures."""
+    return [
+        (_layout(run)["scenarios"][index]["name"], _scenario(run, each, index))
+        for index, each in enumerate((responses or {}).get("scenarios", ()))
+    ]
+
+
+def _scenario(run: Any, responses: dict[str, Any], scenario: int) -> list[_Picture]:
+    layout, pictures = _layout(run), []
+    labels = trajectories.Labels(_own_name(run), "its worst plant", baseline_line="the same plant")
+    for panel in trajectories.panels_of(layout, responses, scenario):
         notes = list(map(_limit_of, panel.specifications))
         low, high = panel.limits[0].min(), panel.limits[1].max()
         notes += [f"bounds {low:g} to {high:g}"] * bool(np.isfinite([low, high]).any())

@@ -50,13 +50,13 @@ def plot_fleet(
 ) -> Axes:
     """The costs of a `certificate` across the fleet, and of the `baseline`'s, by the threshold."""
     ax = styled(ax, "cost", "plants")
-    label = f"{certificate.passed:,} of {certificate.plants:,} pass"
-    series = [(label, certificate.costs, BLUE)]
+    label = f"{certificate.stable_passed:,} of {certificate.plants:,} pass"
+    series = [(label, certificate.stable_costs, BLUE)]
     if baseline is not None:
-        label = f"baseline: {baseline.passed:,} of {baseline.plants:,}"
+        label = f"baseline: {baseline.stable_passed:,} of {baseline.plants:,}"
         if baseline.plants != certificate.plants:  # so that the areas compare
             label += f", scaled to {certificate.plants:,}"
-        series.append((label, baseline.costs, ORANGE))
+        series.append((label, baseline.stable_costs, ORANGE))
     return _histograms(ax, series, certificate.threshold)
 
 
@@ -79,15 +79,15 @@ def plot_driver(values: np.ndarray, certificate: Certificate, plants: np.ndarray
     ax, costs = styled(None, "", "cost", height=2.6), certificate.costs[plants]
     finite = costs[np.isfinite(costs)]
     top = np.quantile(finite, 0.995) if len(finite) else 1.0
-    passed = costs <= certificate.threshold
+    passed = certificate.stable_costs[plants] <= certificate.threshold
     top = (
         max(top, np.median(finite[finite > certificate.threshold]))
         if np.any(finite > certificate.threshold)
         else top
     )
     for chosen, label, total, colour, size in (
-        (passed, "pass", certificate.passed, BLUE, 6),
-        (~passed, "fail", certificate.plants - certificate.passed, RED, 14),
+        (passed, "pass", certificate.stable_passed, BLUE, 6),
+        (~passed, "fail", certificate.plants - certificate.stable_passed, RED, 14),
     ):
         ax.scatter(
             values[chosen],

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtune.display import Line, TextTable
 from jaxtune.engine.samples import failure_note
-from jaxtune.report import claims, findings, verdict
+from jaxtune.report import claims, findings, robustness, verdict
 from jaxtune.results import causes
 from jaxtune.results.certificate import Certificate, quantile
 from jaxtune.results.improvements import Refinement, Selection, Trial
@@ -15,6 +15,7 @@ from jaxtune.results.plan import Option, Plan
 from jaxtune.results.result import Result, final_controller, promise, replacement
 from jaxtune.results.rounding import at_least, at_most, percent
 from jaxtune.results.settings import DEFAULT_RISK
+from jaxtune.tuning.certification import level_of
 from jaxtune.tuning.optimiser.journal import discard_note
 from jaxtune.tuning.workflow import Tuned
 
@@ -28,9 +29,23 @@ def problem_line(name: str, sizes: str | None) -> Line:
     return "Problem", f"{name}: {sizes}" if sizes else name
 
 
-def _problem_lines(run: Result | Optimum) -> list[Line]:
+def _cost_lines(meaning: str | None, defined_in: str = "") -> list[Line]:
+    text = findings.cost_meaning(meaning)
+    return [("Cost", text)] if text not in defined_in else []
+
+
+def _problem_lines(run: Result | Optimum, headline: str) -> list[Line]:
     warnings = [("Warning", text) for text in run.provenance.get("warnings", ())]
-    return [problem_line(run.name, run.provenance.get("sizes")), *warnings]
+    cost = _cost_lines((run.provenance.get("layout") or {}).get("cost"), headline)
+    return [problem_line(run.name, run.provenance.get("sizes")), *warnings, *cost]
+
+
+def _to_sign(found: Certificate, baseline: Certificate | None) -> list[Line]:
+    return (
+        findings.bounds(found, baseline)
+        + robustness.worst_plants(found)
+        + robustness.not_tested(found)
+    )
 
 
 @lines_of.register
@@ -38,7 +53,7 @@ def _of_run(result: Result) -> list[Line]:
     outcome, shown = verdict.of_run(result), result.certificate or result.compared
     lines = [
         (outcome.headline, outcome.detail),
-        *_problem_lines(result),
+        *_problem_lines(result, outcome.detail),
     ]
     if result.index is not None:
         lines += findings.weights(final_controller(result))
@@ -46,9 +61,9 @@ def _of_run(result: Result) -> list[Line]:
         lines += findings.comparison(shown, result.baseline, result.risk)
         if result.baseline and result.compared:
             lines += _pointer(
-                *(quantile(c.costs, result.risk) for c in (result.baseline, result.compared))
+                *(quantile(c.stable_costs, result.risk) for c in (result.baseline, result.compared))
             )
-        lines += findings.bounds(shown, result.baseline)
+        lines += robustness.margins(shown, result.baseline) + _to_sign(shown, result.baseline)
     if result.certificate is not None:
         lines += claims.certificate_lines(result.certificate)
     return lines + _statistics(result) + _cautions(result)
@@ -123,20 +138,19 @@ def _of_optimum(found: Optimum) -> list[Line]:
     outcome, certificate = verdict.of_run(found), found.certificate
     lines = [
         (outcome.headline, outcome.detail),
-        *_problem_lines(found),
+        *_problem_lines(found, outcome.detail),
     ]
     if certificate is None:
         return lines
     unbeaten = certificate.origin == "baseline"
     baseline = None if unbeaten else found.baseline
     lines += findings.weights(found.controller)
-    lines += findings.comparison(certificate, baseline, found.risk)
+    lines += findings.comparison(certificate, baseline, None)
     lines += [] if found.goal_met or certificate.sequential else findings.conflict(certificate)
-    lines += findings.bounds(certificate, baseline) + claims.certificate_lines(certificate)
-    if found.threshold is not None and not certificate.sequential:
-        share = f"{percent(1 - found.risk)} of {'such draws' if certificate.units else 'the fleet'}"
-        lines.append(("Level", f"On the same terms, {share} costs at most {at_most(found.level)}."))
-    if baseline is not None and baseline.passed > certificate.passed:
+    lines += robustness.margins(certificate, baseline)
+    lines += robustness.safeguards(found.safeguards, unbeaten) + _to_sign(certificate, baseline)
+    lines += claims.certificate_lines(certificate) + _levels(found, certificate, baseline)
+    if baseline is not None and baseline.stable_passed > certificate.stable_passed:
         text = (
             "The baseline passed on more of these plants, though it lost on the search's. Raise "
             "--budget, or keep the baseline and certify it on another seed."
@@ -155,13 +169,30 @@ def _of_optimum(found: Optimum) -> list[Line]:
     return [*lines, ("Search", text), *resumed]
 
 
+def _levels(found: Optimum, certificate: Certificate, baseline: Certificate | None) -> list[Line]:
+    """With no threshold, the verdict has already given the controller's own."""
+    share = f"{percent(1 - found.risk)} of {'such draws' if certificate.units else 'the fleet'}"
+    sentences = []
+    if found.threshold is not None and not certificate.sequential:
+        sentences.append(f"On the same terms, {share} costs at most {at_most(found.level)}.")
+    if baseline is not None:
+        level = level_of(baseline.stable_costs, baseline.units, found.risk, baseline.confidence)
+        sentences.append(
+            f"The baseline's level is {at_most(level)}."
+            if np.isfinite(level)
+            else "The baseline has no level, as too many plants are unstable or diverge."
+        )
+    return [("Level", " ".join(sentences))] if sentences else []
+
+
 @lines_of.register
 def _of_certificate(certificate: Certificate) -> list[Line]:
     costs = certificate.costs
     spread = f"min {costs.min():.6g}, mean {costs.mean():.6g}, max {at_most(costs.max())}"
     lines = claims.certificate_lines(certificate)
     table = findings.comparison(certificate, None, DEFAULT_RISK)
-    return [*lines, ("Fleet cost", spread), *table, *findings.bounds(certificate)]
+    lines += [*_cost_lines(certificate.cost_meaning), ("Fleet cost", spread), *table]
+    return lines + robustness.margins(certificate) + _to_sign(certificate, None)
 
 
 @lines_of.register

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
+from jaxtune.metrics.specifications import scenario_index
 from jaxtune.mpc import MPCProblem
 from jaxtune.problem import full_controller, origin_of
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, SKY, legible, styled
@@ -18,7 +19,7 @@ from jaxtune.results.settings import checked_seed
 
 _MOST_PANELS = 12  # of each kind
 _MOST_POINTS = 3000
-_ON_ERRORS = ("max_error", "rms_error", "overshoot")
+_ON_ERRORS = ("max_error", "rms_error", "overshoot", "settling_time")
 _KEYS = {"output": "y", "input": "u", "state": "x"}
 
 
@@ -43,10 +44,11 @@ class Labels(NamedTuple):
     baseline_line: str
 
 
-def panels_of(layout: dict[str, Any], responses: dict[str, Any]) -> list[Panel]:
+def panels_of(layout: dict[str, Any], responses: dict[str, Any], scenario: int) -> list[Panel]:
     """Every output and input, and each other signal that is bounded or specified."""
     panels: list[Panel] = []
-    modes = layout["modes"]
+    modes = layout["scenarios"][scenario]["modes"]
+    specifications = [each for each in layout["specifications"] if each["scenario"] == scenario]
     stacks: dict[str, Any] = {
         name: responses[name] for name in ("baseline", "tuned") if name in responses
     }
@@ -59,7 +61,7 @@ def panels_of(layout: dict[str, Any], responses: dict[str, Any]) -> list[Panel]:
     for kind, known in layout["signals"].items():
         found: list[Panel] = []
         for index, name in enumerate(known["labels"]):
-            own = [s for s in layout["specifications"] if (s["kind"], s["signal"]) == (kind, index)]
+            own = [s for s in specifications if (s["kind"], s["signal"]) == (kind, index)]
             limits = np.array([known[side][modes, index] for side in ("lower", "upper")])
             asked = bool(own) or np.isfinite(limits).any()
             if not asked and (kind not in ("output", "input") or len(found) >= _MOST_PANELS):
@@ -134,8 +136,14 @@ def _specified(panel: Panel, specification: dict[str, Any]) -> list[np.ndarray]:
         return [window + panel.limits[0] - limit, window + panel.limits[1] + limit]
     if measure == "peak":
         return [window - limit, window + limit]
-    if measure == "travel" or panel.reference is None:
+    if measure in ("travel", "mean", "iae", "rise_time") or panel.reference is None:
         return []
+    if measure == "settling_time":
+        latest = _latest_steps(panel, specification)
+        began = np.where(np.diff(latest, prepend=np.nan) != 0, panel.time, 0)
+        began = np.maximum.accumulate(np.where(panel.changes != 0, panel.time, began))
+        band = np.where(panel.time >= began + limit, specification["band"] * latest, np.nan)
+        return [window + panel.reference - band, window + panel.reference + band]
     if measure == "overshoot":
         return [window + panel.reference + limit * _latest_steps(panel, specification)]
     return [window + panel.reference - limit, window + panel.reference + limit]
@@ -172,7 +180,8 @@ def draw_errors(ax: Axes, panel: Panel, labels: Labels) -> Axes:
     errors = panel._replace(
         runs=runs, reference=0 * panel.reference, limits=np.nan * panel.limits, specifications=own
     )
-    reach = 2.5 * np.nanmax(np.abs([level for each in own for level in _specified(errors, each)]))
+    levels = np.abs([level for each in own for level in _specified(errors, each)])
+    reach = 2.5 * np.nan_to_num(levels).max()
     draw_panel(ax, errors, labels).set_ylim(-(reach or 1), reach or 1)
     return ax
 
@@ -188,26 +197,35 @@ def legend_entries(axes: Any) -> tuple[list, list[str]]:
 
 
 def plot_trajectories(
-    problem: MPCProblem, weights: Any, plants: int = 50, seed: int = 0, *, baseline: Any = None
+    problem: MPCProblem,
+    weights: Any,
+    plants: int = 50,
+    seed: int = 0,
+    *,
+    baseline: Any = None,
+    scenario: str | None = None,
 ) -> np.ndarray:
     """The nominal run, the range over `plants` random plants, the reference and the limits.
 
     They are of the MPC `problem` with these `weights`, beside the `baseline` weights if those are
-    given, and `seed` draws the plants. It draws a new figure, with the outputs, the inputs, and
-    then other bounded signals, and returns its axes.
+    given, and `seed` draws the plants. It shows the `scenario` of that name, or the first. It
+    draws a new figure, with the outputs, the inputs, and then other bounded signals, and returns
+    its axes.
     """
     if not isinstance(problem, MPCProblem):
         raise InputError("problem must be an MPCProblem: other problems have no trajectories.")
     fleet, runner = [None, *range(whole_number("plants", plants, 1, 10_000))], Runner(problem)
+    layout = origin_of(problem)["layout"]
+    names = [each["name"] for each in layout["scenarios"]]
+    index = 0 if scenario is None else scenario_index("scenario", scenario, names)
     responses = {
         name: signals(
-            runner, full_controller(problem, each), checked_seed(seed), Stream.DISPLAY, fleet
+            runner, full_controller(problem, each), checked_seed(seed), Stream.DISPLAY, fleet, index
         )
         for name, each in (("tuned", weights), ("baseline", baseline))
         if each is not None
     }
-    layout = origin_of(problem)["layout"]
-    panels = panels_of(layout, responses)
+    panels = panels_of(layout, responses, index)
     figure, axes = plt.subplots(
         len(panels), sharex=True, figsize=(9, 0.9 + 1.7 * len(panels)), layout="constrained"
     )

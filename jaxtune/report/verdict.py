@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from jaxtune.report.claims import confidence_of, units_passed
+from jaxtune.report.claims import caveats, confidence_of, units_passed
+from jaxtune.report.findings import cost_meaning, uncovered_bounds
 from jaxtune.results.certificate import Certificate, distinct_attempts, meets_goal, missed_attempts
 from jaxtune.results.optimum import Optimum
 from jaxtune.results.result import Result
@@ -15,26 +16,29 @@ class Verdict(NamedTuple):
     met: bool
     headline: str
     detail: str
+    has_caveats: bool = False  # so that it is not shown as plain green
 
 
 def of_certificate(certificate: Certificate, risk: float) -> Verdict:
     needed, met = percent(1 - risk), meets_goal(certificate, risk)
-    if certificate.identical and (met or not certificate.passed):
-        headline = "GOAL MET" if certificate.passed else "GOAL NOT MET"
-        return Verdict(bool(certificate.passed), headline, "On one plant: every plant is the same.")
+    if certificate.identical and (met or not certificate.stable_passed):
+        headline = "GOAL MET" if certificate.stable_passed else "GOAL NOT MET"
+        detail = "On one plant: every plant is the same."
+        return _with_caveats(
+            Verdict(bool(certificate.stable_passed), headline, detail), certificate
+        )
     shown, units = _shown(certificate, risk), certificate.units
     if met:
-        return Verdict(
-            True, "GOAL MET", f"{shown}, and the goal is {needed}.{_caveats(certificate)}"
-        )
+        verdict = Verdict(True, "GOAL MET", f"{shown}, and the goal is {needed}.")
+        return _with_caveats(verdict, certificate)
     exact = units is not None and units.exact
-    if certificate.lower_bound >= 1 - risk and not exact:
+    if certificate.stable_lower_bound >= 1 - risk and not exact:
         detail = (
             f"{shown}. But {missed_attempts(certificate, risk)} earlier attempt(s) fell short of "
             f"{needed}, and one in so many can pass by chance. Certify on more plants."
         )
         return Verdict(False, "GOAL NOT MET", detail)
-    if certificate.lower_bound < 1 - risk < certificate.passed / certificate.plants:
+    if certificate.stable_lower_bound < 1 - risk < certificate.stable_passed / certificate.plants:
         fewest = fewest_plants(risk, certificate.confidence)
         advice = f"Certify on more plants: even with no failure it takes {fewest:,}."
     elif certificate.origin == "tuned":
@@ -48,16 +52,15 @@ def of_certificate(certificate: Certificate, risk: float) -> Verdict:
         advice = f"Loosen {loosen}, give the controller more freedom, or raise --budget."
     else:
         advice = "Raise the threshold, or average the nominal cost over several plants."
-    return Verdict(
-        False, "GOAL NOT MET", f"{shown}, short of {'certifying ' * exact}{needed}. {advice}"
-    )
+    detail = f"{shown}, short of {'certifying ' * exact}{needed}.{_instability(certificate)}"
+    return Verdict(False, "GOAL NOT MET", f"{detail} {advice}")
 
 
 def _shown(certificate: Certificate, risk: float) -> str:
     units = certificate.units
     if units and units.exact:
         return f"{units_passed(certificate, units)} pass"
-    bound = percent_at_least(certificate.lower_bound, 1 - risk)
+    bound = percent_at_least(certificate.stable_lower_bound, 1 - risk)
     scope = f" of draws from {units.listed:,} listed units" if units else ""
     return f"The certificate shows {bound}{scope}{_joint(certificate)}"
 
@@ -67,23 +70,32 @@ def _joint(certificate: Certificate) -> str:
     return f", with {confidence_of(certificate)}" if repeated else ""
 
 
-def _caveats(certificate: Certificate) -> str:
-    text = " That holds for those units alone." if certificate.units else ""
-    if share := (certificate.broke_bounds or 0) / certificate.plants:
-        text += f" But {at_most(100 * share, 3)}% of the plants broke a bound."
-    return text
+def _instability(certificate: Certificate) -> str:
+    return f" {caveats(certificate)[0]}" if certificate.unstable else ""
+
+
+def _with_caveats(verdict: Verdict, certificate: Certificate) -> Verdict:
+    scope = ["That holds for those units alone."] * bool(
+        certificate.units and not certificate.identical
+    )
+    is_untested = certificate.unstable is None and certificate.broke_bounds is not None
+    return verdict._replace(
+        detail=" ".join([verdict.detail, *scope, *caveats(certificate)]),
+        has_caveats=bool(certificate.unstable or is_untested or uncovered_bounds(certificate)),
+    )
 
 
 def of_run(run: Result | Optimum) -> Verdict:
     if isinstance(run, Optimum):
-        return _of_optimum(run)
+        return _with_safeguards(_of_optimum(run), run)
     found = run.certificate and of_certificate(run.certificate, run.risk)
     if run.stopped:
         return found or Verdict(
             False, "NOT CERTIFIED", "The rule stopped. Certify the controller next."
         )
     if found and found.met:
-        return Verdict(False, "CERTIFIED", f"{found.detail} The rule itself has not stopped.")
+        detail = f"{found.detail} The rule itself has not stopped."
+        return Verdict(False, "CERTIFIED", detail, found.has_caveats)
     return Verdict(False, "GOAL NOT MET", "The rule has not stopped, so there is no guarantee.")
 
 
@@ -103,10 +115,26 @@ def _of_optimum(run: Optimum) -> Verdict:
             if certificate.units
             else "the fleet"
         )
-        claim = f"At least {share} of {fleet} costs at most {at_most(run.level)}"
-        return Verdict(True, "CERTIFIED", f"{claim}{_joint(certificate)}.{_caveats(certificate)}")
+        stable = "is stable and " * (certificate.unstable is not None)
+        claim = f"At least {share} of {fleet} {stable}costs at most {at_most(run.level)}"
+        detail = f"{claim}{_joint(certificate)}. {cost_meaning(certificate.cost_meaning)}".strip()
+        return _with_caveats(Verdict(True, "CERTIFIED", detail), certificate)
     if math.isfinite(run.level):
         return of_certificate(certificate, run.risk)
-    return Verdict(
-        False, "NOT CERTIFIED", f"Too many plants diverged for any cost to cover {share} of them."
+    what = "diverged or were unstable" if certificate.unstable else "diverged"
+    detail = f"Too many plants {what} for any cost to cover {share} of them."
+    return Verdict(False, "NOT CERTIFIED", detail + _instability(certificate))
+
+
+def _with_safeguards(verdict: Verdict, run: Optimum) -> Verdict:
+    relaxed = [
+        f"the {each.name} is {each.value:.3g}, against a limit of {each.limit:.3g}"
+        for each in run.safeguards
+        if not each.kept
+    ]
+    if not relaxed:
+        return verdict
+    lead = "A safeguard had to be relaxed" if len(relaxed) == 1 else "Safeguards had to be relaxed"
+    return verdict._replace(
+        detail=f"{verdict.detail} {lead}: {'; '.join(relaxed)}.", has_caveats=True
     )

@@ -151,10 +151,11 @@ def test_optimise_goes_from_a_python_model_to_a_report_and_an_export(jaxtune, tm
     assert record["goal_met"]
     assert record["level"] == record["certificate"]["threshold"] < record["baseline"]["max_cost"]
     lines = jaxtune(f"optimise {command}")[0].splitlines()
-    assert [line.split()[0] for line in lines if line[0] != " "][:6] == [
-        *("CERTIFIED", "Problem", "Weights", "Fleet", "Bounds", "Certificate")
+    assert [line.split()[0] for line in lines if line[0] != " "][:9] == [
+        *("CERTIFIED", "Problem", "Weights", "Fleet", "Robustness", "Safeguards"),
+        *("Bounds", "Worst", "Not"),
     ]
-    assert len(lines) <= 24
+    assert len(lines) <= 45
     again = jaxtune("certify run --plants 200 --json")[0]
     assert (again["certificate"]["attempt"], again["baseline"]["plants"]) == (2, 200)
     jaxtune("report run")

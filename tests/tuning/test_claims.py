@@ -104,7 +104,10 @@ def with_table(units, **changes):
 def test_a_table_is_certified_for_its_own_units_alone(units, share):
     found = jt.certify(with_table(units), lag().baseline, 9)
     assert (found.passed, found.plants, len(found.costs)) == (10_000,) * 3
-    assert f"{units} of {units} listed units cost at most 9. That holds for those" in flowing(found)
+    assert (
+        f"{units} of {units} listed units are stable and cost at most 9. That holds for those"
+        in flowing(found)
+    )
     assert f"held out from the choice of this controller, they show at least {share}" in flowing(
         found
     )
