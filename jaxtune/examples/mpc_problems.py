@@ -78,3 +78,23 @@ def servo() -> MPCProblem:
 def tanks() -> MPCProblem:
     """Johansson's four tanks: nonlinear differential equations, and an unmeasured leak."""
     return load(FOLDER / "tanks.toml")
+
+
+def aircraft() -> MPCProblem:
+    """`afti16` with two steps, a gust and noise, and specifications that include a margin."""
+    return load(FOLDER / "aircraft.toml")
+
+
+def distillation() -> MPCProblem:
+    """`column` with large and small steps, a feed upset and noise, and a margin."""
+    return load(FOLDER / "distillation.toml")
+
+
+def four_tanks() -> MPCProblem:
+    """`tanks` with a large step and a small one, a leak and noise, and a margin."""
+    return load(FOLDER / "four_tanks.toml")
+
+
+def servomotor() -> MPCProblem:
+    """`servo` with a large step and a small one, a load and noise, and a margin."""
+    return load(FOLDER / "servomotor.toml")

@@ -28,7 +28,7 @@ _COMMENTS = {
     "state_names": "labels for the report",
     "relative": "the standard deviation of each entry of A and B, as a share of that entry",
     "A_std": "absolute standard deviations; their variances add to the relative one's",
-    "form": 'or "tracking", with set-points and an observer: see jaxtune init column',
+    "form": 'or "tracking", with set-points and an observer: see jaxtune init servomotor',
     "horizon": "steps of prediction",
     "x_min": "bounds are in absolute units, shared or for each mode",
     "slew": "the largest change of an input in one step",
@@ -48,7 +48,7 @@ _LINE_WIDTH = 90
 def starter(example: Callable[[], Any]) -> tuple[str, str]:
     """The file's suffix and its text."""
     problem = example()
-    if getattr(problem, "form", None) == "tracking":
+    if getattr(problem, "form", None) == "tracking" or example.__name__ == "aircraft":
         return ".toml", (FOLDER / f"{example.__name__}.toml").read_text(encoding="utf-8")
     if not isinstance(problem, MPCProblem):
         source = Path(inspect.getfile(example)).read_text(encoding="utf-8")
