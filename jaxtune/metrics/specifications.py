@@ -21,7 +21,9 @@ MOST_SPECIFICATIONS = 200
 _KEYS = ("measure", *KINDS, "limit", "name", "start", "end", "scenario", "band", "mandatory")
 _DEFAULT_BAND = 0.02
 _UNITS = {"gain_margin": " (dB)", "phase_margin": " (degrees)"}
-_LEAST_HOLD = 5  # steps for which a set-point must stay, for the summary to give its overshoot
+# The summary gives the overshoot of a step that is held for this many samples, and that is this
+# share of the output's largest. Beside a tiny step, any movement would be a huge overshoot.
+_LEAST_HOLD, _LEAST_STEP = 5, 0.1
 _MOST_OVERSHOOTS = 8  # in one scenario
 
 
@@ -87,9 +89,7 @@ def define_requirements(
         on_responses=on_responses,
         on_loop=tuple(part for part in parts if isinstance(part, LoopSpecification)),
         watched=tuple(soft),
-        set_point_steps=tuple(
-            step for pair in enumerate(outline.scenarios) for step in _largest_steps(*pair)
-        ),
+        set_point_steps=_set_point_steps(outline.scenarios),
     )
     return requirements, tuple(measures)
 
@@ -113,17 +113,19 @@ def _bounded(signals: Signals) -> list[int]:
     return np.flatnonzero(np.isfinite([signals.lower, signals.upper]).any(axis=(0, 1))).tolist()
 
 
-def _largest_steps(index: int, scenario: ScenarioOutline) -> list[ResponseSpecification]:
-    """Each output's largest step, until the next change of any set-point or disturbance."""
-    events = np.flatnonzero(scenario.changes.any(axis=1) | scenario.is_upset)
-    stops = np.append(events[1:], scenario.steps)[: len(events)]
-    is_held = (stops - events >= _LEAST_HOLD)[:, None] & ~scenario.is_ramp[events]
-    sizes = np.abs(scenario.changes[events]) * is_held
-    return [
-        ResponseSpecification(0, "overshoot", "output", output, index, *window)
-        for output in np.flatnonzero(sizes.any(axis=0))[:_MOST_OVERSHOOTS].tolist()
-        for window in [np.column_stack([events, stops])[sizes[:, output].argmax()].tolist()]
-    ]
+def _set_point_steps(scenarios: list[ScenarioOutline]) -> tuple[ResponseSpecification, ...]:
+    """In each scenario, each output's largest step, until any set-point or disturbance changes."""
+    found = []
+    largest = np.max([np.abs(each.changes).max(axis=0) for each in scenarios], axis=0)
+    for index, scenario in enumerate(scenarios):
+        events = np.flatnonzero(scenario.changes.any(axis=1) | scenario.is_upset)
+        stops = np.append(events[1:], scenario.steps)[: len(events)]
+        sizes = np.abs(scenario.changes[events]) * ~scenario.is_ramp[events]
+        sizes *= (stops - events >= _LEAST_HOLD)[:, None] & (sizes >= _LEAST_STEP * largest)
+        for output in np.flatnonzero(sizes.any(axis=0))[:_MOST_OVERSHOOTS].tolist():
+            window = (int(each[sizes[:, output].argmax()]) for each in (events, stops))
+            found.append(ResponseSpecification(0, "overshoot", "output", output, index, *window))
+    return tuple(found)
 
 
 def _specification(place: int, given: Any, outline: ProblemOutline) -> tuple[Measure, list[Any]]:

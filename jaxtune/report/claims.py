@@ -45,6 +45,8 @@ def caveats(certificate: Certificate) -> list[str]:
         )
         if uncovered := uncovered_bounds(certificate):
             found.append(f"No specification covers that of {uncovered[0].name}.")
+        else:
+            found.append("A specification limits by how much.")
     return found
 
 
