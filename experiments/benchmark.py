@@ -17,7 +17,7 @@ from scipy.stats import quantile_test
 
 import jaxtune as jt
 from experiments import cases, peers, write_docs
-from experiments.common import FIGURES, SCRATCH, Data, machine, save_data, save_figure
+from experiments.common import FIGURES, SCRATCH, Data, load_data, machine, save_data, save_figure
 from experiments.counting import counted
 from experiments.gpu_compiler import for_an_a100
 from experiments.meters import on_cores, peak_memory, seconds
@@ -107,7 +107,14 @@ def fleet_against_daqp(case: Case, controllers: int, plants: int) -> Data:
     with on_cores(1):
         for index, weights in enumerate(tried):
             certify = partial(
-                jt.certify, case.problem, weights, 1, plants, progress=False, **_on_default_device()
+                jt.certify,
+                case.problem,
+                weights,
+                1,
+                plants,
+                margins=False,
+                progress=False,
+                **_on_default_device(),
             )
             # A controller among so many gets no nominal run whose active sets it could reuse.
             without_reuse = partial(runner.trials, [weights] * plants, picks, 0, Stream.CERTIFICATE)
@@ -125,6 +132,25 @@ def fleet_against_daqp(case: Case, controllers: int, plants: int) -> Data:
     _check_errors(max(errors))
     names = "certify_us", "unguided_us", "tune_us", "daqp_us"
     return dict(zip(names, 1e6 * np.mean(times, 0) / case.steps, strict=True), error=max(errors))
+
+
+def price_of_margins(problem: jt.mpc.MPCProblem, plants: int) -> Data:
+    """The baseline's certificate on one core, by turns with and without stability and margins."""
+    certify = partial(
+        jt.certify, problem, problem.baseline, 1, plants, progress=False, **_on_default_device()
+    )
+    certify()
+    with on_cores(1):
+        turns = [[seconds(partial(certify, margins=m)) for m in (False, True)] for _ in range(5)]
+    without, with_margins = 1e6 * np.median(turns, axis=0) / plants
+    return {"plants": plants, "without_us": without, "with_us": with_margins}
+
+
+def margins(quick: bool) -> Data:
+    names = ["afti16"] if quick else ["airpath", "afti16", "diesel", "column", "servo", "tanks"]
+    counts = [16] if quick else [10_000, 1024]
+    problems = {name: getattr(jt.examples, name)() for name in names}
+    return {name: [price_of_margins(each, n) for n in counts] for name, each in problems.items()}
 
 
 def _check_errors(error: float) -> None:
@@ -237,6 +263,7 @@ def measure(quick: bool, headline: bool, beside: Path | None) -> Data:
         name: fleet_against_daqp(each, *(1, 16) if quick else (3 if "states" in name else 8, 1024))
         for name, each in fleets.items()
     }
+    data["margins"] = margins(quick)
     data |= cores(case, 6 if quick else 150)
     data["gradient"] = gradient(case, min(count, 16))
     data["a100"] = None if quick else for_an_a100()
@@ -297,15 +324,25 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="tiny sizes, written to scratch/quick")
     parser.add_argument("--headline", action="store_true", help="leave out slow peers and scaling")
     parser.add_argument("--beside", type=Path, help="another checkout, to time its commands too")
+    parser.add_argument(
+        "--only", nargs="+", choices=("waits", "margins"), help="retake these, and keep the rest"
+    )
     parser.add_argument("--out", type=Path, help="the folder for the data and the plot")
     options = parser.parse_args(arguments)
     out = options.out or (SCRATCH / "quick" / "figures" if options.quick else FIGURES)
-    with jax.enable_x64():
-        data = measure(options.quick, options.headline, options.beside)
     release = "".join(jax.__version__.split(".")[:2])
-    path = out / f"benchmark_{data['machine']['platform']}_jax{release}.json"
+    path = out / f"benchmark_{machine()['platform']}_jax{release}.json"
+    parts: Data = {
+        "waits": partial(waits, ["diesel"], 3, options.beside),
+        "margins": partial(margins, options.quick),
+    }
+    with jax.enable_x64():
+        if options.only:
+            data = load_data(path) | {name: parts[name]() for name in options.only}
+        else:
+            data = measure(options.quick, options.headline, options.beside)
     save_data(path, data)
-    if not options.headline:
+    if not (options.headline or options.only):
         save_figure(path, draw(data))
     print(write_docs.speed_table([data]), f"Wrote {path}", sep="\n")
     if out == FIGURES:

@@ -1,4 +1,4 @@
-"""`optimise` with its defaults on each MPC example, and the README's picture."""
+"""`optimise` over several seeds of each small example, and the README's picture."""
 
 import time
 from functools import cache, partial
@@ -10,12 +10,25 @@ from matplotlib.figure import Figure
 
 import jaxtune as jt
 from experiments.common import ROOT, Context, Data, figure_of, machine, resumable
-from experiments.optimisers import EXAMPLES
+from jaxtune.results.certificate import quantile
+
+# Each row's example, its seeds, and whether it has the safeguards.
+ROWS = (
+    ("oven", 10, True),
+    ("column", 10, True),
+    ("servo", 10, True),
+    ("tanks", 10, True),
+    ("afti16", 3, True),
+    ("afti16", 3, False),
+    ("diesel", 3, True),
+    ("diesel", 3, False),
+)
+_COLUMNS = ("level", "goal_met", "kept", "unstable", "baseline", "seconds", "early")
 
 
 @cache
 def _problem(example: str) -> jt.mpc.MPCProblem:
-    return getattr(jt.examples, example)()
+    return _oven() if example == "oven" else getattr(jt.examples, example)()
 
 
 @cache
@@ -27,38 +40,42 @@ def _oven() -> jt.mpc.MPCProblem:
 
 
 def _run(options: Data, key: str) -> Data:
-    example, seed = key.split("_")
+    example, safeguards, seed = key.split("_")
+    optimise = partial(
+        jt.optimise,
+        _problem(example),
+        seed=int(seed),
+        safeguards=safeguards == "True",
+        progress=False,
+    )
     started = time.perf_counter()
-    found = jt.optimise(_problem(example), seed=int(seed), progress=False, **options)
-    seconds = time.perf_counter() - started
-    early = jt.optimise(_problem(example), seed=int(seed), stop_early=True, progress=False)
+    found = optimise(**options)
+    seconds, early = time.perf_counter() - started, optimise(stop_early=True)
+    assert found.certificate is not None
     assert found.baseline is not None
     return {
         "level": found.level,
         "goal_met": found.goal_met,
-        "baseline": np.quantile(found.baseline.costs, 0.95),
+        "kept": all(each.kept for each in found.safeguards),
+        "unstable": (found.certificate.unstable or 0) / found.certificate.plants,
+        "baseline": quantile(found.baseline.stable_costs, found.risk),
         "seconds": seconds,
         "early": early.simulations if early.goal_met else np.inf,
     }
 
 
 def compute(context: Context) -> Data:
-    examples, seeds = context.size((EXAMPLES, 5), (("afti16",), 1))
     options: Data = {"budget": 100, "plants": 90} if context.quick else {}
-    keys = [f"{example}_{seed}" for example in examples for seed in range(seeds)]
     local = Context(context.quick, context.scratch)  # these are timed, so they run here, alone
-    runs = dict(
-        zip(keys, resumable(local, "optimised", partial(_run, options), keys, 1), strict=True)
-    )
-    fields = ("level", "goal_met", "baseline", "seconds", "early")
+    rows = []
+    for example, seeds, safeguards in context.size(list(ROWS), [("oven", 1, True)]):
+        keys = [f"{example}_{safeguards}_{seed}" for seed in range(seeds)]
+        runs = resumable(local, "optimised", partial(_run, options), keys, 1)
+        columns = {name: [run[name] for run in runs] for name in _COLUMNS}
+        rows.append({"example": example, "safeguards": safeguards} | columns)
     return {
         "machine": machine(),
-        "examples": {
-            example: {
-                name: [runs[f"{example}_{seed}"][name] for seed in range(seeds)] for name in fields
-            }
-            for example in examples
-        },
+        "rows": rows,
         "oven_weights": list(jt.optimise(_oven(), progress=False, **options).controller),
     }
 

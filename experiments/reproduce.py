@@ -20,6 +20,7 @@ EXPERIMENTS = (
     "early_coverage",
     "optimise_coverage",
     "optimised_examples",
+    "unseen_tests",
     "optimisers",
 )
 

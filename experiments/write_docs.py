@@ -240,16 +240,53 @@ def _ranged(values: list[float], form: str = ".4g") -> str:
 
 def _optimised() -> str:
     data = _data("optimised_examples")
+
+    def line(row: Data) -> str:
+        seeds, baseline = len(row["level"]), np.median(row["baseline"])
+        old = f"{baseline:.4g}" if np.isfinite(baseline) else "unstable"
+        kept = f"{sum(row['kept'])} of {seeds}" if row["safeguards"] else "off"
+        return (
+            f"`{row['example']}` | {old} | {_ranged(row['level'])} | "
+            f"{sum(row['goal_met'])} of {seeds} | {kept} | "
+            f"{max(row['unstable']):.2%} | {_ranged(row['seconds'], '.0f')} | {_ranged(row['early'], '.0f')}"
+        )
+
     table = _table(
-        "Example | Baseline's 95th percentile | Certified level | Goal met | Seconds | Simulations with `stop_early`",
+        "Example | Baseline's 95th percentile | Certified level | Goal met | Safeguards kept | Most plants unstable | Seconds | Simulations with `stop_early`",
+        map(line, data["rows"]),
+    )
+    return f"{table}\n\nMedians and ranges over seeds, from `python -m experiments.reproduce --only optimised_examples`\n({_machine(data)}). The first seed's time includes whatever had to be compiled."
+
+
+def _unseen() -> str:
+    rows = []
+    for name, found in _data("unseen_tests").items():
+        old, new = found["baseline"], found["tuned"]
+        rows.append(
+            f"`{name}` | Plants that pass the example's own tests | {old['passed']:.1%} | {new['passed']:.1%}"
+        )
+        rows.append(
+            f"{found['test'].capitalize()} | Unstable plants | {old['unstable']:.1%} | {new['unstable']:.1%}"
+        )
+        rows += [
+            f" | {key} | {value:.3g} | {new['measures'][key]:.3g}"
+            for key, value in old["measures"].items()
+        ]
+    return _table("Example, and its new test | Measure | Baseline | Tuned", rows)
+
+
+def _margins() -> str:
+    def cell(found: Data) -> str:
+        return f"{found['without_us']:.0f} | {found['with_us']:.0f} (**{found['with_us'] / found['without_us']:.1f}**)"
+
+    return _table(
+        "Case | jax | 10,000 plants: without, µs | With, µs (ratio) | 1,024 plants: without, µs | With, µs (ratio)",
         (
-            f"`{name}` | {np.median(found['baseline']):.4g} | {_ranged(found['level'])} | "
-            f"{sum(found['goal_met'])} of {len(found['level'])} | {_ranged(found['seconds'], '.0f')} | "
-            f"{_ranged(found['early'], '.0f')}"
-            for name, found in data["examples"].items()
+            f"{name} | {data['machine']['jax']} | {' | '.join(map(cell, counts))}"
+            for data in _benchmarks()
+            for name, counts in data.get("margins", {}).items()
         ),
     )
-    return f"{table}\n\nMedians and ranges over seeds, with the defaults, from `python -m experiments.reproduce --only optimised_examples`\n({_machine(data)}). The first seed's time includes whatever had to be compiled."
 
 
 def _optimisers() -> str:
@@ -321,7 +358,7 @@ def _headline() -> str:
     job = _full_benchmark()["waits"]["this"]
     return "\n".join(
         [
-            f"- Certificates run at {min(fleets):.1f} to {max(fleets):.1f} times the speed of DAQP's own solver time, by problem, with the same costs.",
+            f"- The simulations of a certificate run at {min(fleets):.1f} to {max(fleets):.1f} times the speed of DAQP's own solver time, by problem, with the same costs.",
             f"  With a new controller for every plant, it is {min(alone):.1f} to {max(alone):.1f} times.",
             f"- `jaxtune tune diesel` takes {job['first']:.0f} s at first and {job['later']:.0f} s again on two cores (jax 0.10), with 10,000 fleet tests.",
             f"- Of {many['runs']} independent runs of the paper's experiment, {many['passed']} passed their test.",
@@ -346,6 +383,8 @@ REGIONS: dict[str, Callable[[], str]] = {
     "coverage": _coverage,
     "optimisers": _optimisers,
     "optimised": _optimised,
+    "unseen": _unseen,
+    "margins": _margins,
     "early": _early,
     "whole_calls": _whole_calls,
     "fleets": _fleets,
