@@ -1,5 +1,6 @@
 """The fuller examples, tuned with the defaults, in a test that the search never saw."""
 
+import json
 from functools import partial
 from typing import NamedTuple
 
@@ -73,11 +74,11 @@ def _run(options: Data, name: str) -> Data:
             "unstable": (again.unstable or 0) / plants,
             "measures": {check.name: check.quantile for check in again.checks if check.limit},
         }
-    return row
+    return {"json": json.dumps(row)}  # as finished work is kept in arrays
 
 
 def compute(context: Context) -> Data:
     names = context.size(list(TESTS), ["servomotor"])
     options: Data = {"budget": 100, "plants": 90} if context.quick else {}
     rows = resumable(context, "unseen", partial(_run, options), names, 1)
-    return dict(zip(names, rows, strict=True))
+    return {"examples": {n: json.loads(row["json"]) for n, row in zip(names, rows, strict=True)}}

@@ -260,7 +260,7 @@ def _optimised() -> str:
 
 def _unseen() -> str:
     rows = []
-    for name, found in _data("unseen_tests").items():
+    for name, found in _data("unseen_tests")["examples"].items():
         old, new = found["baseline"], found["tuned"]
         rows.append(
             f"`{name}` | Plants that pass the example's own tests | {old['passed']:.1%} | {new['passed']:.1%}"

@@ -287,6 +287,11 @@ class Runner:
         if is_in_this_process(self._executor) and not self._traced.lockstep:
             quiet_thread(lambda: self._simulator.run(task, 0, 0, 0)).start()
 
+    def prepare_linear_loop(self) -> None:
+        """Compile what a certificate needs beyond the simulations."""
+        if is_in_this_process(self._executor):
+            self._traced.compile_linear_loop(Task())
+
     def _collect(
         self,
         task: Task,

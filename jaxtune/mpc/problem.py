@@ -31,7 +31,7 @@ from jaxtune.mpc.by_name import ordered_arguments
 from jaxtune.mpc.form import Form, check_hooks, layout_of
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.mpc.regulator import assembly as regulator
-from jaxtune.mpc.scenario_list import named_scenarios
+from jaxtune.mpc.scenario_list import named_scenarios, refuse_unused_keys, without_keys
 from jaxtune.mpc.tracking import assembly as tracking
 from jaxtune.plants.records import Plant
 from jaxtune.plants.systems import is_continuous, is_system, system_arguments, tracking_arguments
@@ -193,6 +193,7 @@ class MPCProblem(Problem):
         given = dataclasses.replace(given, **ordered_arguments(given))
         assemble = tracking.assemble if form == "tracking" else regulator.assemble
         scenarios = named_scenarios(given)
+        refuse_unused_keys(given, _set_keys(given))
         set_keys = set().union(*(_set_keys(each.given) for each in scenarios))
         self._take_form(given, assemble(given, set_keys, scenarios))
         self._layout = layout_of(self._form)
@@ -275,7 +276,7 @@ class MPCProblem(Problem):
         return self._form.controller(weights)
 
     def replace(self, **changes: Any) -> "MPCProblem":
-        """The same problem with `changes` to its arguments."""
+        """The same problem with `changes` to its arguments. A scenario's key changes in each."""
         if self._form.controller is _refuse_other_kind:
             _refuse_other_kind()
         given = vars(self._arguments if self.form == "tracking" else self._given)
@@ -287,6 +288,7 @@ class MPCProblem(Problem):
                 key: self._arguments.value_of(key) for key in given if key.endswith(("C", "_names"))
             }
             given = given | stale | ({} if is_continuous(changes["A"]) else {"dt": None})
+        changes = {"scenario": without_keys(given["scenario"], changes)} | changes
         problem = MPCProblem(**given | changes)
         problem._arguments = dataclasses.replace(self._arguments, **changes)
         return problem

@@ -1,6 +1,6 @@
 """A problem's scenarios, each as the problem's own arguments with its keys in place."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ def named_scenarios(given: ProblemArguments) -> list[NamedScenario]:
     """A key that stands beside the list, as `noise=0.1` may, serves those that leave it out."""
     if given.scenario is None:
         return [NamedScenario("", given)]
-    tables = [given.scenario] if isinstance(given.scenario, Mapping) else given.scenario
+    tables = _as_list(given.scenario)
     is_list = isinstance(tables, list | tuple) and all(isinstance(t, Mapping) for t in tables)
     if not is_list or not 1 <= len(tables) <= MOST_SCENARIOS:
         raise InputError(
@@ -51,3 +51,25 @@ def named_scenarios(given: ProblemArguments) -> list[NamedScenario]:
             arguments = replace(arguments, **ordered_arguments(arguments))
         found.append(NamedScenario(name, arguments))
     return found
+
+
+def refuse_unused_keys(given: ProblemArguments, set_keys: set[str]) -> None:
+    """A key beside the list does nothing if every scenario has its own."""
+    tables = _as_list(given.scenario)
+    for key in sorted(set_keys):
+        if tables and key != "name" and all(key in table for table in tables):
+            raise InputError(
+                f"{key} would do nothing, as each scenario has its own. Leave one out."
+            )
+
+
+def without_keys(scenarios: Any, keys: Collection[str]) -> Any:
+    """So that a change of one of these `keys` reaches every scenario."""
+    if scenarios is None:
+        return None
+    dropped = set(keys) - {"name"}
+    return [{k: v for k, v in table.items() if k not in dropped} for table in _as_list(scenarios)]
+
+
+def _as_list(scenarios: Any) -> Any:
+    return [scenarios] if isinstance(scenarios, Mapping) else scenarios

@@ -36,7 +36,8 @@ def _cost_lines(meaning: str | None, defined_in: str = "") -> list[Line]:
 
 def _problem_lines(run: Result | Optimum, headline: str) -> list[Line]:
     warnings = [("Warning", text) for text in run.provenance.get("warnings", ())]
-    cost = _cost_lines((run.provenance.get("layout") or {}).get("cost"), headline)
+    shown = run.certificate or getattr(run, "compared", None)
+    cost = _cost_lines(None if shown is None else shown.cost_meaning, headline)
     return [problem_line(run.name, run.provenance.get("sizes")), *warnings, *cost]
 
 

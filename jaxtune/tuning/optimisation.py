@@ -207,11 +207,7 @@ def _completed(
     )
     with runner.bar("Optimising", settings.budget) as bar:
         try:
-            has_loop = linear_loop_of(runner.problem) is not None
-            safeguards = None
-            if settings.safeguards and has_loop and baseline is not None:
-                safeguards = Safeguards(evaluator, baseline.controller)
-                evaluator.budget -= evaluator.price_of_loop  # for their record, below
+            safeguards = _safeguards(evaluator, baseline) if settings.safeguards else None
             if settings.stop_early and settings.threshold is not None:
                 goal = early.SequentialGoal(
                     settings.threshold, settings.risk, certificate_settings.confidence
@@ -236,6 +232,13 @@ def _completed(
     return concluded(CertificationLog(runner, run, folder), best, baseline, certificate_settings)
 
 
+def _safeguards(evaluator: BudgetedEvaluator, baseline: Candidate | None) -> Safeguards | None:
+    if baseline is None or linear_loop_of(evaluator.runner.problem) is None:
+        return None
+    evaluator.budget -= evaluator.price_of_loop  # kept back, to record the result's own figures
+    return Safeguards(evaluator, baseline.controller)
+
+
 def concluded(
     log: CertificationLog[Optimum],
     best: Candidate,
@@ -257,7 +260,8 @@ def concluded(
     found = log.counted(found)  # only now, so that an interruption above is no attempt
     safeguards = run.safeguards
     has_missed = run.threshold is not None and not meets_goal(found, run.risk)
-    if old is not None and has_missed and found.stable_passed < old.stable_passed:
+    is_first = run.certificate is None  # to certify a run again must not change its controller
+    if old is not None and is_first and has_missed and found.stable_passed < old.stable_passed:
         found = log.counted(old)
         safeguards = tuple(each._replace(value=each.baseline) for each in safeguards)
     old = found if baseline is not None and found.origin == "baseline" else old

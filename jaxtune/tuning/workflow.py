@@ -54,7 +54,7 @@ def tune_and_certify(
     if objective is not None:
         checked_traceable(runner.problem)
     traced, goal = isinstance(runner.problem, Problem), settings.goal
-    with while_compiling(lambda: _compile_statistics(goal)) if traced else nullcontext():
+    with while_compiling(lambda: _compile_the_rest(runner, goal)) if traced else nullcontext():
         result = run_search(runner, settings, max_samples, folder)
     if result.index is None:
         return Tuned(result)
@@ -75,11 +75,12 @@ def tune_and_certify(
     return Tuned(result, trial, refinement, None if chosen is new else new.origin)
 
 
-def _compile_statistics(goal: Goal) -> None:
+def _compile_the_rest(runner: Runner, goal: Goal) -> None:
     half = np.array([0.5])
     bounds_at(goal, np.ones(1), half, half)
     clopper_pearson_lower(1, 1, 0.5)
     success_probability(1, 0.5, 0.5)
+    runner.prepare_linear_loop()
 
 
 def _same(one: Candidate, other: Candidate) -> bool:

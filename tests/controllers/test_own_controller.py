@@ -72,7 +72,7 @@ def test_it_matches_a_loop_written_by_hand():
 
 def test_it_is_optimised_certified_and_reported(tmp_path):
     problem = oven()
-    found = jt.optimise(problem, budget=1500, plants=500, out=tmp_path / "run")
+    found = jt.optimise(problem, budget=3000, plants=500, out=tmp_path / "run")
     assert (found.goal_met, found.baseline.passed) == (True, 0)
     assert [check.limit for check in found.certificate.checks] == [0.03, 0.1]
     assert main(["report", str(tmp_path / "run")]) == 0

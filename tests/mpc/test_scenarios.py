@@ -193,3 +193,10 @@ def test_simulate_refuses_an_unknown_scenario():
     problem = specified()
     with pytest.raises(jt.InputError, match="no scenario is named 'up'"):
         problem.simulate(problem.plant(), problem.baseline, scenario="up")
+
+
+def test_a_key_beside_the_list_is_never_ignored():
+    with pytest.raises(jt.InputError, match="steps would do nothing"):
+        MPCProblem(**TRACKING, scenario=TESTS, steps=7)
+    changed = MPCProblem(**TRACKING, scenario=TESTS).replace(steps=20)
+    assert [each.steps for each in form_of(changed).kernel.scenarios] == [20] * 3

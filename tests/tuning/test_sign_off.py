@@ -181,3 +181,19 @@ def test_descents_keep_the_safeguards_and_the_fleet_stable():
     assert [each.kept for each in found.safeguards] == [True] * 3
     assert found.certificate.unstable <= 5
     assert found.level < 0.95 * np.quantile(found.baseline.costs, 0.95)
+
+
+def test_to_certify_a_run_again_never_changes_its_controller(tmp_path):
+    """The baseline always passes, and the other controller costs less on all but 2% of plants."""
+    problem = jt.PythonProblem(
+        lambda rng: 1,
+        lambda rng: rng.uniform(),
+        lambda plant, controller: 2.0 * (plant < 0.02) if controller else 0.5,
+        lambda controller: 0.0,
+        baseline=0,
+    )
+    first = jt.optimise(problem, 1.0, budget=6000, plants=2000, out=tmp_path)
+    again = jt.optimise(problem, 1.0, budget=6000, plants=130, out=tmp_path)
+    assert (first.goal_met, again.goal_met) == (True, False)
+    assert again.certificate.passed < again.baseline.passed
+    assert again.controller == first.controller == 1

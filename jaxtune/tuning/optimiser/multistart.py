@@ -67,7 +67,7 @@ def descend_from(
 def _pulled_back(race: Race, ends: list[Entry], reserve: int) -> list[Entry]:
     """The best blend of the least costly end and a sound controller, if that end is not sound.
 
-    A descent sees only the cost, and may have left some plants unstable or broken a safeguard.
+    A penalty only discourages, so a descent may leave some plants unstable or a safeguard broken.
     """
     end = min(ends, key=lambda entry: float(np.median(entry.scores.costs)))
     standing = race.standing(end)

@@ -89,38 +89,42 @@ def search(
 
 
 def _evolve_in_turns(race: Race, freedom: Freedom, starts: list[Entry], reserve: int) -> None:
-    """Even turns go on from the best so far, and odd ones look elsewhere.
-
-    While the best misses the goal or is unstable, the odd turns let the safeguards give way.
-    """
     evaluator = race.evaluator
     for number in count():
-        best, before = race.finishers[0], evaluator.used
-        standing, start = race.standing(best), best
-        turn = Turn(1.0 if number % 2 or not number else 0.3, reserve, False, race.risk)
-        if not number and race.safeguards and not standing.is_sound:
-            turn = turn._replace(
-                reserve=reserve + int(_SHARE_FOR_RELAXING * (evaluator.left - reserve))
-            )
-        elif race.safeguards and (not standing.is_sound if number % 2 else standing.violation):
-            start = min(
-                race.finishers, key=lambda e: race.priorities.progress(race.standing(e), True)
-            )
-            turn = turn._replace(relaxed=True, sigma=0.5 if number % 2 else 0.3)
-        elif number % 2:
-            start = starts[(number + 1) // 2 % len(starts)]
-        elif number and any(race.standing(e).passes_less_than_baseline for e in race.finishers):
-            # The goal is out of reach, so it keeps to the plants that can pass.
-            turn = turn._replace(failing_share=_failing_share(race, best))
+        before = evaluator.used
+        start, turn = _next_turn(race, starts, number, reserve)
         parametrisation = freedom.around(evaluator.runner, start.candidate.controller)
-        evolve(race, parametrisation, start if turn.relaxed else best, turn)
+        evolve(race, parametrisation, start if turn.relaxed else race.finishers[0], turn)
         if evaluator.used == before and turn.reserve == reserve:
             return
 
 
-def _failing_share(race: Race, entry: Entry) -> float:
-    failed = np.mean(entry.scores.stable_costs > race.priorities.threshold)
-    return max(race.risk, float(failed)) if race.standing(entry).misses_goal else race.risk
+def _next_turn(race: Race, starts: list[Entry], number: int, reserve: int) -> tuple[Entry, Turn]:
+    """Where a run of CMA-ES starts, and how it goes.
+
+    Even turns go on from the best so far, and odd ones look elsewhere. But while the best misses
+    the goal or is unstable, the odd turns let the safeguards give way.
+    """
+    best, is_odd = race.finishers[0], number % 2 == 1
+    standing, wide = race.standing(best), Turn(1.0, reserve, False, race.risk)
+    may_need_relaxing = race.safeguards is not None and not standing.is_sound
+    if number == 0:
+        kept_back = int(_SHARE_FOR_RELAXING * (race.evaluator.left - reserve)) * may_need_relaxing
+        return best, wide._replace(reserve=reserve + kept_back)
+    if may_need_relaxing if is_odd else standing.violation:
+        nearest = min(
+            race.finishers, key=lambda e: race.priorities.progress(race.standing(e), True)
+        )
+        return nearest, wide._replace(relaxed=True, sigma=1.0 if is_odd else 0.3)
+    if is_odd:
+        return starts[(number + 1) // 2 % len(starts)], wide
+    narrow = wide._replace(sigma=0.3)
+    loses_passes = any(race.standing(each).passes_less_than_baseline for each in race.finishers)
+    if standing.misses_goal and loses_passes:
+        # The goal is out of reach, so the search keeps to the plants that can pass.
+        failed = np.mean(best.scores.stable_costs > race.priorities.threshold)
+        return best, narrow._replace(failing_share=max(race.risk, float(failed)))
+    return best, narrow
 
 
 def _most_within(race: Race, budget: float) -> int:
