@@ -145,6 +145,7 @@ def test_export_matches_scipy(jaxtune, saved, tmp_path, suffix):
     assert "must end in" in jaxtune(f"export {saved} k.xlsx", 2)[1]
 
 
+@pytest.mark.slow
 def test_optimise_goes_from_a_python_model_to_a_report_and_an_export(jaxtune, tmp_path):
     command = "tests.tracking.cases:with_functions --budget 300 --plants 100 --out run"
     record = jaxtune(f"optimize {command} --json")[0]

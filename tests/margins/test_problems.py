@@ -15,6 +15,7 @@ from jaxtune.mpc import MPCProblem, TrackingWeights, Weights
 from tests.margins.reference import reference
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 OVEN = {
     "form": "tracking",

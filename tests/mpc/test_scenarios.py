@@ -16,7 +16,7 @@ from jaxtune.mpc import MPCProblem
 from jaxtune.mpc.problem import form_of
 
 slow = pytest.mark.slow
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 TRACKING = {
     "form": "tracking",

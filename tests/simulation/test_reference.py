@@ -12,7 +12,7 @@ from jaxtune.problem import kernel_of
 from jaxtune.simulation import lockstep, reference, sequential
 from jaxtune.simulation.reuse.driver import CacheMode, run_with_reuse
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 YES, NO = np.array(True), np.array(False)
 
 
@@ -34,8 +34,13 @@ def tracking(rng, **changes):
     options |= {"reference": [[3, 1]], "disturbance": [[15, 0.3]]}
     return jt.mpc.MPCProblem(
         form="tracking",
-        parameters={"k": {"value": rng.uniform(2, 3), "relative": 0.05}},
-        G=f"k * exp(-{rng.uniform(0, 2)} * s) / (({rng.uniform(2, 6)} * s + 1) * (s + 1))",
+        # As parameters, so that every seed has the same compiled code.
+        parameters={
+            "k": {"value": rng.uniform(2, 3), "relative": 0.05},
+            "delay": rng.uniform(1, 2),
+            "lag": rng.uniform(2, 6),
+        },
+        G="k * exp(-delay * s) / ((lag * s + 1) * (s + 1))",
         Gd="1 / (3 * s + 1)",
         measured_disturbances=[0],
         dt=1,

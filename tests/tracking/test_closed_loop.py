@@ -174,7 +174,8 @@ def test_equations_are_trimmed_linearised_and_integrated(model):
     assert_same(problem.simulate(problem.plant(k=1.1), WEIGHTS), expected, trim[0] ** 2, 1)
 
 
-@pytest.mark.parametrize("name", ["lag", pytest.param("tanks", marks=slow)])
+@slow
+@pytest.mark.parametrize("name", ["lag", "tanks"])
 def test_gradients_in_the_weights_and_the_parameters_match_finite_differences(name):
     problem, key, value = {
         "lag": lambda: (lag(slew=0.2, y_max=1.01, control_horizon=3, noise=0.01), "delay", 1.6),
