@@ -143,6 +143,7 @@ reference = [[0, 1]]
 """
 
 
+@pytest.mark.slow
 def test_commands_on_a_run_say_that_its_problem_file_has_changed(jaxtune, tmp_path):
     def warnings():
         commands = "certify run --plants 90", "report run", "export run c.json"

@@ -114,6 +114,7 @@ def test_a_table_of_set_points_that_could_be_misread_is_refused(read, table, mes
         read(TWO_LOOPS, table)
 
 
+@pytest.mark.slow
 def test_the_summary_says_what_was_read(read):
     problem = read(TWO_LOOPS, "time,status,r,level\n8:00:00,OK,80,1\n8:00:20,OK,90,2")
     assert dict(jt.tune(problem, 1, max_samples=1).lines())["Problem"].endswith(

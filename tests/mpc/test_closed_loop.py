@@ -88,6 +88,7 @@ def test_slew_holds_on_the_absolute_input_across_a_mode_change():
     assert_allclose(run.u[29:31, 0], [-0.6, -0.3])
 
 
+@pytest.mark.slow
 def test_badly_scaled_signals_agree_with_a_well_scaled_copy():
     spec, x, u = random_spec(2, 3, 2, 5), np.array([1e5, 1e-3, 1.0]), np.array([1.0, 1e3])
     weights = Weights(np.eye(3), 0.5 * np.eye(2))
@@ -111,6 +112,7 @@ def test_a_step_with_no_possible_input_is_a_reported_failure(caplog):
     assert "in 2 a solver" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_diverging_plant_or_useless_weights_cost_infinity():
     problem = MPCProblem(**cart())
     plants, weights = draws(problem, 3)

@@ -118,6 +118,7 @@ def test_octave_runs_the_closed_loop_from_the_export(case, step, tmp_path):
     assert_allclose(octave(script, tmp_path), run.u[:, 0], atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_mat_file_has_columns_and_doubles_beside_the_released_variables(tmp_path):
     problem, weights, _ = regulator()
     jt.mpc.export(problem, weights, tmp_path / "a.mat", jt.certify(problem, weights, 99, 90))

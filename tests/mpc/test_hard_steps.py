@@ -33,6 +33,7 @@ def test_a_runaway_state_saturates_the_input(x):
     st.sampled_from([1e-9, 1.0, 1e9]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_with_one_state_the_mpc_is_the_clipped_lqr(a, exponent, r, unit, x64):
     x, R = 10**exponent, np.array([[10**r]])
     P = solve_discrete_are([[a]], [[1]], [[1]], R)

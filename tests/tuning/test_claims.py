@@ -218,6 +218,7 @@ UNUSED = {"table": {"Mass": [1.0, 2.0], "serial": [7, 8]}, "mass": 1, "half": "m
         lambda: jt.mpc.MPCProblem(A=0.9, B="half", parameters=UNUSED, steps=9, x0=1),
     ],
 )
+@pytest.mark.slow
 def test_a_parameter_that_varies_and_reaches_nothing_is_named(make):
     with pytest.warns(jt.JaxtuneWarning, match="Mass varies.*Did you mean 'mass'") as caught:
         problem = make()
