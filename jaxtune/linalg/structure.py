@@ -93,6 +93,6 @@ def reciprocal(sizes: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
 def connected(A: Float[np.ndarray, "n n"], B: Float[np.ndarray, "n m"]) -> Bool[np.ndarray, " n"]:
     """The states to which a chain of non-zero entries leads from an input."""
     reached = np.asarray(B.any(axis=1))
-    for _ in range(len(A)):
-        reached = reached | A[:, reached].any(axis=1)
+    while (new := A[:, reached].any(axis=1) & ~reached).any():
+        reached = reached | new
     return reached

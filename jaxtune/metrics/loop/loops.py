@@ -9,12 +9,13 @@ The controller has the minus sign of the feedback in it, so the sensitivity at t
 `inv(I - K P)`.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtune.controllers.interface import LinearController
+from jaxtune.linalg.structure import connected
 from jaxtune.plants.open_loop import OpenLoop
 
 Stacked = TypeVar("Stacked", bound=tuple)
@@ -52,15 +53,8 @@ def without_idle_states(controllers: LinearController) -> LinearController:
     """Without those that no measurement reaches, as in feed-forward, or that no input uses."""
     A, B, C, D = (np.asarray(matrix) for matrix in controllers)
     links = np.asarray(A.any(axis=0))
-    kept = _reached(links, B.any(axis=(0, 2))) & _reached(links.T, C.any(axis=(0, 1)))
+    kept = connected(links, np.hstack(list(B))) & connected(links.T, np.vstack(list(C)).T)
     return LinearController(A[:, kept][:, :, kept], B[:, kept], C[:, :, kept], D)
-
-
-def _reached(links: Bool[np.ndarray, "n n"], first: Any) -> Bool[np.ndarray, " n"]:
-    reached, before = first, np.zeros_like(first)
-    while (reached != before).any():
-        reached, before = reached | links[:, reached].any(axis=1), reached
-    return reached
 
 
 class Channels(NamedTuple):
