@@ -26,7 +26,7 @@ from jaxtune.engine.placement import usable_cores
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.leaves import item
-from jaxtune.mpc.problem import definition_of
+from jaxtune.mpc.closed_loop_problem import definition_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 
 TOLERANCE = 1e-6

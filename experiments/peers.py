@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import block_diag, solve_discrete_are
 
 import jaxtune as jt
-from jaxtune.mpc.problem import definition_of, form_of
+from jaxtune.mpc.closed_loop_problem import definition_of, form_of
 from jaxtune.mpc.unit_kernel import UnitKernel
 from jaxtune.qp.boxosqp import import_boxosqp
 

@@ -1,6 +1,7 @@
 """The errors and the warning that jaxtune raises, and checks of plain numbers."""
 
 import math
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -49,6 +50,19 @@ def blamed_on(place: str, about: str = "") -> Iterator[None]:
         if not place or about not in str(error):
             raise
         raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def renamed(table: str, new_name: str, keys: Collection[str] | None = None) -> Iterator[None]:
+    """For checks that serve two tables: `table.key` in a message becomes `new_name.key`."""
+
+    def with_new_name(found: re.Match) -> str:
+        return f"{new_name}.{found[1]}" if keys is None or found[1] in keys else found[0]
+
+    try:
+        yield
+    except InputError as error:
+        raise InputError(re.sub(rf"\b{table}\.(\w+)", with_new_name, str(error))) from None
 
 
 def nearest(word: str, known: Collection[str]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtune.errors import InputError, nearest, whole_number
+from jaxtune.keys import label
 
 MOST_STATES = 200
 MOST_INPUTS = 100
@@ -16,63 +17,6 @@ MOST_MODES = 10_000
 MOST_HORIZON = 500
 MOST_STEPS = 1_000_000
 MOST_SCENARIOS = 50
-
-_BOTH = {
-    "model": "A B C dt continuous x_trim u_trim state_names input_names output_names "
-    "Bd states inputs disturbances dxdt outputs d_trim disturbance_names",
-    "uncertainty": "relative A_std B_std",
-    "mpc": "form horizon u_min u_max slew solver",
-    "scenario": "steps x0 u0 disturbance noise disturbance_noise",
-    "search": "u_scale",
-    "goal": "threshold risk",
-}
-_OWN = {
-    "regulator": {
-        "mpc": "x_min x_max M f E h",
-        "scenario": "modes",
-        "search": "q_mean r_mean x_scale",
-    },
-    "tracking": {
-        "model": "G Gd measured_outputs measured_disturbances y_trim",
-        "mpc": "control_horizon tracked_outputs offset_model preview y_min y_max slack_weight",
-        "scenario": "reference",
-        "search": "y_scale",
-    },
-}
-# With any of these, a regulator's plants are `Unit`s, as the tracking form's always are.
-UNIT_KEYS = (
-    *("Bd", "states", "inputs", "disturbances", "dxdt", "outputs", "d_trim", "disturbance_names"),
-    *("disturbance", "noise", "disturbance_noise"),
-)
-FORMS = tuple(_OWN)
-# The keys of each table of a problem file, for each form.
-TABLES = {
-    form: {table: f"{keys} {own.get(table, '')}".split() for table, keys in _BOTH.items()}
-    for form, own in _OWN.items()
-}
-TABLE_OF = {key: t for tables in TABLES.values() for t, keys in tables.items() for key in keys}
-FORM_OF = {key: form for form, own in _OWN.items() for keys in own.values() for key in keys.split()}
-FORM_OF |= {"ranges": "tracking", "plant_step": "regulator"}
-
-
-def unknown_key(field: str, key: str, known: list[str], form: str) -> InputError:
-    """For a `key` that a table of this `form` does not have."""
-    if FORM_OF.get(key, form) != form:
-        return wrong_form(field, FORM_OF[key])
-    hint = f"It belongs under [{TABLE_OF[key]}]." if key in TABLE_OF else nearest(key, known)
-    return InputError(f"Unknown key '{field}'. {hint}")
-
-
-def wrong_form(field: str, form: str) -> InputError:
-    """For a key that only `form` has."""
-    return InputError(
-        f'{field} belongs to the {form} form. Set form = "{form}" under [mpc], or leave it out.'
-    )
-
-
-def label(key: str) -> str:
-    """A key with its table, as a problem file has it."""
-    return f"{TABLE_OF[key]}.{key}" if key in TABLE_OF else key
 
 
 def numbers(key: str, value: Any, *, infinite: bool = False) -> Float[np.ndarray, "..."]:

@@ -1,7 +1,7 @@
-"""The arguments of an `MPCProblem`, on their way to the parts that check and use them."""
+"""The arguments of an MPC or PID problem, on their way to the parts that check and use them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -12,97 +12,110 @@ class ProblemArguments:
     """As the user gave them, so an `Any` may be numbers, expressions, a function or a system."""
 
     # The problem
-    name: str
-    form: str
-    parameters: Any
-    spec: Any
-    scenario: Any
-    baseline: Any
-    threshold: float | None
-    risk: float
+    name: str = "MPC"
+    form: str = "regulator"
+    parameters: Any = None
+    plant: Any = None
+    spec: Any = None
+    scenario: Any = None
+    baseline: Any = None
+    threshold: float | None = None
+    risk: float = 0.05
 
     # [model]
-    A: Any
-    B: Any
-    C: Any
-    Bd: Any
-    G: Any
-    Gd: Any
-    dxdt: Any
-    outputs: Any
-    states: Any
-    inputs: Any
-    disturbances: Any
-    dt: float | None
-    continuous: bool
-    x_trim: Any
-    u_trim: Any
-    y_trim: Any
-    d_trim: Any
-    measured_outputs: Any
-    measured_disturbances: Any
-    state_names: list[str] | None
-    input_names: list[str] | None
-    output_names: list[str] | None
-    disturbance_names: list[str] | None
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    Bd: Any = None
+    G: Any = None
+    Gd: Any = None
+    dxdt: Any = None
+    intermediates: Any = None
+    outputs: Any = None
+    states: Any = None
+    inputs: Any = None
+    disturbances: Any = None
+    dt: float | None = None
+    continuous: bool = False
+    x_trim: Any = 0.0
+    u_trim: Any = 0.0
+    y_trim: Any = 0.0
+    d_trim: Any = 0.0
+    measured_outputs: Any = None
+    measured_disturbances: Any = None
+    state_names: list[str] | None = None
+    input_names: list[str] | None = None
+    output_names: list[str] | None = None
+    disturbance_names: list[str] | None = None
 
     # [uncertainty]
-    relative: float
-    A_std: Any
-    B_std: Any
+    relative: float = 0.0
+    A_std: Any = 0.0
+    B_std: Any = 0.0
 
     # [mpc]
-    horizon: int
-    control_horizon: int | None
-    solver: str
-    u_min: Any
-    u_max: Any
-    slew: Any
-    x_min: Any
-    x_max: Any
-    y_min: Any
-    y_max: Any
-    M: Any
-    f: Any
-    E: Any
-    h: Any
-    slack_weight: float
-    tracked_outputs: Any
-    preview: bool
-    offset_model: str | None
+    horizon: int = 10
+    control_horizon: int | None = None
+    solver: str = "active-set"
+    u_min: Any = None
+    u_max: Any = None
+    slew: Any = None
+    x_min: Any = None
+    x_max: Any = None
+    y_min: Any = None
+    y_max: Any = None
+    M: Any = None
+    f: Any = None
+    E: Any = None
+    h: Any = None
+    slack_weight: float = 1e5
+    tracked_outputs: Any = None
+    preview: bool = False
+    offset_model: str | None = None
 
     # [scenario]
-    steps: Any
-    modes: Any
-    x0: Any
-    u0: Any
-    reference: Any
-    disturbance: Any
-    noise: Any
-    disturbance_noise: Any
+    steps: Any = None
+    modes: Any = 0
+    x0: Any = None
+    u0: Any = None
+    reference: Any = None
+    disturbance: Any = None
+    noise: Any = 0.0
+    disturbance_noise: Any = 0.0
 
     # [search]
-    q_mean: float
-    r_mean: float
-    x_scale: Any
-    u_scale: Any
-    y_scale: Any
-    ranges: Any
+    q_mean: float = 1.0
+    r_mean: float = 0.01
+    x_scale: Any = 1.0
+    u_scale: Any = 1.0
+    y_scale: Any = 1.0
+    ranges: Any = None
 
     # Parts that the user replaces
-    sample_plant: Callable[[PRNGKeyArray], PyTree] | None
-    fleet: PyTree
-    sample_controller: Callable[[PRNGKeyArray], Any] | None
-    trajectory_cost: Callable[[Any], Float[Array, ""]] | None
-    plant_step: Callable[[PyTree, Array, Array, Array], Array] | None
-    nominal_plant: PyTree
-    nominal_plants: PyTree
+    sample_plant: Callable[[PRNGKeyArray], PyTree] | None = None
+    fleet: PyTree = None
+    sample_controller: Callable[[PRNGKeyArray], Any] | None = None
+    trajectory_cost: Callable[[Any], Float[Array, ""]] | None = None
+    plant_step: Callable[[PyTree, Array, Array, Array], Array] | None = None
+    nominal_plant: PyTree = None
+    nominal_plants: PyTree = None
 
-    @staticmethod
-    def only(**values: Any) -> "ProblemArguments":
-        """With None for all the others."""
-        unset: dict[str, Any] = {field.name: None for field in fields(ProblemArguments)}
-        return ProblemArguments(**unset | values)
+    @property
+    def set_keys(self) -> set[str]:
+        """The arguments that differ from their defaults."""
+        plain = (type(None), bool, int, float, str)
+        return {
+            key
+            for key, value in vars(self).items()
+            if not (isinstance(value, plain) and value == _DEFAULTS[key])
+        }
+
+    def without(self, keys: Iterable[str]) -> "ProblemArguments":
+        """With the default for each of these `keys`."""
+        return replace(self, **{key: _DEFAULTS[key] for key in keys})
 
     def value_of(self, key: str) -> Any:
         return getattr(self, key)
+
+
+_DEFAULTS = vars(ProblemArguments())

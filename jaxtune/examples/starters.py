@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxtune.examples.mpc_problems import FOLDER
-from jaxtune.fields import TABLES, UNIT_KEYS
+from jaxtune.keys import TABLES, UNIT_KEYS
 from jaxtune.mpc import MPCProblem
-from jaxtune.mpc.problem import definition_of
+from jaxtune.mpc.closed_loop_problem import definition_of
 
 _INTRODUCTION = """\
 # A jaxtune problem file. `jaxtune optimise FILE` finds weights, and `jaxtune tune FILE` is the

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxtune.errors import InputError
-from jaxtune.fields import in_order, index_of, is_by_name, label
+from jaxtune.fields import in_order, index_of, is_by_name
+from jaxtune.keys import label
 from jaxtune.plants.parameters import UNITS, is_table
 from jaxtune.problem_arguments import ProblemArguments
 
@@ -48,14 +49,28 @@ def names_of(given: Mapping[str, Any], kind: str) -> tuple[list[str], list[str]]
     return labels or symbols, symbols
 
 
+def measures_states(given: Mapping[str, Any]) -> bool:
+    return given.get("form", "regulator") == "regulator"
+
+
+def owner_of(key: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The table whose signals a key's entries stand for. The first state is the plant's."""
+    plant = given.get("plant")
+    if key != "x0" or not isinstance(plant, Mapping):
+        return given
+    has_own_states = bool(plant.keys() & {"states", "state_names"})
+    return {"x_trim": 0.0, **plant} if has_own_states else {**given, **plant}
+
+
 def ordered_arguments(given: ProblemArguments) -> dict[str, Any]:
     """Those that were given by name, as lists; and a table of units without its labels."""
     found: dict[str, Any] = {}
     for key, (kind, default) in _KEYS.items():
         if not is_by_name(given.value_of(key)):
             continue
-        kind = "state" if key == "noise" and given.form == "regulator" else kind
-        labels, symbols = names_of(vars(given), kind)
+        kind = "state" if key == "noise" and measures_states(vars(given)) else kind
+        owner = owner_of(key, vars(given) | found)
+        labels, symbols = names_of(owner, kind)
         if not labels:
             raise InputError(
                 f"{label(key)} goes by name, but the {kind}s have none. Set model.{kind}_names, or "
@@ -65,9 +80,7 @@ def ordered_arguments(given: ProblemArguments) -> dict[str, Any]:
             field, listed = label("measured_outputs"), np.ravel(np.array(measured, object))
             places = [index_of(field, each, labels, symbols) for each in listed]
             labels, symbols = ([names[i] for i in places if names] for names in (labels, symbols))
-        defaults = np.array(
-            default if default is not None else (vars(given) | found)[f"{key[0]}_trim"], object
-        )
+        defaults = np.array(owner[f"{key[0]}_trim"] if default is None else default, object)
         if default is None and len(given.value_of(key)) == len(labels):
             defaults = np.zeros(())
         elif defaults.shape not in ((), (len(labels),)):

@@ -10,7 +10,8 @@ from jaxtune.controllers.mpc.parametric_qp import ParametricQP
 from jaxtune.controllers.mpc.step_qp import Constraints
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.tracking.prediction import dead_stages
-from jaxtune.mpc.problem import MPCProblem, form_of
+from jaxtune.mpc.closed_loop_problem import form_of
+from jaxtune.mpc.problem import MPCProblem
 from jaxtune.mpc.regulator import tuned as regulator
 from jaxtune.mpc.tracking import tuned as tracking
 

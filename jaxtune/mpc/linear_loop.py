@@ -80,7 +80,8 @@ class MPCLinearLoop(NamedTuple):
             if self.sensors.of_outputs is not None:
                 return found.seen_through(self.sensors.of_outputs)
             assert isinstance(found, StateSpace)
-            return found._replace(C=jnp.eye(len(x)))
+            states = self.sensors.states
+            return found._replace(C=jnp.eye(len(x)) if states is None else jnp.asarray(states))
 
         return jax.vmap(at)(x, u, d, jnp.asarray(modes)[self.points.trim_of_point])
 

@@ -7,38 +7,29 @@ from typing import Any
 import numpy as np
 
 from jaxtune.controllers.weights import TrackingWeights
-from jaxtune.errors import InputError, blamed_on, nearest, one_of
-from jaxtune.fields import (
-    FORM_OF,
-    FORMS,
-    TABLE_OF,
-    TABLES,
-    counted,
-    label,
-    matrices,
-    numbers,
-    wrong_form,
-)
+from jaxtune.errors import InputError, blamed_on, renamed
+from jaxtune.fields import counted, matrices, numbers
 from jaxtune.files import references
 from jaxtune.files.columns import NamedTable
 from jaxtune.files.expressions import FUNCTIONS, NAME
 from jaxtune.files.references import Wanted, is_reference
 from jaxtune.files.toml import matlab_matrix, read_toml
 from jaxtune.files.units import parameters_of
-from jaxtune.mpc.by_name import names_of
-from jaxtune.mpc.problem import MPCProblem, note_tables
+from jaxtune.keys import FORMS, TABLES, choice, label, refuse_unknown_key
+from jaxtune.mpc.by_name import measures_states, names_of, owner_of
+from jaxtune.mpc.closed_loop_problem import note_tables
+from jaxtune.mpc.problem import MPCProblem
 from jaxtune.mpc.scenario_list import in_scenario
 from jaxtune.plants.parameters import UNITS
 from jaxtune.plants.parametric_arrays import has_text
 from jaxtune.scenarios.signal_tables import STEP_NAMES, TIME_NAMES
 
-_WHOLE = ("name", "parameters", "baseline", "spec")
+_WHOLE = ("name", "parameters", "baseline", "spec", "plant")
 # Keys that a file has in a table, and that are not arguments of the same name.
 _IN_FILES: dict[str, dict[str, Any]] = {
     "regulator": {"scenario": ["schedule"]},
     "tracking": {"search": TrackingWeights._fields},
 }
-_FORM_OF = FORM_OF | {"schedule": "regulator"} | dict.fromkeys(TrackingWeights._fields, "tracking")
 
 # Each key's shape in one mode, in an order in which earlier keys settle the sizes of later ones.
 _SHAPES = {
@@ -63,6 +54,8 @@ def load(path: str | PathLike, **changes: Any) -> MPCProblem:
         given: dict[str, Any] = {"name": path.stem} | _flattened(document, changes.get("form"))
         notes = _read_tables(given, path.parent, changes)
         _read_arrays(given, path.parent)
+        if isinstance(given.get("plant"), dict):
+            _read_own_arrays("plant", given["plant"], given, path.parent)
         for scenario in given.get("scenario", ()):
             notes += _read_scenario(scenario, given, path.parent, changes)
         problem = MPCProblem(**given | changes)
@@ -73,7 +66,7 @@ def load(path: str | PathLike, **changes: Any) -> MPCProblem:
 def _flattened(document: dict[str, Any], form: str | None) -> dict[str, Any]:
     if form is None and isinstance(document.get("mpc"), dict):
         form = document["mpc"].get("form")
-    form = one_of("mpc.form", form or FORMS[0], FORMS)
+    form = choice("form", form or FORMS[0], FORMS)
     tables = {t: [*keys, *_IN_FILES[form].get(t, ())] for t, keys in TABLES[form].items()}
     given = {}
     for table, content in document.items():
@@ -82,12 +75,12 @@ def _flattened(document: dict[str, Any], form: str | None) -> dict[str, Any]:
         elif table in _WHOLE:
             given[table] = content
         elif table not in tables:
-            raise _unknown(table, table, [*_WHOLE, *tables], form)
+            refuse_unknown_key(table, table, [*_WHOLE, *tables], form)
         elif not isinstance(content, dict):
             raise InputError(f"'{table}' must be a table. Start it with the line [{table}].")
         else:
             for key in (key for key in content if key not in tables[table]):
-                raise _unknown(f"{table}.{key}", key, tables[table], form)
+                refuse_unknown_key(f"{table}.{key}", key, tables[table], form)
             given |= content
     ranges = {name: given.pop(name) for name in TrackingWeights._fields if name in given}
     return given | ({"ranges": ranges} if ranges else {})
@@ -110,26 +103,11 @@ def _read_scenario(
     whole = given | {key: scenario.pop(key) for key in known if key in scenario}
     with in_scenario(scenario.get("name")):
         for key in scenario.keys() - {"name"}:
-            raise _unknown(f"scenario.{key}", key, known, form)
+            refuse_unknown_key(f"scenario.{key}", key, known, form)
         notes = _read_tables(whole, folder, changes)
         _read_arrays(whole, folder)
     scenario |= {key: whole[key] for key in known if key in whole}
     return notes
-
-
-def _unknown(field: str, key: str, known: list[str], form: str) -> InputError:
-    if _FORM_OF.get(key, form) != form:
-        return wrong_form(field, _FORM_OF[key])
-    hint = nearest(key, known)
-    if key == "D":
-        hint = "The outputs are C x, with no direct feed-through. Leave D out."
-    elif key in TABLE_OF:
-        hint = f"It belongs under [{TABLE_OF[key]}]."
-    elif key == "name":
-        hint = "It belongs above the first table."
-    elif key in (*TrackingWeights._fields, "Q", "R"):
-        hint = "The weights in use today belong under [baseline]."
-    return InputError(f"Unknown key '{field}'. {hint}")
 
 
 def _read_tables(given: dict[str, Any], folder: Path, changes: dict[str, Any]) -> list[str]:
@@ -187,12 +165,27 @@ def _names_in_use(given: dict[str, Any]) -> set[str]:
         )
         return set().union(*map(words, items))
 
-    keys = (*_SHAPES, "G", "Gd", "dxdt", "outputs", "reference", "disturbance", "parameters")
-    in_scenarios = [list(map(each.get, keys)) for each in given.get("scenario") or ()]
-    signals = words([given.get(kind) for kind in ("states", "inputs", "disturbances")])
-    used = words([*map(given.get, keys), in_scenarios])
+    keys = (*_SHAPES, "G", "Gd", "dxdt", "intermediates", "outputs", "parameters")
+    keys += ("reference", "disturbance")
+    parts = [given, given.get("plant"), *(given.get("scenario") or ())]
+    tables = [each for each in parts if isinstance(each, dict)]
+    signals = words([each.get(k) for each in tables for k in ("states", "inputs", "disturbances")])
+    for each in tables:
+        signals |= set(each["intermediates"] if isinstance(each.get("intermediates"), dict) else ())
+    used = words([each.get(key) for each in tables for key in keys])
     own = given["parameters"] if isinstance(given["parameters"], dict) else {}
     return (used | set(own)) - signals - {"s", "e", *FUNCTIONS}
+
+
+def _read_own_arrays(
+    field: str, table: dict[str, Any], given: dict[str, Any], folder: Path
+) -> None:
+    """Of a `table` that has some keys of [model], and its names of inputs and outputs."""
+    names = {key: given.get(key) for key in ("input_names", "output_names", "disturbance_names")}
+    whole = names | table | {"form": "tracking"}
+    with renamed("model", field):
+        _read_arrays(whole, folder)
+    table |= {key: whole[key] for key in table if key in _SHAPES}
 
 
 def _read_arrays(given: dict[str, Any], folder: Path) -> None:
@@ -202,10 +195,12 @@ def _read_arrays(given: dict[str, Any], folder: Path) -> None:
         holder = given.get(table) if table else given
         if not isinstance(holder, dict) or holder.get(key) is None:
             continue
-        wanted = Wanted(tuple(map(sizes.get, letters)), sizes.get("modes"), square=letters == "nn")
         kinds = [_KIND_OF.get(field, _KIND_OF.get(letter)) for letter in letters]
-        kinds = ["state"] if field == "noise" and given.get("form") != "tracking" else kinds
-        wanted = wanted._replace(names=tuple(names_of(given, kind)[0] for kind in kinds if kind))
+        kinds = ["state"] if field == "noise" and measures_states(given) else kinds
+        owner = owner_of(key, given)
+        known = tuple(sizes.get(letter) if owner is given else None for letter in letters)
+        wanted = Wanted(known, sizes.get("modes"), square=letters == "nn")
+        wanted = wanted._replace(names=tuple(names_of(owner, kind)[0] for kind in kinds if kind))
         with blamed_on(label(field)):
             holder[key] = _resolved(holder[key], folder, wanted)
         if field in ("A", "B", "C", "M", "E"):

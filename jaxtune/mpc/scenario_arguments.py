@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtune.errors import InputError
-from jaxtune.fields import counted, label, numbers, vector
+from jaxtune.fields import counted, numbers, vector
+from jaxtune.keys import label
+from jaxtune.mpc.scenario_list import NamedScenario
 from jaxtune.plants.definition import NamedModel
+from jaxtune.plants.interface import Trim
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import ParametricArray, nominal, parametric_array
 from jaxtune.plants.system_fleet import has_systems
@@ -18,7 +21,8 @@ from jaxtune.scenarios.signal_tables import SignalNames, has_names, rows_by_name
 class ScenarioLayout(NamedTuple):
     """The signals that a scenario has to supply."""
 
-    named: NamedModel
+    named: NamedModel  # the plant
+    model_trim: Trim  # the controller's, whose outputs are the set-points until a table begins
     tracked_outputs: list[int]
     measurements: int
     has_linear_plants: bool
@@ -95,3 +99,8 @@ def first_state(
 ) -> ParametricArray:
     found = parametric_array("x0", trim if given.x0 is None else given.x0, parameters)
     return found.shaped(vector("x0", found.nominal, len(trim)))
+
+
+def any_first_state(scenarios: list[NamedScenario]) -> Any:
+    """So that a plant with no states of the user's can refuse it."""
+    return next((each.given.x0 for each in scenarios if each.given.x0 is not None), None)

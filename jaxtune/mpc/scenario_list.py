@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxtune.errors import InputError, blamed_on
-from jaxtune.fields import MOST_SCENARIOS, TABLES, unknown_key
+from jaxtune.fields import MOST_SCENARIOS
+from jaxtune.keys import TABLES, refuse_unknown_key
 from jaxtune.mpc.by_name import ordered_arguments
 from jaxtune.problem_arguments import ProblemArguments
 
@@ -46,21 +47,21 @@ def named_scenarios(given: ProblemArguments) -> list[NamedScenario]:
         own = {key: value for key, value in table.items() if key != "name"}
         with in_scenario(name):
             for key in (key for key in own if key not in known):
-                raise unknown_key(f"scenario.{key}", key, [*known, "name"], given.form)
+                refuse_unknown_key(f"scenario.{key}", key, [*known, "name"], given.form)
             arguments = replace(given, **own)
             arguments = replace(arguments, **ordered_arguments(arguments))
         found.append(NamedScenario(name, arguments))
-    return found
-
-
-def refuse_unused_keys(given: ProblemArguments, set_keys: set[str]) -> None:
-    """A key beside the list does nothing if every scenario has its own."""
-    tables = _as_list(given.scenario)
-    for key in sorted(set_keys):
-        if tables and key != "name" and all(key in table for table in tables):
+    for key in sorted(given.set_keys & set(known)):
+        if all(key in table for table in tables):
             raise InputError(
                 f"{key} would do nothing, as each scenario has its own. Leave one out."
             )
+    return found
+
+
+def set_keys_of(scenarios: list[NamedScenario]) -> set[str]:
+    """The arguments that differ from their defaults in any scenario."""
+    return set().union(*(each.given.set_keys for each in scenarios))
 
 
 def without_keys(scenarios: Any, keys: Collection[str]) -> Any:

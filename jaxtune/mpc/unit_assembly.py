@@ -14,18 +14,19 @@ from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError
 from jaxtune.estimators.interface import Observation
-from jaxtune.fields import TABLES
+from jaxtune.keys import TABLES
 from jaxtune.metrics.loop.loops import Channels
 from jaxtune.metrics.requirements import Requirements
 from jaxtune.metrics.specifications import ProblemOutline, Signals, define_requirements
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
 from jaxtune.mpc.linear_loop import LoopPoints, inside
 from jaxtune.mpc.scenario_arguments import ScenarioLayout
-from jaxtune.mpc.scenario_list import NamedScenario
+from jaxtune.mpc.scenario_list import NamedScenario, set_keys_of
 from jaxtune.mpc.unit_kernel import UnitKernel
 from jaxtune.mpc.unit_scenarios import Start, UnitScenarios, unit_scenarios
 from jaxtune.plants.interface import OperatingPoint, PlantFamily
 from jaxtune.plants.parameters import Parameters
+from jaxtune.plants.plant_and_model import plant_as_table
 from jaxtune.plants.records import Plant, Unit
 from jaxtune.plants.sampling import FleetSampler, UnitSampler
 from jaxtune.plants.sensors import Sensors
@@ -34,7 +35,7 @@ from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import BuiltInSampler, Space
 from jaxtune.problem_arguments import ProblemArguments
 
-_NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants")
+_NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants", "plant")
 
 
 class ControllerDesign(NamedTuple):
@@ -68,7 +69,6 @@ class _Fleet(NamedTuple):
 
 def unit_form(
     given: ProblemArguments,
-    set_keys: set[str],
     named: list[NamedScenario],
     parameters: Parameters,
     layout: ScenarioLayout,
@@ -99,7 +99,7 @@ def unit_form(
         sensors=design.sensors,
         family=fleet.family,
         parameters=parameters,
-        trim=model.trim,
+        trim=model.trim._replace(y=layout.model_trim.y),
         y_scale=design.y_scale,
         tracked=tuple(layout.tracked_outputs),
         M=design.M,
@@ -124,19 +124,19 @@ def unit_form(
         measures=measures,
         plant=fleet.sampler.quiet,
         controller=partial(design.tuned, kernel),
-        data=_saved_data(given, set_keys, scenarios.named, fleet),
+        data=_saved_data(given, scenarios.named, fleet),
         warnings=warnings,
         tables=listing_note(kernel.listing, parameters if is_table else None) + scenarios.notes,
     )
 
 
 def _loop_points(layout: ScenarioLayout, design: ControllerDesign, scenarios: int) -> LoopPoints:
-    (x, u, d, y), sensors = layout.named.model.trim, design.sensors
+    (x, u, d, _), sensors, y = layout.named.model.trim, design.sensors, layout.model_trim.y
     inputs, reference, mode = design.signals["input"], y[layout.tracked_outputs], np.int32(0)
     trim = OperatingPoint(x, inside(u, inputs.lower[0], inputs.upper[0]), d, mode)
     observation = Observation._make(
         [
-            x if sensors.of_outputs is None else sensors.of_outputs @ y,
+            layout.model_trim.x if sensors.of_outputs is None else sensors.of_outputs @ y,
             reference,
             np.tile(reference, layout.preview_stages) if layout.preview_stages else None,
             d[:0] if sensors.of_disturbances is None else d @ sensors.of_disturbances,
@@ -191,18 +191,20 @@ def _fleet(
 
 
 def _saved_data(
-    given: ProblemArguments, set_keys: set[str], scenarios: list[NamedScenario], fleet: _Fleet
+    given: ProblemArguments, scenarios: list[NamedScenario], fleet: _Fleet
 ) -> dict[str, Any]:
     def data_of(arguments: ProblemArguments, keys: set[str]) -> dict[str, Any]:
         values = {key: arguments.value_of(key) for key in sorted(keys)}
         return {key: as_data(value) for key, value in values.items() if not callable(value)}
 
+    set_keys = set_keys_of(scenarios) | {"form"}
     if given.scenario is None:
         data = data_of(scenarios[0].given, set_keys - {*_NOT_DATA})
     else:
         own = set_keys & set(TABLES[given.form]["scenario"])
         data = data_of(given, set_keys - {*_NOT_DATA, *own, "scenario"})
         data["scenario"] = [{"name": each.name} | data_of(each.given, own) for each in scenarios]
+    data |= {} if given.plant is None else {"plant": as_data(plant_as_table(given))}
     data |= {"fleet": fleet.listed.plants} if fleet.listed else {}
     if fleet.systems is not None:
         data |= fleet.systems.data

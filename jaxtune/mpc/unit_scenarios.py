@@ -60,7 +60,7 @@ def unit_scenarios(
                     noises[key].append(np.tile(std, (steps, 1)))
             profiles = {}
             for key, trim, ahead in (
-                ("reference", model.trim.y[layout.tracked_outputs], layout.preview_stages),
+                ("reference", layout.model_trim.y[layout.tracked_outputs], layout.preview_stages),
                 ("disturbance", model.trim.d, 0),
             ):
                 rows = given.value_of(key)

@@ -1,15 +1,19 @@
 """From the arguments to a `Model`, whichever way the plant is written."""
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sized
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from jaxtune import fields
 from jaxtune.errors import InputError, positive_number, whole_number
-from jaxtune.fields import check_signals, label
+from jaxtune.fields import check_signals
+from jaxtune.keys import DYNAMICS_KEYS, label
 from jaxtune.plants.equations.model import equations
 from jaxtune.plants.interface import Model
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.state_space import state_space
+from jaxtune.plants.systems import is_system, tracking_arguments
 from jaxtune.plants.transfer.model import transfer
 from jaxtune.problem_arguments import ProblemArguments
 
@@ -17,7 +21,10 @@ from jaxtune.problem_arguments import ProblemArguments
 _WAYS = {
     "A": (state_space, "B C Bd x_trim x0 continuous relative A_std B_std state_names"),
     "G": (transfer, "Gd y_trim continuous"),
-    "dxdt": (equations, "states inputs disturbances outputs x_trim x0 continuous state_names"),
+    "dxdt": (
+        equations,
+        "states inputs disturbances intermediates outputs x_trim x0 continuous state_names",
+    ),
 }
 
 _LETTERS = {"state": "x", "input": "u", "disturbance": "d", "output": "y"}
@@ -31,9 +38,30 @@ class NamedModel(NamedTuple):
     labels: dict[str, list[str]]
     symbols: dict[str, list[str]]
 
+    def given_names(self, kind: str) -> list[list[str]]:
+        """Each signal's symbol and label, without the label that it gets if it has none."""
+        labels = self.labels[kind]
+        pairs = zip(self.symbols[kind] or labels, labels, strict=True)
+        unnamed = fields.names(kind, None, _LETTERS[kind], len(labels)) == labels
+        return [[] if unnamed and not self.symbols[kind] else list(pair) for pair in pairs]
 
-def define_model(given: ProblemArguments, set_keys: set[str], parameters: Parameters) -> NamedModel:
-    """`set_keys` are those that the user gave."""
+
+def overlaid(given: ProblemArguments, own: Mapping[str, Any]) -> ProblemArguments:
+    """With other dynamics. If they are written in the same way, a key that is left out stays."""
+    ways = [key for key in _WAYS if own.get(key) is not None]
+    is_same_way = all(given.value_of(way) is not None for way in ways)
+    if not is_same_way or any(is_system(own[way]) for way in ways):
+        given = given.without(DYNAMICS_KEYS)
+    elif "states" in own and own["states"] != given.states:
+        given = given.without(["x_trim", "state_names"])
+    elif isinstance(rows := own.get("A"), Sized) and len(rows) != len(given.state_names or rows):
+        given = given.without(["state_names"])
+    given = replace(given, **own)
+    return replace(given, **tracking_arguments(given))
+
+
+def define_model(given: ProblemArguments, parameters: Parameters) -> NamedModel:
+    set_keys = given.set_keys
     if len(ways := [key for key in _WAYS if key in set_keys]) != 1:
         found = f"has {' and '.join(ways)}" if ways else "is missing"
         raise InputError(f"The model {found}. Give one of model.A, model.G and model.dxdt.")

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxtune.errors import InputError
-from jaxtune.fields import label, numbers
+from jaxtune.fields import numbers
 from jaxtune.files.expressions import Expression, parse, refusal
+from jaxtune.keys import label
 from jaxtune.linalg import Data
 from jaxtune.plants.parameters import Parameters, Values, evaluated
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.errors import InputError
-from jaxtune.fields import label, matrices, numbers, vector
+from jaxtune.fields import matrices, numbers, vector
+from jaxtune.keys import label
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
 from jaxtune.plants.discretisation import zero_order_hold

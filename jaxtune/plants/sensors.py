@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtune.linalg import Data
@@ -13,13 +14,21 @@ from jaxtune.plants.interface import PlantSignals
 class Sensors(NamedTuple):
     """Matrices of zeros and ones, as XLA makes a product faster than it gathers entries."""
 
-    of_outputs: Float[Data, "measurements p"] | None = None  # None measures the whole state
+    of_outputs: Float[Data, "measurements p"] | None = None  # None measures the state
     of_disturbances: Float[Data, "d measured_d"] | None = None  # None measures none
+    states: Float[Data, "measurements n"] | None = None  # if it is only some of them
+
+    @staticmethod
+    def of_states(
+        chosen: Float[np.ndarray, "measurements n"], of_disturbances: Data | None = None
+    ) -> "Sensors":
+        is_whole = np.array_equal(chosen, np.eye(chosen.shape[1]))
+        return Sensors(None, of_disturbances, None if is_whole else chosen)
 
     def measured(
         self, signals: PlantSignals, noise: Float[Array, " measurements"] | None
     ) -> Float[Array, " measurements"]:
-        exact = signals.x
+        exact = signals.x if self.states is None else matvec(jnp.asarray(self.states), signals.x)
         if self.of_outputs is not None and signals.y is not None:
             exact = matvec(jnp.asarray(self.of_outputs), signals.y)
         return exact if noise is None else exact + noise

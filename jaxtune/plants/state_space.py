@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtune.errors import InputError, whole_number
-from jaxtune.fields import MOST_STATES, flag, label, matrices, vector
+from jaxtune.fields import MOST_STATES, flag, matrices, vector
+from jaxtune.keys import label
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import vecmat
 from jaxtune.plants.discretisation import discretised, zero_order_hold

@@ -27,7 +27,7 @@ def is_continuous(systems: Any) -> bool:
 
 def plant_of(systems: Any, dt: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Discrete-time `A` and `B` of a member of the fleet, at the model's sample time."""
-    found = system_arguments(systems, ProblemArguments.only(C=(), dt=dt, continuous=False))
+    found = system_arguments(systems, ProblemArguments(C=(), dt=dt))
     A, B = np.array(found["A"], float), np.array(found["B"], float)
     if not found["continuous"]:
         return A, B

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxtune.errors import InputError
-from jaxtune.fields import label, numbers
+from jaxtune.fields import numbers
 from jaxtune.files.expressions import NAME, Expression, parse, refusal
+from jaxtune.keys import label
 from jaxtune.linalg import Data
 from jaxtune.plants.parameters import Parameters, Values, evaluated
 from jaxtune.plants.parametric_arrays import ParametricArray, has_text, parametric_array

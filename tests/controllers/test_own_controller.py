@@ -12,7 +12,7 @@ import jaxtune as jt
 from jaxtune.cli import main
 from jaxtune.controllers.interface import Controller, Move
 from jaxtune.estimators.interface import Observation
-from jaxtune.mpc.problem import with_controller
+from jaxtune.mpc.closed_loop_problem import with_controller
 
 pytestmark = pytest.mark.usefixtures("x64")
 

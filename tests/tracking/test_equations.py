@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import jaxtune as jt
-from jaxtune.mpc.problem import definition_of, form_of
+from jaxtune.mpc.closed_loop_problem import definition_of, form_of
 from tests.tracking.cases import tracking
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -17,7 +17,6 @@ from jaxtune.fields import (
     check_limits,
     counted,
     flag,
-    label,
     matrices,
     names,
     positive_vector,
@@ -26,6 +25,7 @@ from jaxtune.fields import (
     vectors,
     whole_numbers,
 )
+from jaxtune.keys import label
 from jaxtune.linalg.structure import unreached_pole
 from jaxtune.plants.discretisation import discretised
 from jaxtune.plants.sampling import entry_spreads

@@ -11,15 +11,8 @@ from jaxtune.controllers.mpc.solving import SOLVERS
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
 from jaxtune.estimators.integrators import OFFSET_MODELS, Integrator, augmented, choose_integrators
 from jaxtune.estimators.interface import ZLayout
-from jaxtune.fields import (
-    check_limits,
-    flag,
-    index_of,
-    label,
-    positive_vector,
-    refuse_where,
-    vector,
-)
+from jaxtune.fields import check_limits, flag, index_of, positive_vector, refuse_where, vector
+from jaxtune.keys import label
 from jaxtune.plants.definition import NamedModel
 from jaxtune.plants.interface import Linear, Trim
 from jaxtune.plants.parameters import Parameters

@@ -19,7 +19,7 @@ from jaxtune.controllers.regulator.weights import (
     weight_sampler,
 )
 from jaxtune.errors import InputError
-from jaxtune.fields import UNIT_KEYS
+from jaxtune.keys import UNIT_KEYS
 from jaxtune.leaves import packed, unpacked
 from jaxtune.metrics.specifications import ProblemOutline, define_requirements
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
@@ -29,7 +29,7 @@ from jaxtune.mpc.regulator.parametric import ParametricPlants, at_nominal
 from jaxtune.mpc.regulator.scenarios import define_each, mode_scenarios
 from jaxtune.mpc.regulator.signals import signals_of
 from jaxtune.mpc.regulator.tuned import TunedMPC
-from jaxtune.mpc.scenario_list import NamedScenario
+from jaxtune.mpc.scenario_list import NamedScenario, set_keys_of
 from jaxtune.plants.parameters import define_parameters
 from jaxtune.plants.records import ParametricPlant, Plant
 from jaxtune.plants.sampling import FleetSampler, GaussianPlants
@@ -52,9 +52,9 @@ class Hooks(NamedTuple):
     fleet: PyTree
 
 
-def assemble(given: ProblemArguments, set_keys: set[str], named: list[NamedScenario]) -> Form:
-    if set_keys & set(UNIT_KEYS):
-        return assemble_on_units(given, set_keys, named)
+def assemble(given: ProblemArguments, named: list[NamedScenario]) -> Form:
+    if (set_keys := set_keys_of(named)) & set(UNIT_KEYS):
+        return assemble_on_units(given, named)
     parameters = define_parameters(given.parameters)
     checked = define_each(named, lambda own: at_nominal(own, parameters))
     d, names = checked[0], [each.name for each in named]

@@ -9,7 +9,7 @@ from jaxtune.controllers.regulator.constraints import define_regulator, numbers_
 from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.regulator.weights import define_baseline, guesses, weight_sampler
 from jaxtune.errors import InputError
-from jaxtune.fields import UNIT_KEYS, label
+from jaxtune.keys import UNIT_KEYS, label
 from jaxtune.metrics.loop.loops import Channels
 from jaxtune.metrics.specifications import Signals
 from jaxtune.mpc.form import Form
@@ -17,28 +17,32 @@ from jaxtune.mpc.regulator.parametric import at_nominal
 from jaxtune.mpc.regulator.scenarios import define_each
 from jaxtune.mpc.regulator.signals import signals_of
 from jaxtune.mpc.regulator.tuned import TunedMPC
-from jaxtune.mpc.scenario_arguments import ScenarioLayout, has_linear_plants
-from jaxtune.mpc.scenario_list import NamedScenario
+from jaxtune.mpc.scenario_arguments import (
+    ScenarioLayout,
+    any_first_state,
+    first_state,
+    has_linear_plants,
+)
+from jaxtune.mpc.scenario_list import NamedScenario, set_keys_of
 from jaxtune.mpc.unit_assembly import ControllerDesign, unit_form
 from jaxtune.mpc.unit_scenarios import Start
-from jaxtune.plants.definition import NamedModel, define_model
 from jaxtune.plants.parameters import define_parameters
-from jaxtune.plants.parametric_arrays import nominal
+from jaxtune.plants.plant_and_model import PlantAndModel, define_plant_and_model
 from jaxtune.plants.records import Plant
 from jaxtune.plants.sensors import Sensors
 from jaxtune.problem import Space
 from jaxtune.problem_arguments import ProblemArguments
 
 
-def assemble_on_units(
-    given: ProblemArguments, set_keys: set[str], scenarios: list[NamedScenario]
-) -> Form:
+def assemble_on_units(given: ProblemArguments, scenarios: list[NamedScenario]) -> Form:
     """It is designed on the model's linearisation at the one trim."""
+    set_keys = set_keys_of(scenarios)
     for key in sorted(set_keys & {"modes", "plant_step"}):
         cause = label(min(set_keys & set(UNIT_KEYS)))
         raise InputError(f"{label(key)} does not go with {cause} in a regulator. Leave one out.")
     parameters = define_parameters(given.parameters)
-    named = define_model(given, set_keys, parameters)
+    both = define_plant_and_model(replace(given, x0=any_first_state(scenarios)), parameters)
+    named, model_states = both.model, both.model_states_for("A regulator")
     trim, linear = named.model.trim, named.model.linear([])
     linearised = partial(
         replace,
@@ -52,10 +56,13 @@ def assemble_on_units(
         input_names=named.labels["input"],
         output_names=named.labels["output"],
     )
-    checked = define_each(
-        scenarios,
-        lambda own: at_nominal(linearised(own, x0=nominal("x0", own.x0, parameters)), parameters),
-    )
+
+    def in_numbers(own: ProblemArguments) -> ProblemArguments:
+        x0 = model_states @ first_state(own, parameters, both.plant.model.trim.x).nominal
+        of_model = own.without(["relative", "A_std", "B_std"])
+        return at_nominal(linearised(of_model, x0=x0), parameters)
+
+    checked = define_each(scenarios, in_numbers)
     d, starts = checked[0], [Start(int(each.steps.sum()), each.u0) for each in checked]
     if len(d.x_trim) > 1:
         raise InputError(
@@ -67,32 +74,41 @@ def assemble_on_units(
     design = ControllerDesign(
         definition=d,
         controller=regulator,
-        sensors=Sensors(),
+        sensors=Sensors.of_states(model_states),
         tuned=TunedMPC,
         model=model,
         baseline=define_baseline(d, given.baseline),
         draw_weights=weight_sampler(d),
         space=Space(guesses(d), parametrised=True),
-        signals=_signals(d, named, outputs_are_linear=given.outputs is None),
+        signals=_signals(d, both, outputs_are_linear=given.outputs is None),
         watched=("state", "combination"),
         starts=starts,
         channels=Channels(d.u_scale, d.x_scale, at_measurements=False),
         y_scale=np.ones(len(trim.y)),
         numbers=numbers_per_simulation(regulator, steps),
-        M=np.zeros((1, 0, len(trim.x))) if d.M is None else d.M,
+        M=(np.zeros((1, 0, len(trim.x))) if d.M is None else d.M) @ model_states,
     )
     outputs = list(range(len(trim.y)))
-    layout = ScenarioLayout(named, outputs, len(trim.x), has_linear_plants(given, named))
-    return unit_form(given, set_keys | {"form"}, scenarios, parameters, layout, design)
+    layout = ScenarioLayout(
+        both.plant, trim, outputs, len(trim.x), has_linear_plants(given, both.plant)
+    )
+    return unit_form(given, scenarios, parameters, layout, design)
 
 
 def _signals(
-    d: RegulatorDefinition, named: NamedModel, outputs_are_linear: bool
+    d: RegulatorDefinition, both: PlantAndModel, outputs_are_linear: bool
 ) -> dict[str, Signals]:
     """Only a linear output can take its bounds from the states'."""
     signals = signals_of(d)
     for kind in ("state", "input", "output"):
-        signals[kind] = signals[kind]._replace(symbols=named.symbols[kind])
+        labels, symbols = both.plant.labels[kind], both.plant.symbols[kind]
+        signals[kind] = signals[kind]._replace(labels=labels, symbols=symbols)
+    places = both.model_states_for("A regulator").argmax(axis=1)
+    upper = np.full((1, len(signals["state"].labels)), np.inf)
+    lower = -upper
+    lower[:, places], upper[:, places] = d.x_min, d.x_max
+    every = list(range(upper.size))
+    signals["state"] = signals["state"]._replace(lower=lower, upper=upper, targeted=every)
     if not outputs_are_linear:
         none = np.full_like(signals["output"].upper, np.inf)
         signals["output"] = signals["output"]._replace(lower=-none, upper=none)

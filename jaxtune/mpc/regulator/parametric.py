@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.controllers.regulator.definition import RegulatorDefinition
-from jaxtune.fields import TABLES, UNIT_KEYS
+from jaxtune.keys import TABLES, UNIT_KEYS
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import flat_normal
 from jaxtune.plants.discretisation import zero_order_hold

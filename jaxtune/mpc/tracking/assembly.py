@@ -1,5 +1,6 @@
 """From the arguments of a tracking problem to the kernel that is compiled."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,23 +17,25 @@ from jaxtune.estimators.kalman import Trims, define_filter
 from jaxtune.metrics.loop.loops import Channels
 from jaxtune.metrics.specifications import Signals
 from jaxtune.mpc.form import Form
-from jaxtune.mpc.scenario_arguments import ScenarioLayout, has_linear_plants
+from jaxtune.mpc.scenario_arguments import ScenarioLayout, any_first_state, has_linear_plants
 from jaxtune.mpc.scenario_list import NamedScenario
 from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.unit_assembly import ControllerDesign, unit_form
 from jaxtune.mpc.unit_kernel import UnitKernel
 from jaxtune.mpc.unit_scenarios import Start
-from jaxtune.plants.definition import define_model
+from jaxtune.plants.definition import NamedModel
 from jaxtune.plants.parameters import define_parameters
+from jaxtune.plants.plant_and_model import define_plant_and_model
 from jaxtune.plants.records import Plant
 from jaxtune.plants.sensors import Sensors
 from jaxtune.problem import Space
 from jaxtune.problem_arguments import ProblemArguments
 
 
-def assemble(given: ProblemArguments, set_keys: set[str], scenarios: list[NamedScenario]) -> Form:
+def assemble(given: ProblemArguments, scenarios: list[NamedScenario]) -> Form:
     parameters = define_parameters(given.parameters)
-    named = define_model(given, set_keys, parameters)
+    both = define_plant_and_model(replace(given, x0=any_first_state(scenarios)), parameters)
+    named = both.model
     starts = []
     for scenario in scenarios:
         with scenario.blamed():
@@ -46,13 +49,13 @@ def assemble(given: ProblemArguments, set_keys: set[str], scenarios: list[NamedS
     design = ControllerDesign(
         definition=d,
         controller=_controller(d, qp_layout, prediction, limits),
-        sensors=_sensors(d),
+        sensors=_sensors(d, both.plant),
         tuned=partial(_tuned, d),
         model=Plant(d.linear.A[None], d.linear.B[None]),
         baseline=baseline,
         draw_weights=draw_weights,
         space=Space(bounds=(draw_weights.least, draw_weights.most)),
-        signals=_signals(d),
+        signals=_signals(d, both.plant),
         watched=("output",),
         starts=starts,
         channels=Channels(d.u_scale, d.y_scale[d.measured_outputs], at_measurements=True),
@@ -60,13 +63,14 @@ def assemble(given: ProblemArguments, set_keys: set[str], scenarios: list[NamedS
         numbers=6 * (prediction.signals.size + signals_of_a_run),
     )
     layout = ScenarioLayout(
-        named,
+        both.plant,
+        d.trim,
         d.tracked_outputs,
         len(d.measured_outputs),
-        has_linear_plants(given, named),
+        has_linear_plants(given, both.plant),
         d.horizon * d.preview,
     )
-    return unit_form(given, set_keys, scenarios, parameters, layout, design)
+    return unit_form(given, scenarios, parameters, layout, design)
 
 
 def _tuned(d: TrackingDefinition, kernel: UnitKernel, weights: TrackingWeights) -> TrackingMPC:
@@ -91,20 +95,20 @@ def _controller(
     return TrackingController(constraints, estimator, prediction, sizes_of(d))
 
 
-def _sensors(d: TrackingDefinition) -> Sensors:
-    of_disturbances = np.eye(len(d.trim.d))[:, d.measured_disturbances].copy()
+def _sensors(d: TrackingDefinition, plant: NamedModel) -> Sensors:
+    of_disturbances = np.eye(len(plant.model.trim.d))[:, d.measured_disturbances].copy()
     of_outputs = np.eye(len(d.trim.y))[d.measured_outputs]
     return Sensors(of_outputs, of_disturbances if of_disturbances.size else None)
 
 
-def _signals(d: TrackingDefinition) -> dict[str, Signals]:
-    free = np.full(len(d.trim.x), np.inf)
+def _signals(d: TrackingDefinition, plant: NamedModel) -> dict[str, Signals]:
+    free = np.full(len(plant.model.trim.x), np.inf)
     known = {
         "output": (d.y_min, d.y_max, d.tracked_outputs),
         "input": (d.u_min, d.u_max, []),
         "state": (-free, free, []),
     }
     return {
-        kind: Signals(d.labels[kind], d.symbols[kind], lower[None], upper[None], targeted)
+        kind: Signals(plant.labels[kind], plant.symbols[kind], lower[None], upper[None], targeted)
         for kind, (lower, upper, targeted) in known.items()
     }

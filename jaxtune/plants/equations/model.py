@@ -1,6 +1,6 @@
 """Plants as differential equations, and the model that trimming and linearising them gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxtune.compilation.user_code import explained
 from jaxtune.errors import InputError, finite_number
-from jaxtune.fields import MOST_STATES, check_signals, label, vector
+from jaxtune.fields import MOST_STATES, check_signals, vector
 from jaxtune.files.expressions import NAME, Expression, parse, refusal
+from jaxtune.keys import label
 from jaxtune.linalg import Data
 from jaxtune.plants.discretisation import discretised, zero_order_hold
 from jaxtune.plants.equations.integration import MOST_STEPS, STABILITY_LIMIT, integrate
@@ -28,7 +29,7 @@ from jaxtune.plants.interface import (
     PlantSignals,
     Trim,
 )
-from jaxtune.plants.parameters import Parameters, Values, evaluated
+from jaxtune.plants.parameters import MOST_PARAMETERS, Parameters, Values, evaluated
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.plants.records import Plant
 from jaxtune.problem_arguments import ProblemArguments
@@ -43,11 +44,14 @@ class _Written:
     field: str
     expressions: tuple[Expression, ...]
     signals: tuple[tuple[str, ...], ...]
+    intermediates: tuple[tuple[str, Expression], ...] = ()  # those that it needs, in order
 
     def __call__(self, *arguments: Any) -> list[Array]:
         values = dict(arguments[-1])
         for names, signal in zip(self.signals, arguments[:-1], strict=True):
             values |= {name: signal[index] for index, name in enumerate(names)}
+        for name, expression in self.intermediates:
+            values[name] = evaluated(f"model.intermediates.{name}", expression, values, jnp)
         return [evaluated(self.field, each, values, jnp) for each in self.expressions]
 
 
@@ -98,14 +102,35 @@ class Equations(PlantFamily):
         return _vector(dxdt, x, u, d, values), _vector(outputs, x, d, values)
 
 
+def _with_slopes(
+    dxdt: Callable, read: Callable, states: int, inputs: int, point: Array, values: Values
+) -> tuple[Array, Array]:
+    """The rates and the outputs at `point = (x, u, d)`, and their Jacobian."""
+
+    def both(point: Array) -> Array:
+        x, u, d = jnp.split(point, [states, states + inputs])
+        if len(rates := _vector(dxdt, x, u, d, values)) != len(x):
+            raise InputError(
+                f"model.dxdt has {len(rates)} entries for {len(x)} states. Make them agree."
+            )
+        return jnp.concatenate([rates, _vector(read, x, d, values)])
+
+    return both(point), jax.jacfwd(both)(point)
+
+
+_compiled_with_slopes = jax.jit(_with_slopes, static_argnums=(0, 1, 2, 3))
+
+
 def equations(given: ProblemArguments, parameters: Parameters, dt: float) -> Model:
     symbols = _symbols(given, parameters)
     states, inputs, disturbances = (tuple(symbols[kind]) for kind in _KINDS)
     outputs = list(states) if given.outputs is None else given.outputs
     known = [*states, *inputs, *disturbances, *parameters.known]
-    dxdt = _function("dxdt", given.dxdt, known, (states, inputs, disturbances))
-    read = _function("outputs", outputs, known, (states, disturbances))
-    for expression in getattr(read, "expressions", ()):
+    intermediates = _intermediates(given, known)
+    dxdt = _function("dxdt", given.dxdt, known, (states, inputs, disturbances), intermediates)
+    read = _function("outputs", outputs, known, (states, disturbances), intermediates)
+    needed = dict(getattr(read, "intermediates", ())).values()
+    for expression in (*getattr(read, "expressions", ()), *needed):
         for name in sorted(expression.names & set(inputs)):
             reason = f"'{name}' is an input, which is direct feed-through. Add a state that lags it"
             raise refusal("model.outputs", expression.text, reason)
@@ -115,23 +140,17 @@ def equations(given: ProblemArguments, parameters: Parameters, dt: float) -> Mod
         vector(key, nominal(key, given.value_of(key), parameters), n) for key, n in sizes.items()
     )
     values = parameters.completed(parameters.nominal(), np)
-
-    @jax.jit
-    def with_slopes(point: Array) -> tuple[Array, Array]:
-        def both(point: Array) -> Array:
-            x, u, d = jnp.split(point, [len(states), len(states) + len(inputs)])
-            if len(rates := _vector(dxdt, x, u, d, values)) != len(x):
-                raise InputError(
-                    f"model.dxdt has {len(rates)} entries for {len(x)} states. Make them agree."
-                )
-            return jnp.concatenate([rates, _vector(read, x, d, values)])
-
-        return both(point), jax.jacfwd(both)(point)
+    own = tuple(each for each in (dxdt, read) if not isinstance(each, _Written))
+    # A user's function may have changed since it was last compiled. Expressions cannot.
+    fixed = dxdt, read, len(states), len(inputs)
+    with_slopes: Callable = (
+        jax.jit(partial(_with_slopes, *fixed)) if own else partial(_compiled_with_slopes, *fixed)
+    )
 
     def evaluate(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         try:
             with jax.core.eval_context(), jax.enable_x64():
-                return jax.device_get(with_slopes(point))
+                return jax.device_get(with_slopes(point, values))
         except TypeError as error:
             raise explained(error) from None
 
@@ -156,7 +175,6 @@ def equations(given: ProblemArguments, parameters: Parameters, dt: float) -> Mod
         )
     (Ad,), (held,) = discretised(A[None], np.hstack([B, Bd])[None], dt)
     linear = Linear(Ad, held[:, : len(u)], held[:, len(u) :], C, Dd)
-    own = tuple(each for each in (dxdt, read) if not isinstance(each, _Written))
     size = _typical_size(linear, x, u)
     family = Equations(len(x), np.array(dt), size, (dxdt, read), own)
     symbols["outputs"] = [each.text for each in getattr(read, "expressions", ())]
@@ -187,15 +205,48 @@ def _symbols(given: ProblemArguments, parameters: Parameters) -> dict[str, list[
     return symbols
 
 
-def _function(key: str, given: Any, known: list[str], signals: tuple) -> Callable:
+def _intermediates(given: ProblemArguments, known: list[str]) -> dict[str, Expression]:
+    """Each may use the signals, the parameters, and those before it."""
+    table = {} if given.intermediates is None else given.intermediates
+    if (
+        not isinstance(table, Mapping)
+        or len(table) > MOST_PARAMETERS
+        or (table and callable(given.dxdt))
+    ):
+        raise InputError(
+            f"model.intermediates must be a table of up to {MOST_PARAMETERS} named expressions, "
+            "for a model.dxdt that is also expressions."
+        )
+    found: dict[str, Expression] = {}
+    for name, text in table.items():
+        if not isinstance(name, str) or not NAME.fullmatch(name) or name in known:
+            raise InputError(f"model.intermediates: {name!r} is no name, or is taken. Rename it.")
+        field = f"model.intermediates.{name}"
+        found[name] = parse(field, _as_text(field, text), [*known, *found])
+    return found
+
+
+def _as_text(field: str, entry: Any) -> str:
+    return entry if isinstance(entry, str) else repr(finite_number(field, entry))
+
+
+def _function(
+    key: str, given: Any, known: list[str], signals: tuple, intermediates: dict[str, Expression]
+) -> Callable:
     if callable(given):
         return given
     field, given = label(key), [given] if isinstance(given, str) else given
     if not isinstance(given, list | tuple) or not given:
         raise InputError(f"{field} must be a list of expressions.")
-    texts = (a if isinstance(a, str) else repr(finite_number(field, a)) for a in given)
-    found = tuple(parse(f"{field}[{index}]", text, known) for index, text in enumerate(texts))
-    return _Written(field, found, signals)
+    found = tuple(
+        parse(f"{field}[{index}]", _as_text(field, entry), [*known, *intermediates])
+        for index, entry in enumerate(given)
+    )
+    used = {name for expression in found for name in expression.names}
+    for name, expression in reversed(intermediates.items()):
+        used |= expression.names if name in used else set()
+    needed = tuple(pair for pair in intermediates.items() if pair[0] in used)
+    return _Written(field, found, signals, needed)
 
 
 def _at_bounds(
