@@ -7,7 +7,7 @@ from typing import TypeVar
 Function = TypeVar("Function", bound=Callable)
 
 _MEANINGS = {
-    "problem": "A `Problem`, `PythonProblem` or `MPCProblem`.",
+    "problem": "A `Problem`, `PythonProblem`, `MPCProblem` or `PIDProblem`.",
     "controller": "A controller of the form that the problem draws.",
     "threshold": "The cost to meet. By default, the problem's.",
     "risk": "The accepted chance of missing the threshold. By default the problem's, or 0.05.",

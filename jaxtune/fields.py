@@ -17,6 +17,7 @@ MOST_MODES = 10_000
 MOST_HORIZON = 500
 MOST_STEPS = 1_000_000
 MOST_SCENARIOS = 50
+MOST_OPERATING_POINTS = 200
 
 
 def numbers(key: str, value: Any, *, infinite: bool = False) -> Float[np.ndarray, "..."]:
@@ -161,14 +162,25 @@ def check_signals(**counts: int) -> None:
             )
 
 
-def check_limits(slew: np.ndarray, **bounds: tuple[np.ndarray, np.ndarray]) -> None:
+def check_bounds(**bounds: tuple[np.ndarray, np.ndarray]) -> None:
     """`bounds` are the lower and upper ones, by the letter of their keys."""
     for letter, (lower, upper) in bounds.items():
         refuse_where(
             (lower > upper) | (lower == np.inf) | (upper == -np.inf),
             f"mpc.{letter}_min and mpc.{letter}_max are crossed at {{}}. Put the lower one first.",
         )
+
+
+def rate_limits(
+    slew: np.ndarray, slew_min: np.ndarray | None, slew_max: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest change of each input in a step. The tighter limit holds."""
     refuse_where(slew < 0, "mpc.slew is negative at {}. Give the largest change in one step.")
+    least = -slew if slew_min is None else np.maximum(-slew, slew_min)
+    most = slew if slew_max is None else np.minimum(slew, slew_max)
+    refuse_where(least > 0, "mpc.slew_min is above 0 at {}. Give the largest fall with its sign.")
+    refuse_where(most < 0, "mpc.slew_max is negative at {}. Give the largest rise in one step.")
+    return least, most
 
 
 def is_by_name(value: Any) -> bool:

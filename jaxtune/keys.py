@@ -15,27 +15,32 @@ _OF_ALL = {
     "search": "u_scale",
     "goal": "threshold risk",
 }
-_OF_MPC = {"mpc": "form horizon u_min u_max slew solver"}
+_OF_MPC = {
+    "mpc": "form horizon terminal u_min u_max slew slew_min slew_max E h solver",
+    "scenario": "modes",
+    "search": "x_scale",
+}
 _WITH_SET_POINTS = {
     "model": "G Gd measured_outputs measured_disturbances y_trim",
     "scenario": "reference",
     "search": "y_scale",
 }
-_OF_REGULATOR = {
-    "mpc": "x_min x_max M f E h",
-    "scenario": "modes",
-    "search": "q_mean r_mean x_scale",
-}
+_OF_REGULATOR = {"mpc": "x_min x_max M f", "search": "q_mean r_mean"}
 _OF_TRACKING = {
-    "mpc": "control_horizon tracked_outputs offset_model preview y_min y_max slack_weight",
+    "mpc": "control_horizon tracked_outputs u_target preview y_min y_max slack_weight softness "
+    "estimator offset_model process_noise schedule_on hysteresis",
+    "scenario": "x0_estimate price",
+    "search": "d_scale shared_weights",
 }
+_OF_PID = {"pid": "loops derivative_filter u_min u_max slew slew_min slew_max y_min y_max"}
 _GROUPS = {
     "regulator": (_OF_ALL, _OF_MPC, _OF_REGULATOR),
     "tracking": (_OF_ALL, _OF_MPC, _WITH_SET_POINTS, _OF_TRACKING),
+    "pid": (_OF_ALL, _WITH_SET_POINTS, _OF_PID),
 }
-_TABLE_NAMES = ("model", "uncertainty", "mpc", "scenario", "search", "goal")
+_TABLE_NAMES = ("model", "uncertainty", "mpc", "pid", "scenario", "search", "goal")
 
-FORMS = ("regulator", "tracking")
+FORMS = ("regulator", "tracking")  # of MPC. Within jaxtune, "pid" is a third.
 TABLES = {
     form: {
         table: keys
@@ -44,11 +49,26 @@ TABLES = {
     }
     for form, groups in _GROUPS.items()
 }
-TABLE_OF = {key: t for tables in TABLES.values() for t, keys in tables.items() for key in keys}
+# A key that PID shares with MPC is known by its place in [mpc].
+TABLE_OF = {
+    key: table for form in ("pid", *FORMS) for table, keys in TABLES[form].items() for key in keys
+}
+_WEIGHTS = {
+    "regulator": ("Q", "R"),
+    "tracking": ("output", "move", "input", "process", "drift"),
+    "pid": ("kp", "ti", "td", "setpoint_weight"),
+}
 # Keys and arguments that are in none of those tables, and that only some forms have.
 _OTHER_KEYS = {
-    "regulator": ("plant_step", "schedule"),
-    "tracking": ("ranges", "output", "move", "input", "process", "drift"),
+    "regulator": ("plant_step", "schedule", *_WEIGHTS["regulator"]),
+    "tracking": ("operating_point", "schedule", "ranges", *_WEIGHTS["tracking"]),
+    "pid": ("ranges", *_WEIGHTS["pid"]),
+}
+# Keys of the controller that a scenario may also have, as a table over time.
+TIMED_KEYS = {
+    "regulator": (),
+    "tracking": ("u_target", "y_min", "y_max", "u_min", "u_max"),
+    "pid": ("y_min", "y_max", "u_min", "u_max"),
 }
 # The keys of [model] that state its dynamics, which [plant] may also have.
 DYNAMICS_KEYS = (
@@ -96,6 +116,10 @@ def refuse_other_form(field: str, key: str, form: str) -> None:
         for owner, tables in TABLES.items()
         if key in _OTHER_KEYS[owner] or any(key in keys for keys in tables.values())
     ]
+    if owners and form == "pid" and form not in owners:
+        raise InputError(f"{field} belongs to MPC, and not to PID. Leave it out.")
+    if owners == ["pid"] != [form]:
+        raise InputError(f"{field} belongs to PID. Use [pid] in place of [mpc], or leave it out.")
     if owners and form not in owners:
         raise InputError(
             f'{field} belongs to the {owners[0]} form. Set form = "{owners[0]}" under [mpc], or '
@@ -111,10 +135,11 @@ def refuse_unknown_key(field: str, key: str, known: Collection[str], form: str) 
     if key == "D":
         hint = "The outputs are C x, with no direct feed-through. Leave D out."
     elif key in TABLE_OF:
-        hint = f"It belongs under [{TABLE_OF[key]}]."
+        table = next(name for name, keys in TABLES[form].items() if key in keys)
+        hint = f"It belongs under [{table}]."
     elif key == "name":
         hint = "It belongs above the first table."
-    elif key in ("Q", "R", "output", "move", "input", "process", "drift"):
+    elif key in _WEIGHTS[form]:
         hint = "The weights in use today belong under [baseline]."
     raise InputError(f"Unknown key '{field}'. {hint}")
 

@@ -16,6 +16,7 @@ class ProblemArguments:
     form: str = "regulator"
     parameters: Any = None
     plant: Any = None
+    operating_point: Any = None
     spec: Any = None
     scenario: Any = None
     baseline: Any = None
@@ -55,11 +56,14 @@ class ProblemArguments:
 
     # [mpc]
     horizon: int = 10
-    control_horizon: int | None = None
+    control_horizon: Any = None
+    terminal: Any = None
     solver: str = "active-set"
     u_min: Any = None
     u_max: Any = None
     slew: Any = None
+    slew_min: Any = None
+    slew_max: Any = None
     x_min: Any = None
     x_max: Any = None
     y_min: Any = None
@@ -70,14 +74,26 @@ class ProblemArguments:
     h: Any = None
     slack_weight: float = 1e5
     tracked_outputs: Any = None
-    preview: bool = False
-    offset_model: str | None = None
+    softness: Any = 1.0
+    u_target: Any = None
+    preview: Any = False
+    estimator: str = "kalman"
+    offset_model: Any = None
+    process_noise: str = "input"
+    schedule_on: Any = None
+    hysteresis: float = 0.0
+
+    # [pid]
+    loops: Any = None
+    derivative_filter: Any = 10.0
 
     # [scenario]
     steps: Any = None
     modes: Any = 0
     x0: Any = None
+    x0_estimate: Any = None
     u0: Any = None
+    price: Any = None
     reference: Any = None
     disturbance: Any = None
     noise: Any = 0.0
@@ -89,6 +105,8 @@ class ProblemArguments:
     x_scale: Any = 1.0
     u_scale: Any = 1.0
     y_scale: Any = 1.0
+    d_scale: Any = 1.0
+    shared_weights: bool = False
     ranges: Any = None
 
     # Parts that the user replaces

@@ -11,9 +11,10 @@ import click
 from jaxtune import mpc
 from jaxtune.cli.execution import running
 from jaxtune.cli.printing import certificate_record, conclude, run_record
-from jaxtune.cli.sources import changes_since, open_run, saved_mpc
+from jaxtune.cli.sources import changes_since, open_run, saved_problem
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
+from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
 from jaxtune.report import verdict
 from jaxtune.results.result import final_candidate, final_controller
 from jaxtune.tuning.certification import CertificateSettings
@@ -70,14 +71,14 @@ def report(folder: Path, out: Path | None, source: str | None) -> None:
 def export(folder: Path, file: Path, source: str | None) -> None:
     with redirect_stdout(sys.stderr):
         result = open_run(folder, source)
-    problem = result.problem or saved_mpc(result)
+    problem = result.problem or saved_problem(result)
     if problem is None and "mpc" in result.provenance["description"]:
         raise InputError(
             f"The model of {folder} is Python code. Name it with --problem file.py:name."
         )
-    if not isinstance(problem, mpc.MPCProblem):
+    if not isinstance(problem, ClosedLoopProblem):
         raise InputError(
-            f"The run in {folder} is not of an MPC, so it has no Q, R, P or gain to export. Its "
+            f"The run in {folder} is not of an MPC or of PID, so it has nothing to export. Its "
             "controller is in the output of --json, and in jaxtune.load_run(DIR).controller."
         )
     if file.resolve().parent == folder.resolve() and file.name.startswith(("run.", "data-")):

@@ -13,10 +13,11 @@ from typing import Any
 
 import cloudpickle
 
-from jaxtune import examples, mpc
+from jaxtune import examples
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError, nearest, printable
-from jaxtune.mpc.problem import from_description
+from jaxtune.loading import from_description, load
+from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
 from jaxtune.problem import Problem, PythonProblem, origin_of, record_source
 from jaxtune.results.optimum import Optimum
 from jaxtune.results.result import Result
@@ -27,7 +28,7 @@ def load_problem(source: str) -> Problem | PythonProblem:
     if source in examples.__all__:
         problem = getattr(examples, source)()
     elif source.lower().endswith(".toml"):
-        problem, source = mpc.load(source), str(Path(source).resolve())
+        problem, source = load(source), str(Path(source).resolve())
     elif ":" in source:
         place, _, name = source.rpartition(":")
         problem = _from_code(place, name)
@@ -59,8 +60,8 @@ def _from_code(place: str, name: str) -> Problem | PythonProblem:
         raise InputError(f"Loading {place}{line} raised {type(error).__name__}: {error}") from None
     if not isinstance(problem, Problem | PythonProblem):
         raise InputError(
-            f"{place}:{name} is a {type(problem).__name__}. It must be a Problem, PythonProblem or "
-            "MPCProblem, or a function that returns one."
+            f"{place}:{name} is a {type(problem).__name__}. It must be a Problem, PythonProblem, "
+            "MPCProblem or PIDProblem, or a function that returns one."
         )
     return problem
 
@@ -88,7 +89,7 @@ def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> 
     """A saved run, with its problem if that is data, is named, or may be imported."""
     result = load_run(folder)
     if source is None and result.provenance["description"]["complete"]:
-        return replace(result, problem=saved_mpc(result))
+        return replace(result, problem=saved_problem(result))
     if source is None and import_code:
         source = result.provenance["source"]
         if source is None:
@@ -114,7 +115,7 @@ def _edits_of_file(run: Result | Optimum) -> list[str]:
         return []
     try:
         with warnings.catch_warnings(action="ignore"):
-            problem = mpc.load(source)
+            problem = load(source)
     except InputError:
         difference: str | None = "it can no longer be read"
     else:
@@ -138,6 +139,6 @@ def _corrections_of_library(run: Result | Optimum) -> list[str]:
     return [text] if difference else []
 
 
-def saved_mpc(result: Any) -> mpc.MPCProblem | None:
+def saved_problem(result: Any) -> ClosedLoopProblem | None:
     goal = {"name": result.name, "threshold": result.threshold, "risk": result.risk}
     return from_description(result.provenance["description"], **goal)

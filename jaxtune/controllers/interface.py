@@ -19,6 +19,14 @@ class Move(NamedTuple):
     kind: Int[ArrayLike, ""] = 0  # how an MPC found it: see `solve_step`
 
 
+class Start(NamedTuple):
+    """How things stand before the first step, in absolute units."""
+
+    y: Float[Array, " measurements"]  # without noise
+    u: Float[Data, " m"]
+    x0_estimate: Float[Array, " n"] | None = None
+
+
 class LinearController(NamedTuple):
     """`s+ = A s + B y` and `u = C s + D y`, in deviations. `s` ends with the last input."""
 
@@ -46,7 +54,7 @@ class Controller(eqx.Module):
     def prepare(self, parameters: PyTree) -> PyTree:
         return parameters
 
-    def init(self, prepared: PyTree) -> PyTree:
+    def init(self, prepared: PyTree, start: Start) -> PyTree:
         """The first state."""
         raise NotImplementedError
 
@@ -58,7 +66,8 @@ class Controller(eqx.Module):
 
     def linearise(self, prepared: PyTree, point: Observation) -> LinearController:
         """From the measurements to the input, around the first state and `point`."""
-        return linearised(partial(self.step, prepared), self.init(prepared), point)
+        state = self.init(prepared, Start(point.y, point.last_u))
+        return linearised(partial(self.step, prepared), state, point)
 
 
 def linearised(

@@ -1,6 +1,7 @@
 """The steady-state Kalman filter, on the model with its integrators."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtune.errors import InputError
-from jaxtune.estimators.integrators import Integrator
-from jaxtune.estimators.interface import Estimator, Observation, ZLayout
+from jaxtune.estimators.interface import Estimate, Estimator, Observation, ZLayout
 from jaxtune.linalg import Data
 from jaxtune.linalg.conditioning import covariance_basis
 from jaxtune.linalg.riccati import stabilising_solution
-from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, vecmat
+from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, pad_to, vecmat
 from jaxtune.linalg.sparse import Sparse
 from jaxtune.linalg.structure import connected, unreached_pole
 from jaxtune.plants.interface import Linear
@@ -29,6 +29,8 @@ class Trims(NamedTuple):
     disturbance: Float[Data, " measured_d"]
     references: Float[Data, " stages*tracked"]
     u: Float[Data, " m"]
+    known: tuple[Float[Data, " size"], ...]
+    x: Float[Data, " n"]  # for a first estimate
 
 
 class KalmanFilter(Estimator):
@@ -37,7 +39,8 @@ class KalmanFilter(Estimator):
     correct:  z = prediction + known signals + (y - measurement_matrix z) @ gain
     predict:  prediction = z @ transition + u @ input_matrix
 
-    Only the states that noise reaches are uncertain, so the Riccati equation is in those.
+    Only the states that noise reaches are uncertain, so the Riccati equation is in those. Where
+    the state is measured, `direct` copies it into `z`, and only the integrators are uncertain.
     """
 
     trims: Trims
@@ -46,79 +49,106 @@ class KalmanFilter(Estimator):
     measurement_matrix: Float[Data, "measurements z"]
     A: Float[Data, "uncertain uncertain"]
     C: Float[Data, "measurements uncertain"]
-    noise: Float[Data, "uncertain m+integrators"]  # scaled, so its variances are the weights
+    noise: Float[Data, "uncertain variances"]  # scaled, so its variances are the weights
     y_scale: Float[Data, " measurements"]
     spread: Float[Data, "uncertain z"]  # from the Riccati equation's coordinates to z
+    direct: Float[Data, "measurements z"] | None = None
 
-    def gain(self, variances: Float[Array, " m+integrators"]) -> Float[Array, "measurements z"]:
+    def gain(self, variances: Float[Array, " variances"]) -> Float[Array, "measurements z"]:
         """`inv(C P C' + I) C P`, where `P` is the covariance of the prediction's error."""
+        if not len(self.A):
+            return jnp.asarray(self.direct)
         A, C, noise = (jnp.asarray(a) for a in (self.A, self.C / self.y_scale[:, None], self.noise))
         unit = jnp.eye(len(C), dtype=A.dtype)
         seen = matmul(C, stabilising_solution(A.T, C.T, matmul(noise * variances, noise.T), unit))
         root = inverse_cholesky(matmul(seen, C.T) + unit)
         gain = matmul(root.T, matmul(root, seen)) / self.y_scale[:, None]
-        return matmul(gain, jnp.asarray(self.spread))
+        gain = matmul(gain, jnp.asarray(self.spread))
+        return gain if self.direct is None else gain + self.direct
 
-    def init(self) -> Float[Array, " z"]:
-        return jnp.zeros(self.layout.size)
+    def init(self, x0_estimate: Float[Array, " n"] | None) -> Float[Array, " z"]:
+        if x0_estimate is None:
+            return jnp.zeros(self.layout.size)
+        offset = jnp.where(jnp.isnan(x0_estimate), 0, x0_estimate - self.trims.x)
+        return pad_to(offset, self.layout.size)
 
     def correct(
         self, gain: Array | None, prediction: Array | None, observation: Observation
-    ) -> Array:
+    ) -> Estimate:
         assert gain is not None
         assert prediction is not None
         layout, trims, z = self.layout, self.trims, prediction
         references = observation.reference if observation.preview is None else observation.preview
-        known_signals = (
-            (layout.last_input, observation.last_u - trims.u),
-            (layout.reference, references - trims.references),
-            (layout.disturbance, observation.disturbance - trims.disturbance),
-        )
-        for place, part in known_signals:
+        parts = [
+            (layout.last_input.start, observation.last_u - trims.u),
+            (layout.reference.start, references - trims.references),
+            (layout.disturbance.start, observation.disturbance - trims.disturbance),
+        ]
+        start = layout.known_signals.start
+        for signal, trim in zip(observation.known, trims.known, strict=True):
+            parts.append((start, signal - trim))
+            start += len(signal)
+        for start, part in parts:
             # A product puts each part in its place, as XLA would concatenate a number at a time.
-            z += vecmat(part, jnp.asarray(np.eye(len(part), len(z), place.start), z.dtype))
+            z += vecmat(part, jnp.asarray(np.eye(len(part), len(z), start), z.dtype))
         innovation = observation.y - trims.y - matvec(jnp.asarray(self.measurement_matrix), z)
-        return z + vecmat(innovation, gain)
+        return Estimate(z + vecmat(innovation, gain), observation.mode)
 
-    def predict(self, z: Array, u: Array) -> Float[Array, " z"]:
+    def predict(self, estimate: Estimate, u: Array) -> Float[Array, " z"]:
         """The next estimate, and zeros for the rest of `z`."""
-        return self.transition.after(z) + vecmat(u - self.trims.u, jnp.asarray(self.input_matrix))
+        pushed = vecmat(u - self.trims.u, jnp.asarray(self.input_matrix))
+        return self.transition.after(estimate.z) + pushed
 
 
-def define_filter(
-    augmented_model: Linear,
-    integrators: list[Integrator],
-    measured: list[int],
-    scales: dict[str, np.ndarray],
-    layout: ZLayout,
-    trims: Trims,
-) -> KalmanFilter:
-    """`augmented_model` has the integrators as its last states."""
+class FilterModel(NamedTuple):
+    """`model` has the integrators as its last states, and the measurements as its outputs."""
+
+    model: Linear
+    process_noise: Float[np.ndarray, "states process"] | None  # None if the state is measured
+    drift_scale: Float[np.ndarray, " integrators"]
+    y_scale: Float[np.ndarray, " measurements"]
+
+
+def define_filter(design: FilterModel, layout: ZLayout, trims: Trims, sparse: bool) -> KalmanFilter:
+    model, states = design.model, len(design.model.A) - len(design.drift_scale)
 
     def padded(matrix: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(np.pad(matrix, ((0, 0), (0, layout.size - matrix.shape[1]))))
 
-    drift = np.eye(len(augmented_model.A))[:, len(augmented_model.A) - len(integrators) :]
-    drift = drift * [scales[kind][index] for kind, index in integrators]
-    noise = np.hstack([augmented_model.B * scales["input"], drift])
-    uncertain = connected(augmented_model.A, noise)
-    A = augmented_model.A[np.ix_(uncertain, uncertain)]
+    transition = padded(padded(np.hstack([model.A, model.Bd])).T)
+    with_riccati_data = partial(
+        KalmanFilter,
+        layout=layout,
+        trims=trims,
+        transition=Sparse.of(transition) if sparse else Sparse(transition, None),
+        input_matrix=padded(model.B.T),
+        measurement_matrix=padded(np.hstack([model.C, model.Dd])),
+        y_scale=design.y_scale,
+    )
+    identity = np.eye(len(model.A))
+    if design.process_noise is None:
+        # The error in predicting the state measures the integrators, through their columns of A.
+        return with_riccati_data(
+            A=model.A[states:, states:],
+            C=model.A[:states, states:],
+            noise=np.diag(design.drift_scale),
+            spread=padded(identity[states:]),
+            direct=padded(identity[:states]),
+        )
+    noise = np.hstack([design.process_noise, identity[:, states:] * design.drift_scale])
+    uncertain = connected(model.A, noise)
+    A = model.A[np.ix_(uncertain, uncertain)]
     pole = unreached_pole(A, noise[uncertain]) if uncertain.any() else 0
     if pole is not None:
         which = f"its pole of modulus {abs(pole):.4g}" if pole else "any state"
         raise InputError(f"No input of the model reaches {which}. Check model.B, or remove it.")
-    plain = KalmanFilter(
-        layout=layout,
-        trims=trims,
-        transition=Sparse.of(padded(padded(np.hstack([augmented_model.A, augmented_model.Bd])).T)),
-        input_matrix=padded(augmented_model.B.T),
-        measurement_matrix=padded(np.hstack([augmented_model.C, augmented_model.Dd])[measured]),
-        A=A,
-        C=augmented_model.C[measured][:, uncertain],
-        noise=noise[uncertain],
-        y_scale=scales["output"][measured],
-        spread=padded(np.eye(len(augmented_model.A))[uncertain]),
-    )
+    C, spread = model.C[:, uncertain], padded(identity[uncertain])
+    return _well_conditioned(with_riccati_data(A=A, C=C, noise=noise[uncertain], spread=spread))
+
+
+def _well_conditioned(plain: KalmanFilter) -> KalmanFilter:
+    """In other coordinates, if its Riccati equation is more surely solved there."""
+    A, noise = np.asarray(plain.A), plain.noise
     scaled_C = np.asarray(plain.C / plain.y_scale[:, None])
     basis = covariance_basis(A, scaled_C, np.asarray(plain.noise))
     if basis is None:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtune.estimators.interface import Estimator, Observation
+from jaxtune.estimators.interface import Estimate, Estimator, Observation
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick
 
@@ -14,14 +14,15 @@ class StateFeedback(Estimator):
     x_trim: Float[Data, "modes n"]
     u_trim: Float[Data, "modes m"]
 
-    def init(self) -> None:
+    def init(self, x0_estimate: Array | None) -> None:
         return None
 
     def correct(
         self, gain: Array | None, prediction: Array | None, observation: Observation
-    ) -> Array:
+    ) -> Estimate:
         x_trim, u_trim = pick(self.x_trim, observation.mode), pick(self.u_trim, observation.mode)
-        return jnp.concatenate([observation.y - x_trim, observation.last_u - u_trim])
+        z = jnp.concatenate([observation.y - x_trim, observation.last_u - u_trim])
+        return Estimate(z, observation.mode)
 
-    def predict(self, z: Array, u: Array) -> None:
+    def predict(self, estimate: Estimate, u: Array) -> None:
         return None

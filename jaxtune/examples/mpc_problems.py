@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtune.examples import drive_cycle, engine
+from jaxtune.examples import air_path, drive_cycle
 from jaxtune.mpc import MPCProblem, load
 from jaxtune.plants.discretisation import discretised
 
@@ -18,10 +18,10 @@ def diesel() -> MPCProblem:
 
     The uncertainty and the threshold were calibrated to the paper's regime by a pilot.
     """
-    local = engine.local_models()
+    local = air_path.local_models()
     models = discretised(local.A, local.B, _DT)
     speed, fuel = drive_cycle.operating_points(_DT).T
-    modes = len(engine.FUELS) * _nearest(engine.SPEEDS, speed) + _nearest(engine.FUELS, fuel)
+    modes = len(air_path.FUELS) * _nearest(air_path.SPEEDS, speed) + _nearest(air_path.FUELS, fuel)
     starts = np.flatnonzero(np.diff(modes, prepend=-1))
     return MPCProblem(
         *models,

@@ -30,9 +30,13 @@ _COMMENTS = {
     "A_std": "absolute standard deviations; their variances add to the relative one's",
     "form": 'or "tracking", with set-points and an observer: see jaxtune init servomotor',
     "horizon": "steps of prediction",
-    "x_min": "bounds are in absolute units, shared or for each mode",
+    "terminal": "the cost at the horizon's end: the Riccati equation's, or a multiple of Q",
+    "slew_min": "or unequal limits on its fall and its rise",
+    "x_min": "they soften if they must",
+    "u_min": "bounds are in absolute units, shared or for each mode",
     "slew": "the largest change of an input in one step",
-    "M": "general bounds: M x <= f and E u <= h",
+    "E": "general bounds on the input: E u <= h",
+    "M": "and on the state: M x <= f",
     "solver": 'or "boxosqp", which is much slower',
     "modes": 'counted from 0; or give schedule = "cycle.csv", with the columns mode and steps',
     "steps": "how long each mode lasts",
@@ -56,7 +60,8 @@ def starter(example: Callable[[], Any]) -> tuple[str, str]:
     values = vars(definition_of(problem)) | {"threshold": problem.threshold, "risk": problem.risk}
     values["form"] = problem.form
     states, inputs = problem.model.B.shape[1:]
-    unset = {"M": [[1.0] * states], "f": [1.0], "E": [[1.0] * inputs], "h": [1.0]}
+    unset = {"terminal": "lqr", "slew_min": -1.0}
+    unset |= {"M": [[1.0] * states], "f": [1.0], "E": [[1.0] * inputs], "h": [1.0]}
     lines = [_INTRODUCTION, f"name = {json.dumps(problem.name)}"]
     for table, keys in TABLES["regulator"].items():
         lines.append(f"\n[{table}]")

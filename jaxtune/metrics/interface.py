@@ -15,6 +15,7 @@ class Trace(NamedTuple):
     reference: Any
     before: Any  # the value before the first step
     trim: Any = None  # the reference before the first step, if that may differ from the first's
+    bounds: tuple[Any, ...] = (None, None)  # lower and upper at each step, where they move
 
 
 class Window(NamedTuple):

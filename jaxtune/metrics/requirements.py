@@ -62,7 +62,7 @@ class Requirements(eqx.Module):
         for spec in (each for each in self.on_responses if each.scenario == scenario):
             found[spec.place] = self._value(spec, traces, modes, self.limits[spec.place])[None]
         for kind in dict.fromkeys(kind for kind, _ in self.watched):
-            furthest = violations_of(traces[kind].values, *self._bounds(kind, modes))
+            furthest = violations_of(traces[kind].values, *self.bounds_of(kind, traces, modes))
             found += [furthest[index][None] for each, index in self.watched if each == kind]
         return jnp.concatenate([jnp.zeros(0), *found])
 
@@ -103,17 +103,23 @@ class Requirements(eqx.Module):
             measures = xp.where(np.arange(self.count) == spec.place, value[..., None], measures)
         return outcome._replace(cost=cost, measures=measures)
 
-    def _bounds(self, kind: str, modes: Data) -> tuple[Data, Data]:
-        """At each step, or one row if all modes share them."""
-        lower, upper = (
-            jnp.asarray(side)[modes] if len(side) > 1 else side for side in self.bounds[kind]
-        )
+    def bounds_of(
+        self, kind: str, traces: dict[str, Trace], modes: Data, steps: slice = slice(None)
+    ) -> tuple[Data, Data]:
+        """At each of the `steps`, or one row if all share them."""
+
+        def at_steps(by_mode: Data, moving: Data | None) -> Data:
+            if moving is not None:
+                return moving[steps]
+            return jnp.asarray(by_mode)[modes[steps]] if len(by_mode) > 1 else by_mode
+
+        lower, upper = map(at_steps, self.bounds[kind], traces[kind].bounds)
         return lower, upper
 
     def _value(
         self, spec: ResponseSpecification, traces: dict[str, Trace], modes: Data, limit: Data
     ) -> Float[Array, ""]:
         steps = slice(spec.first, spec.stop)
-        bounds = self._bounds(spec.kind, modes[steps])
+        bounds = self.bounds_of(spec.kind, traces, modes, steps)
         window = Window(traces[spec.kind], bounds, spec.signal, steps, self.dt, limit, spec.band)
         return METRICS[spec.measure](window)

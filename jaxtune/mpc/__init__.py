@@ -6,6 +6,7 @@ from jaxtune.mpc.exporting import export
 from jaxtune.mpc.problem import MPCProblem
 from jaxtune.mpc.problem_file import load
 from jaxtune.mpc.regulator.tuned import TunedMPC
+from jaxtune.mpc.running import StepStatus
 from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.types import Plant, TrackingWeights, Trajectory, Weights
 from jaxtune.plants.discretisation import zero_order_hold
@@ -14,6 +15,7 @@ __all__ = [
     "MPCProblem",
     "Margins",
     "Plant",
+    "StepStatus",
     "TrackingMPC",
     "TrackingWeights",
     "Trajectory",

@@ -26,7 +26,13 @@ _KEYS: dict[str, tuple[str, float | None]] = {
         f"{x}_{end}": (kind, value) for x, kind in _KINDS.items() for end, value in _ENDINGS.items()
     },
     "d_trim": ("disturbance", 0.0),
+    "d_scale": ("disturbance", 1.0),
     "slew": ("input", math.inf),
+    "slew_min": ("input", -math.inf),
+    "slew_max": ("input", math.inf),
+    "softness": ("output", 1.0),
+    "u_target": ("input", None),
+    "x0_estimate": ("state", None),
     "x0": ("state", None),
     "u0": ("input", None),
     "noise": ("output", 0.0),
@@ -50,7 +56,7 @@ def names_of(given: Mapping[str, Any], kind: str) -> tuple[list[str], list[str]]
 
 
 def measures_states(given: Mapping[str, Any]) -> bool:
-    return given.get("form", "regulator") == "regulator"
+    return given.get("form", "regulator") == "regulator" or given.get("estimator") == "state"
 
 
 def owner_of(key: str, given: Mapping[str, Any]) -> Mapping[str, Any]:

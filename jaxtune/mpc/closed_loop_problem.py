@@ -20,10 +20,9 @@ from jaxtune.errors import (
     printable,
     probability,
 )
-from jaxtune.fields import counted
+from jaxtune.fields import counted, flag
 from jaxtune.keys import label, refuse_other_form
 from jaxtune.leaves import unpacked
-from jaxtune.metrics.loop.loops import Loops
 from jaxtune.metrics.margins import Margins, margins_of
 from jaxtune.metrics.specifications import scenario_index
 from jaxtune.mpc import kernel as compiled
@@ -47,7 +46,7 @@ class ClosedLoopProblem(Problem):
 
     def _build(self, given: ProblemArguments, assemble: Assemble) -> None:
         self._arguments = given
-        for key in sorted(given.set_keys):
+        for key in sorted(given.set_keys - {"form"}):
             refuse_other_form(label(key), key, given.form)
         if not isinstance(given.name, str):
             raise InputError(f"name must be text, not {given.name!r}. Put it in quotes.")
@@ -119,12 +118,16 @@ class ClosedLoopProblem(Problem):
         with jax.core.eval_context(), jax.enable_x64():
             pair = self._call(compiled.linearised, *self._pair(plant, controller))
         plants, controllers = jax.tree.map(lambda a: np.asarray(a)[None], pair)
-        gains = loop.gains(Loops(plants, controllers, np.zeros(1, int)), np.ones(1, bool), True)
+        gains = loop.gains((plants, controllers, np.zeros(1, int)), np.ones(1, bool), True)
         return Margins(*(each.item() for each in margins_of(gains, loop.inputs)))
 
-    def controller(self, weights: Any) -> Any:
-        """The controller with these `weights`, to call at each step."""
-        return self._form.controller(weights)
+    def controller(self, weights: Any, *, strict: bool = True) -> Any:
+        """The controller with these `weights`, to call at each step.
+
+        Unless it is `strict`, a bad measurement or a step with no solution raises no error. Its
+        `status` then says so, as that of the exported code does.
+        """
+        return self._form.controller(weights, flag("strict", strict))
 
     def replace(self, **changes: Any) -> Self:
         """The same problem with `changes` to its arguments. A scenario's key changes in each."""
@@ -231,7 +234,7 @@ def with_controller(
     return changed
 
 
-def _refuse_other_kind(weights: Any = None) -> NoReturn:
+def _refuse_other_kind(*_: Any) -> NoReturn:
     raise InputError(
         "This problem's controller is not jaxtune's MPC, so it cannot be exported, called step by "
         "step or rebuilt. Use the controller's own class, or change the problem that it came from."

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtune.controllers.mpc.controller import MPC
 from jaxtune.controllers.mpc.parametric_qp import ParametricQP
 from jaxtune.controllers.mpc.step_qp import Constraints
+from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.tracking.definition import TrackingDefinition
-from jaxtune.controllers.tracking.prediction import dead_stages
+from jaxtune.controllers.tracking.rows import dead_stages
 from jaxtune.mpc.closed_loop_problem import form_of
 from jaxtune.mpc.problem import MPCProblem
 from jaxtune.mpc.regulator import tuned as regulator
@@ -34,6 +35,7 @@ def variables(problem: MPCProblem, weights: Any) -> tuple[Variables, Variables]:
     shared |= {} if d.dt is None else {"dt": d.dt}
     if isinstance(d, TrackingDefinition):
         return shared | _tracking(d, mpc) | {k: v[0] for k, v in qp.items() if k != "qp_give"}, {}
+    assert isinstance(d, RegulatorDefinition)
     by_mode = {"Q": mpc.Q, "R": mpc.R, "P": mpc.P, "K": mpc.K, "x_ss": d.x_trim, "u_ss": d.u_trim}
     for name, each in zip("ABC", (*problem.model, d.C), strict=True):
         by_mode[name] = np.broadcast_to(each, (len(mpc.K), *each.shape[1:]))
@@ -80,7 +82,7 @@ def _tracking(d: TrackingDefinition, mpc: tracking.TrackingMPC) -> Variables:
         "d_trim": d.trim.d[d.measured_disturbances],
         "measured": np.isin(np.arange(len(output)), seen).astype(float),
         "tracked": np.isin(np.arange(len(output)), d.tracked_outputs).astype(float),
-        "reference_stages": d.horizon if d.preview else 1,
+        "reference_stages": d.reference_stages,
         **{name: getattr(d, name) for name in (*own, "u_scale", "y_scale")},
         "weights": mpc.weights._asdict(),
         "matlab_mpc": {

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxtune.controllers.mpc.controller import MPC
+from jaxtune.controllers.definition import SetPointDefinition
 from jaxtune.controllers.regulator.definition import RegulatorDefinition
-from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError
 from jaxtune.fields import counted
 from jaxtune.metrics.specifications import ProblemOutline
@@ -22,14 +21,14 @@ from jaxtune.problem_arguments import ProblemArguments
 
 class Form(NamedTuple):
     kernel: MPCKernel
-    definition: RegulatorDefinition | TrackingDefinition
-    model: Plant
+    definition: RegulatorDefinition | SetPointDefinition
+    model: Plant | None
     baseline: Any
     space: Space
     outline: ProblemOutline
     measures: tuple[Measure, ...]
     plant: Callable[..., PyTree]  # from values of the parameters
-    controller: Callable[[Any], Any]
+    controller: Callable[[Any, bool], Any]
     data: dict[str, Any]  # arguments that build it again, without the user's functions
     warnings: list[str]
     tables: list[str]  # what was read from each
@@ -92,13 +91,14 @@ def _cost_meaning(form: Form) -> str:
         return "the worst of its specifications' ratios, each of which is 1 at its limit"
     if form.kernel.trajectory_cost is not None:
         return "what trajectory_cost returns" + ", summed over the scenarios" * bool(scenarios)
-    scaled = "scaled " * isinstance(form.definition, TrackingDefinition)
-    return f"the sum of its outputs' squared {scaled}errors, over all steps{scenarios}"
+    errors = "errors"
+    if isinstance(d := form.definition, SetPointDefinition):
+        errors = "scaled errors" if d.tracked_outputs else "scaled distances from their zones"
+    return f"the sum of its outputs' squared {errors}, over all steps{scenarios}"
 
 
 def layout_of(form: Form) -> dict[str, Any]:
     """What plots need to know of the problem, as plain data that a saved run can hold."""
-    assert isinstance(form.kernel.controller, MPC)
     requirements, scenarios = form.kernel.requirements, form.kernel.scenarios
     return {
         "dt": form.definition.dt,
@@ -108,6 +108,7 @@ def layout_of(form: Form) -> dict[str, Any]:
                 "modes": np.asarray(each.schedule.modes[: each.steps]),
                 "has_set_point_change": bool(outline.changes.any())
                 or (each.reference is not None and each.reference.has_parameters),
+                "bounds": {"output": each.moving_bounds("y"), "input": each.moving_bounds("u")},
                 "has_noise": each.noise_row is not None,
                 "has_disturbance": bool(outline.is_upset.any())
                 or each.disturbance_noise_row is not None
@@ -119,7 +120,6 @@ def layout_of(form: Form) -> dict[str, Any]:
         "channels": form.outline.channels,
         "cost": _cost_meaning(form),
         "M": getattr(form.kernel, "M", None),
-        "u_trim": np.asarray(form.kernel.controller.constraints.u_trim),
         "signals": {kind: each._asdict() for kind, each in form.outline.signals.items()},
         "specifications": [
             spec._asdict()

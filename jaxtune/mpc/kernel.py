@@ -13,8 +13,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxtune.controllers.interface import Controller
 from jaxtune.controllers.mpc.controller import MPC
+from jaxtune.controllers.pid.controller import PIDController
 from jaxtune.controllers.regulator.controller import Regulator
 from jaxtune.controllers.tracking.controller import TrackingController
+from jaxtune.controllers.tracking.scheduled import ScheduledController
 from jaxtune.linalg.small import pick_each, put_each, when, zeros_for
 from jaxtune.metrics.interface import Trace
 from jaxtune.metrics.margins import Margins, margins_of
@@ -78,7 +80,7 @@ class MPCKernel(Kernel):
     def traces(self, run: Trajectory, scenario: ScenarioDefinition) -> dict[str, Trace]:
         raise NotImplementedError
 
-    def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
+    def tracking_cost(self, run: Trajectory, scenario: ScenarioDefinition) -> Float[Array, ""]:
         raise NotImplementedError
 
     @property
@@ -125,7 +127,8 @@ class MPCKernel(Kernel):
 
     @property
     def has_own_controller(self) -> bool:
-        return type(self.controller) in (Regulator, TrackingController)
+        own = Regulator, TrackingController, ScheduledController, PIDController
+        return type(self.controller) in own
 
     def sample_controller(self, key: PRNGKeyArray) -> Any:
         return self.full_weights(self.draw_controller(key))
@@ -180,8 +183,7 @@ class MPCKernel(Kernel):
     def blank_memory(self, prepared: PyTree, reuse: bool) -> Memory:
         controller, cache = self.controller, None
         if reuse and isinstance(controller, MPC) and controller.constraints.uses_active_sets:
-            entries = controller.estimator.layout.size
-            cache = ActiveSetCache.empty(controller.constraints, self.steps, entries)
+            cache = ActiveSetCache.empty(controller, self.steps)
         states, inputs, outputs = self.widths
         signals = [jnp.zeros((self.steps, width)) for width in (states, inputs, outputs, outputs)]
         return Memory(cache, Trajectory._make(signals + [jnp.zeros(self.steps, bool)] * 3))
@@ -277,8 +279,10 @@ class MPCKernel(Kernel):
         measured = requirements.measured(traces, modes, index)
         if len(requirements.limits):
             cost = requirements.cost(measured)
+        elif self.trajectory_cost is None:
+            cost = self.tracking_cost(run, scenario)
         else:
-            cost = scalar_cost("trajectory_cost", (self.trajectory_cost or self.tracking_cost)(run))
+            cost = scalar_cost("trajectory_cost", self.trajectory_cost(run))
         overshoot = jnp.full((), -jnp.inf, float)
         if with_overshoot is not False and requirements.set_point_steps:
             measure = partial(requirements.overshoot, traces, modes, index)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxtune.controllers.interface import Controller, LinearController
+from jaxtune.estimators.filter_bank import Scheduler
 from jaxtune.estimators.interface import Observation
 from jaxtune.linalg import Data
 from jaxtune.metrics.loop.analysis import Wanted, analysed
@@ -22,6 +23,7 @@ from jaxtune.plants.interface import OperatingPoint, PlantInstance
 from jaxtune.plants.open_loop import OpenLoop, StateSpace
 from jaxtune.plants.sensors import Sensors
 from jaxtune.problem import Outcome
+from jaxtune.scenarios.schedule import BY_MEASUREMENT
 
 _INSIDE_BOUNDS = 1e-9
 
@@ -32,11 +34,18 @@ class LoopPoints(eqx.Module):
     trims: OperatingPoint  # stacked, with the plant's true state
     observations: Observation  # of the controller at each trim
     channels: Channels
-    trim_of_end: tuple[int, ...] = eqx.field(static=True)  # that of its last mode
+    # That of its last mode; or `BY_MEASUREMENT`, for the one that the `scheduler` finds nearest.
+    trim_of_end: tuple[int, ...] = eqx.field(static=True)
+    scheduler: Scheduler | None = None
 
-    @property
-    def trim_of_point(self) -> Int[np.ndarray, " points"]:
-        return np.array([*range(len(self.trims.u)), *self.trim_of_end])
+
+class PlantAtPoints(NamedTuple):
+    open_loops: OpenLoop
+    trim_of_point: Int[Data, "*loops points"]  # the trim whose controller is in charge there
+
+
+# The plants, the controllers at each trim, and each plant's controller.
+Batch = tuple[PlantAtPoints, LinearController, Int[np.ndarray, " loops"]]
 
 
 def inside(u: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Float[np.ndarray, "... m"]:
@@ -68,7 +77,9 @@ class MPCLinearLoop(NamedTuple):
     def inputs(self) -> int:
         return len(self.points.channels.u_scale)
 
-    def plant_at_points(self, plant: PyTree, ends: Float[Data, "scenarios numbers"]) -> OpenLoop:
+    def plant_at_points(
+        self, plant: PyTree, ends: Float[Data, "scenarios numbers"]
+    ) -> PlantAtPoints:
         """Each of the `ends` is a scenario's last state, input and disturbance."""
         instance, (x, u, d, modes) = self.plant_instance(plant), self.points.trims
         if self.needs_ends:
@@ -83,21 +94,33 @@ class MPCLinearLoop(NamedTuple):
             states = self.sensors.states
             return found._replace(C=jnp.eye(len(x)) if states is None else jnp.asarray(states))
 
-        return jax.vmap(at)(x, u, d, jnp.asarray(modes)[self.points.trim_of_point])
+        def nearest_trim(x: Array, d: Any) -> Array:
+            assert self.points.scheduler is not None
+            signals = instance.output(instance.init(x, d[None]), d, jnp.int32(0))
+            y, d = self.sensors.measured(signals, None), self.sensors.measured_disturbances(d)
+            return self.points.scheduler.point_in_charge(y, d, BY_MEASUREMENT)
+
+        trim_of_point = jnp.array([*range(np.size(modes)), *self.points.trim_of_end], jnp.int32)
+        if self.points.scheduler is not None:
+            nearest = jax.vmap(nearest_trim)(x, d)
+            trim_of_point = jnp.where(trim_of_point == BY_MEASUREMENT, nearest, trim_of_point)
+        return PlantAtPoints(
+            jax.vmap(at)(x, u, d, jnp.asarray(modes)[trim_of_point]), trim_of_point
+        )
 
     def controller_at_points(self, controller: PyTree) -> LinearController:
         """At each trim, as the controller at an end is that of the mode there."""
         prepared, observations = self.controller.prepare(controller), self.points.observations
         return jax.lax.map(lambda each: self.controller.linearise(prepared, each), observations)
 
-    def traced(self, plants: OpenLoop, controllers: LinearController) -> LoopGains:
+    def traced(self, plants: PlantAtPoints, controllers: LinearController) -> LoopGains:
         """Of one plant and one controller, under `jit`, `vmap` and `grad`."""
-        at_points = jax.tree.map(lambda a: a[self.points.trim_of_point], controllers)
-        return traced_gains(plants, at_points, self.points.channels)
+        at_points = jax.tree.map(lambda a: a[plants.trim_of_point], controllers)
+        return traced_gains(plants.open_loops, at_points, self.points.channels)
 
-    def gains(self, loops: Loops, margins: Bool[np.ndarray, " n"], poles: bool) -> LoopGains:
+    def gains(self, loops: Batch, margins: Bool[np.ndarray, " n"], poles: bool) -> LoopGains:
         """In NumPy. The plants and the controllers have a second axis, for the points."""
-        flat, count = _at_each_point(loops, self.points), len(self.points.trim_of_point)
+        flat, count = _at_each_point(*loops), loops[0].trim_of_point.shape[1]
         wanted = Wanted(
             margins=np.repeat(margins, count),
             pole=np.full(flat.size, poles),
@@ -108,10 +131,10 @@ class MPCLinearLoop(NamedTuple):
         return LoopGains(*(each.reshape(-1, count, *each.shape[1:]) for each in found[:3]))
 
     def judged(
-        self, outcomes: Outcome, loops: tuple[PyTree, PyTree, np.ndarray], margins: Any, poles: bool
+        self, outcomes: Outcome, loops: Batch, margins: Any, poles: bool
     ) -> tuple[Outcome, Bool[np.ndarray, " n"], Margins]:
         margins = margins | self.is_in_cost
-        gains = self.gains(Loops(*loops), margins, poles)
+        gains = self.gains(loops, margins, poles)
         with np.errstate(invalid="ignore"):
             found = margins_of(gains, self.inputs)
             outcomes = self.requirements.with_loop(outcomes, gains, self.inputs)
@@ -119,14 +142,18 @@ class MPCLinearLoop(NamedTuple):
         found = Margins(radius, *(np.where(margins, each, np.nan) for each in others))
         return outcomes, ~np.asarray(gains.stable).min(axis=1), found
 
-    def sensitivities(self, loops: tuple[PyTree, PyTree, np.ndarray]) -> dict[str, Any]:
-        return sensitivity_ranges(_at_each_point(Loops(*loops), self.points), self.points.channels)
+    def sensitivities(self, loops: Batch) -> dict[str, Any]:
+        return sensitivity_ranges(_at_each_point(*loops), self.points.channels)
 
 
-def _at_each_point(loops: Loops, points: LoopPoints) -> Loops:
+def _at_each_point(
+    plants: PlantAtPoints, controllers: LinearController, controller_of: np.ndarray
+) -> Loops:
     def flat(stacked: Float[Data, "n points ..."]) -> np.ndarray:
         return np.reshape(stacked, (len(stacked) * stacked.shape[1], *stacked.shape[2:]))
 
-    controller_of = loops.controller_of[:, None] * len(points.trims.u) + points.trim_of_point
-    plants, controllers = jax.tree.map(flat, loops[:2])
-    return Loops(plants, controllers, controller_of.ravel())
+    controller_of = controller_of[:, None] * controllers.D.shape[1] + np.asarray(
+        plants.trim_of_point
+    )
+    open_loops, controllers = jax.tree.map(flat, (plants.open_loops, controllers))
+    return Loops(open_loops, controllers, controller_of.ravel())

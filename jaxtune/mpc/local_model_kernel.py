@@ -90,7 +90,7 @@ class LocalModelKernel(MPCKernel):
             "combination": Trace(_times(self.M, run.x, modes), None, None),
         }
 
-    def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
+    def tracking_cost(self, run: Trajectory, scenario: ScenarioDefinition) -> Float[Array, ""]:
         return jnp.sum((run.y - run.reference) ** 2)
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxtune.keys import FORMS, choice
 from jaxtune.mpc.closed_loop_problem import (
-    OTHER_CONTROLLER,
     ClosedLoopProblem,
     arguments_of,
     form_of,
@@ -19,8 +18,6 @@ from jaxtune.mpc.tracking import assembly as tracking
 from jaxtune.plants.records import Plant
 from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.simulation.trajectory import Trajectory
-
-_MODEL_KEYS = {"A", "B", "Bd", "C", "dxdt", "outputs"}
 
 
 class MPCProblem(ClosedLoopProblem):
@@ -34,8 +31,8 @@ class MPCProblem(ClosedLoopProblem):
     - `parameters`: Each name's number, or its `value` with `std`, `relative`, or `min` and `max`.
       Under "table", columns of measured units.
     - `spec`: Specifications, as a list of dicts. The cost is then the worst of measure over limit.
-    - `scenario`: Several scenarios, as a list of dicts. Each has a `name`, and any of `steps`,
-      `modes`, `x0`, `u0`, `reference`, `disturbance`, `noise` and `disturbance_noise`.
+    - `scenario`: Several scenarios, as a list of dicts. Each has a `name`, and any keys of a
+      problem file's [scenario], such as `steps`, `x0` and `reference`.
     - `baseline`: The weights in use today. By default, the usual first guess.
     - `A`, `B`, `C`: The model and its outputs. `A` may be a state-space system, or a list of them.
     - `dt`, `continuous`: The sample time, and whether the model is still to be discretised.
@@ -45,6 +42,8 @@ class MPCProblem(ClosedLoopProblem):
     - `horizon`, `solver`: Steps of prediction; "active-set" or "boxosqp".
     - `x_min`, `x_max`, `M`, `f`: Bounds on the state, with `M x <= f`. They soften if they must.
     - `u_min`, `u_max`, `slew`, `E`, `h`: Hard bounds on the input and its change, with `E u <= h`.
+    - `slew_min`, `slew_max`: Unequal bounds on that change. The first is at most 0.
+    - `terminal`: "lqr" for the infinite-horizon cost, or a multiple of the last stage's weight.
     - `modes`, `steps`, `x0`, `u0`: The modes, how long each lasts, the first state and last input.
     - `q_mean`, `r_mean`, `x_scale`, `u_scale`: Mean eigenvalues of weights on the scaled signals.
     - `threshold`, `risk`: The goal that calls take by default.
@@ -67,11 +66,23 @@ class MPCProblem(ClosedLoopProblem):
     - `G`, `Gd`: Transfer functions from inputs and disturbances, as text in `s` or as systems.
     - `y_trim`: The outputs' trim, for `G`.
     - `measured_outputs`, `measured_disturbances`, `tracked_outputs`: Indices or names.
-    - `control_horizon`, `preview`: The free moves, and whether the reference's future is known.
-    - `offset_model`: Where the filter has integrators: "output", "input" or "none".
-    - `y_min`, `y_max`, `slack_weight`: Soft bounds on the outputs, and the price of passing them.
-    - `reference`: The set-points, in the form of `disturbance`.
-    - `y_scale`, `ranges`: The outputs' typical sizes; and a range or fixed value for each weight.
+    - `control_horizon`: The number of free moves, or a list of how long each is held.
+    - `preview`: What is known ahead, of "reference", "disturbance", "bounds" and "price".
+    - `estimator`: "kalman", or "state" to measure the state.
+    - `offset_model`: Where the filter has integrators: "output", "input", "none", or names.
+    - `process_noise`, `x0_estimate`: Whether the filter's noise is on each "input" or "state"; and
+      its first estimate, as numbers or "x0".
+    - `y_min`, `y_max`, `slack_weight`, `softness`: Soft bounds on the outputs, the cost of passing
+      them, and each output's share of the slack.
+    - `u_target`: What the input weight pulls to: numbers, or "steady".
+    - `reference`, `price`: The set-points and the inputs' prices, in the form of `disturbance`.
+      `u_target`, `y_min`, `y_max`, `u_min` and `u_max` may also be such rows.
+    - `operating_point`: For gain scheduling, a list of dicts. Each has `at`, and its own trims,
+      parameters or matrices.
+    - `schedule_on`, `hysteresis`, `shared_weights`: The measured signals that `at` refers to; how
+      much nearer another point must be to take over; and whether all points have the same weights.
+    - `y_scale`, `d_scale`: The typical sizes of the outputs and the disturbances.
+    - `ranges`: A range or a fixed value for each weight.
 
     Those are the keys of a problem file. The rest replace a part:
 
@@ -145,9 +156,9 @@ class MPCProblem(ClosedLoopProblem):
         measured_outputs: Any = None,
         measured_disturbances: Any = None,
         tracked_outputs: Any = None,
-        control_horizon: int | None = None,
-        preview: bool = False,
-        offset_model: str | None = None,
+        control_horizon: Any = None,
+        preview: Any = False,
+        offset_model: Any = None,
         y_min: Any = None,
         y_max: Any = None,
         slack_weight: float = 1e5,
@@ -160,6 +171,20 @@ class MPCProblem(ClosedLoopProblem):
         scenario: Any = None,
         plant: Any = None,
         intermediates: Any = None,
+        terminal: Any = None,
+        slew_min: Any = None,
+        slew_max: Any = None,
+        softness: Any = 1.0,
+        u_target: Any = None,
+        price: Any = None,
+        estimator: str = "kalman",
+        process_noise: str = "input",
+        x0_estimate: Any = None,
+        d_scale: Any = 1.0,
+        operating_point: Any = None,
+        schedule_on: Any = None,
+        hysteresis: float = 0.0,
+        shared_weights: bool = False,
     ) -> None:
         arguments = {k: value for k, value in locals().items() if k not in ("self", "__class__")}
         is_tracking = choice("form", form, FORMS) == "tracking"
@@ -175,13 +200,3 @@ class MPCProblem(ClosedLoopProblem):
     def model(self) -> Plant:
         """The discrete-time local models that the MPC predicts with."""
         return jax.tree.map(np.copy, form_of(self).model)
-
-
-def from_description(description: dict[str, Any], **goal: Any) -> MPCProblem | None:
-    """The MPC that a saved run describes, without the user's functions; None if there is none."""
-    data = description.get("mpc")
-    if data is None or OTHER_CONTROLLER in description.get("functions", ()):
-        return None
-    if "form" in data and _MODEL_KEYS & set(description["functions"]):
-        return None
-    return MPCProblem(**data, **goal)

@@ -2,11 +2,11 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxtune.controllers.weights import TrackingWeights
+from jaxtune.controllers.weights import PIDGains, TrackingWeights
 from jaxtune.errors import InputError, blamed_on, renamed
 from jaxtune.fields import counted, matrices, numbers
 from jaxtune.files import references
@@ -15,29 +15,42 @@ from jaxtune.files.expressions import FUNCTIONS, NAME
 from jaxtune.files.references import Wanted, is_reference
 from jaxtune.files.toml import matlab_matrix, read_toml
 from jaxtune.files.units import parameters_of
-from jaxtune.keys import FORMS, TABLES, choice, label, refuse_unknown_key
+from jaxtune.keys import (
+    FORMS,
+    TABLES,
+    TIMED_KEYS,
+    choice,
+    label,
+    refuse_other_form,
+    refuse_unknown_key,
+)
 from jaxtune.mpc.by_name import measures_states, names_of, owner_of
-from jaxtune.mpc.closed_loop_problem import note_tables
+from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem, note_tables
 from jaxtune.mpc.problem import MPCProblem
-from jaxtune.mpc.scenario_list import in_scenario
+from jaxtune.mpc.scenario_list import in_scenario, is_table
 from jaxtune.plants.parameters import UNITS
 from jaxtune.plants.parametric_arrays import has_text
+from jaxtune.scenarios.profiles import kind_of_table
 from jaxtune.scenarios.signal_tables import STEP_NAMES, TIME_NAMES
 
-_WHOLE = ("name", "parameters", "baseline", "spec", "plant")
+SomeProblem = TypeVar("SomeProblem", bound=ClosedLoopProblem)
+
+_WHOLE = ("name", "parameters", "baseline", "spec", "plant", "operating_point")
 # Keys that a file has in a table, and that are not arguments of the same name.
 _IN_FILES: dict[str, dict[str, Any]] = {
     "regulator": {"scenario": ["schedule"]},
-    "tracking": {"search": TrackingWeights._fields},
+    "tracking": {"scenario": ["schedule"], "search": TrackingWeights._fields},
+    "pid": {"search": PIDGains._fields},
 }
 
 # Each key's shape in one mode, in an order in which earlier keys settle the sizes of later ones.
 _SHAPES = {
     **{"A": "nn", "B": "nm", "C": "pn", "Bd": "nd", "M": "fn", "E": "hm"},
     **{"A_std": "nn", "B_std": "nm", "baseline.Q": "nn", "baseline.R": "mm"},
-    **dict.fromkeys(("x_trim", "x_min", "x_max", "x0", "x_scale"), "n"),
+    **dict.fromkeys(("x_trim", "x_min", "x_max", "x0", "x0_estimate", "x_scale"), "n"),
     **dict.fromkeys(("u_trim", "u_min", "u_max", "slew", "u0", "u_scale"), "m"),
-    **dict.fromkeys(("y_trim", "y_min", "y_max", "y_scale"), "p"),
+    **dict.fromkeys(("slew_min", "slew_max", "u_target"), "m"),
+    **dict.fromkeys(("y_trim", "y_min", "y_max", "y_scale", "softness"), "p"),
     **dict.fromkeys(("modes", "steps", "noise", "d_trim", "disturbance_noise"), "?"),
     **{"f": "f", "h": "h"},
     **dict.fromkeys(("dt", "relative", "horizon", "q_mean", "r_mean", "threshold", "risk"), ""),
@@ -48,17 +61,29 @@ _KIND_OF |= dict.fromkeys(("d", "d_trim", "disturbance_noise"), "disturbance")
 
 def load(path: str | PathLike, **changes: Any) -> MPCProblem:
     """Read the problem file at `path`. `changes` are arguments of `MPCProblem` that override it."""
-    path = Path(path)
-    document = read_toml(path)
+    document = read_toml(Path(path))
+    if "pid" in document:
+        raise InputError(f"{path} has a PID controller. Open it with jaxtune.load.")
+    return problem_of_file(MPCProblem, Path(path), document, changes)
+
+
+def problem_of_file(
+    kind: type[SomeProblem], path: Path, document: dict[str, Any], changes: dict[str, Any]
+) -> SomeProblem:
     with blamed_on(str(path)):
         given: dict[str, Any] = {"name": path.stem} | _flattened(document, changes.get("form"))
         notes = _read_tables(given, path.parent, changes)
         _read_arrays(given, path.parent)
-        if isinstance(given.get("plant"), dict):
-            _read_own_arrays("plant", given["plant"], given, path.parent)
+        for field in ("plant", "operating_point"):
+            tables = given.get(field)
+            for table in tables if isinstance(tables, list) else [tables]:
+                if isinstance(table, dict):
+                    _read_own_arrays(field, table, given, path.parent)
         for scenario in given.get("scenario", ()):
             notes += _read_scenario(scenario, given, path.parent, changes)
-        problem = MPCProblem(**given | changes)
+        if given.get("form") == "pid":
+            del given["form"]
+        problem = kind(**given | changes)
     note_tables(problem, notes)
     return problem
 
@@ -67,12 +92,18 @@ def _flattened(document: dict[str, Any], form: str | None) -> dict[str, Any]:
     if form is None and isinstance(document.get("mpc"), dict):
         form = document["mpc"].get("form")
     form = choice("form", form or FORMS[0], FORMS)
+    if "pid" in document and "mpc" in document:
+        raise InputError(
+            "It has both [mpc] and [pid]. Keep one, and put the other in a second file."
+        )
+    form = "pid" if "pid" in document else form
     tables = {t: [*keys, *_IN_FILES[form].get(t, ())] for t, keys in TABLES[form].items()}
-    given = {}
+    given: dict[str, Any] = {"form": form} if form == "pid" else {}
     for table, content in document.items():
-        if table == "scenario" and _has_names(content):
+        if table == "scenario" and _stands_apart(content, form):
             given[table] = content if isinstance(content, list) else [content]
         elif table in _WHOLE:
+            refuse_other_form(table, table, form)
             given[table] = content
         elif table not in tables:
             refuse_unknown_key(table, table, [*_WHOLE, *tables], form)
@@ -82,14 +113,17 @@ def _flattened(document: dict[str, Any], form: str | None) -> dict[str, Any]:
             for key in (key for key in content if key not in tables[table]):
                 refuse_unknown_key(f"{table}.{key}", key, tables[table], form)
             given |= content
-    ranges = {name: given.pop(name) for name in TrackingWeights._fields if name in given}
+    ranges = {key: given.pop(key) for key in _IN_FILES[form].get("search", ()) if key in given}
     return given | ({"ranges": ranges} if ranges else {})
 
 
-def _has_names(scenario: Any) -> bool:
+def _stands_apart(scenario: Any, form: str) -> bool:
+    """Whether it cannot be merged with the other tables: it has a name, or a key that they have."""
     if isinstance(scenario, list):
         return all(isinstance(each, dict) for each in scenario)
-    return isinstance(scenario, dict) and "name" in scenario
+    return isinstance(scenario, dict) and bool(
+        scenario.keys() & {"name", *TIMED_KEYS[form], *["modes"] * (form == "tracking")}
+    )
 
 
 def _read_scenario(
@@ -103,7 +137,12 @@ def _read_scenario(
     whole = given | {key: scenario.pop(key) for key in known if key in scenario}
     with in_scenario(scenario.get("name")):
         for key in scenario.keys() - {"name"}:
-            refuse_unknown_key(f"scenario.{key}", key, known, form)
+            if key not in TIMED_KEYS[form]:
+                refuse_unknown_key(f"scenario.{key}", key, [*known, *TIMED_KEYS[form]], form)
+            if is_table(changes.get(key)):
+                del scenario[key]
+            else:
+                scenario[key] = _table_over_time(key, scenario[key], given | changes, folder)
         notes = _read_tables(whole, folder, changes)
         _read_arrays(whole, folder)
     scenario |= {key: whole[key] for key in known if key in whole}
@@ -122,14 +161,8 @@ def _read_tables(given: dict[str, Any], folder: Path, changes: dict[str, Any]) -
             reference = references.parse(given.pop("schedule"), folder)
             given["modes"], given["steps"] = references.read_schedule(reference)
         notes.append(f"{counted(row=len(given['modes']))} of schedule")
-    for key in given.keys() & {"reference", "disturbance"}:
-        with blamed_on(label(key)):
-            if is_reference(given[key]):
-                given[key] = _signal_table(
-                    key, given | changes, references.parse(given[key], folder)
-                )
-            elif _is_literal(given[key]):
-                given[key] = matlab_matrix(given[key])
+    for key in given.keys() & {"reference", "disturbance", "price"}:
+        given[key] = _table_over_time(key, given[key], given | changes, folder)
     parameters = given["parameters"] if isinstance(given.get("parameters"), dict) else {}
     for key in [name for name, entry in parameters.items() if is_reference(entry)]:
         with blamed_on(f"parameters.{key}"):
@@ -145,9 +178,16 @@ def _read_tables(given: dict[str, Any], folder: Path, changes: dict[str, Any]) -
     return notes
 
 
+def _table_over_time(key: str, value: Any, given: dict[str, Any], folder: Path) -> Any:
+    with blamed_on(f"scenario.{key}"):
+        if is_reference(value):
+            return _signal_table(key, given, references.parse(value, folder))
+        return matlab_matrix(value) if _is_literal(value) else value
+
+
 def _signal_table(key: str, given: dict[str, Any], reference: references.Reference) -> Any:
     """With no header, its columns are the time and then the signals in order."""
-    labels, symbols = names_of(given, "output" if key == "reference" else key)
+    labels, symbols = names_of(given, kind_of_table(key))
     table = references.read_named(reference, [*TIME_NAMES, *STEP_NAMES, *labels, *symbols])
     if isinstance(table, NamedTable) or table.ndim != 2 or table.dtype.kind not in "iuf":
         return table
@@ -166,7 +206,7 @@ def _names_in_use(given: dict[str, Any]) -> set[str]:
         return set().union(*map(words, items))
 
     keys = (*_SHAPES, "G", "Gd", "dxdt", "intermediates", "outputs", "parameters")
-    keys += ("reference", "disturbance")
+    keys += ("reference", "disturbance", "price")
     parts = [given, given.get("plant"), *(given.get("scenario") or ())]
     tables = [each for each in parts if isinstance(each, dict)]
     signals = words([each.get(k) for each in tables for k in ("states", "inputs", "disturbances")])
@@ -189,7 +229,7 @@ def _read_own_arrays(
 
 
 def _read_arrays(given: dict[str, Any], folder: Path) -> None:
-    sizes: dict[str, int] = {"modes": 1} if given.get("form") == "tracking" else {}
+    sizes: dict[str, int] = {"modes": 1} if given.get("form", "regulator") != "regulator" else {}
     for field, letters in _SHAPES.items():
         table, _, key = field.rpartition(".")
         holder = given.get(table) if table else given

@@ -1,5 +1,6 @@
 """The arguments of a scenario, checked: set-points, disturbances and noise."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import ParametricArray, nominal, parametric_array
 from jaxtune.plants.system_fleet import has_systems
 from jaxtune.problem_arguments import ProblemArguments
-from jaxtune.scenarios.profiles import StepProfile
+from jaxtune.scenarios.profiles import StepProfile, kind_of_table
 from jaxtune.scenarios.signal_tables import SignalNames, has_names, rows_by_name
 
 
@@ -26,7 +27,16 @@ class ScenarioLayout(NamedTuple):
     tracked_outputs: list[int]
     measurements: int
     has_linear_plants: bool
-    preview_stages: int = 0
+    # What a controller that follows set-points holds where a scenario's table does not.
+    defaults: Mapping[str, np.ndarray] = {}
+    measured_disturbances: tuple[int, ...] = ()
+    preview: tuple[str, ...] = ()
+    horizon: int = 0
+
+    @property
+    def preview_stages(self) -> int:
+        """Of the reference."""
+        return self.horizon * ("reference" in self.preview)
 
 
 def has_linear_plants(given: ProblemArguments, named: NamedModel) -> bool:
@@ -34,25 +44,24 @@ def has_linear_plants(given: ProblemArguments, named: NamedModel) -> bool:
 
 
 def with_tables_read(
-    given: ProblemArguments, layout: ScenarioLayout
+    tables: dict[str, Any], layout: ScenarioLayout
 ) -> tuple[dict[str, Any], list[str]]:
     """The tables that have a header, as rows in the order of the signals; and what each held."""
     found, notes = {}, []
-    for key, kind in (("reference", "output"), ("disturbance", "disturbance")):
-        if not has_names(given.value_of(key)):
+    for key, table in tables.items():
+        if not has_names(table):
             continue
+        kind, field = kind_of_table(key), f"scenario.{key}"
         symbols = layout.named.symbols[kind] or layout.named.labels[kind]
         names = [list(pair) for pair in zip(layout.named.labels[kind], symbols, strict=True)]
         wanted = layout.tracked_outputs if key == "reference" else list(range(len(names)))
-        source = f"{label(key)}: {getattr(given.value_of(key), 'path', '')}".removesuffix(": ")
+        source = f"{field}: {getattr(table, 'path', '')}".removesuffix(": ")
         try:
             if not wanted:
-                raise InputError("The model has no disturbances. Add one.")
-            found[key], text = rows_by_name(
-                given.value_of(key), SignalNames(names, wanted), layout.named.dt
-            )
+                raise InputError(f"The model has no {kind}s for it. Add one, or leave it out.")
+            found[key], text = rows_by_name(table, SignalNames(names, wanted), layout.named.dt)
         except InputError as error:
-            where = label(key) if "line" in str(error) else source
+            where = field if "line" in str(error) else source
             raise InputError(f"{where}: {error}") from None
         notes.append(f"{counted(row=len(found[key]))} of {key}: {text}")
     return found, notes
@@ -78,7 +87,7 @@ def refuse_late_tables(
             and (key in from_files or (at_rest and not any(begun.values())))
         ):
             raise InputError(
-                f"{label(key)}: no row falls within the test. Its first is at time "
+                f"scenario.{key}: no row falls within the test. Its first is at time "
                 f"{times[0]:.12g}, and the test runs from 0 to {end:g}. Count the "
                 "time from 0, in the unit of model.dt."
             )

@@ -1,6 +1,6 @@
 """A controller of either form, put with a fleet of `Unit`s and their scenarios."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxtune.controllers.definition import SetPointDefinition
 from jaxtune.controllers.interface import Controller
 from jaxtune.controllers.regulator.definition import RegulatorDefinition
-from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError
+from jaxtune.estimators.filter_bank import Scheduler
 from jaxtune.estimators.interface import Observation
 from jaxtune.keys import TABLES
 from jaxtune.metrics.loop.loops import Channels
@@ -23,10 +24,10 @@ from jaxtune.mpc.linear_loop import LoopPoints, inside
 from jaxtune.mpc.scenario_arguments import ScenarioLayout
 from jaxtune.mpc.scenario_list import NamedScenario, set_keys_of
 from jaxtune.mpc.unit_kernel import UnitKernel
-from jaxtune.mpc.unit_scenarios import Start, UnitScenarios, unit_scenarios
-from jaxtune.plants.interface import OperatingPoint, PlantFamily
+from jaxtune.mpc.unit_scenarios import UnitScenarios
+from jaxtune.plants.interface import OperatingPoint, PlantFamily, Trim
 from jaxtune.plants.parameters import Parameters
-from jaxtune.plants.plant_and_model import plant_as_table
+from jaxtune.plants.plant_and_model import other_dynamics_as_data
 from jaxtune.plants.records import Plant, Unit
 from jaxtune.plants.sampling import FleetSampler, UnitSampler
 from jaxtune.plants.sensors import Sensors
@@ -34,28 +35,32 @@ from jaxtune.plants.system_fleet import SystemFleet, has_systems, system_fleet
 from jaxtune.plants.unused import unused_warnings
 from jaxtune.problem import BuiltInSampler, Space
 from jaxtune.problem_arguments import ProblemArguments
+from jaxtune.scenarios.schedule import BY_MEASUREMENT
 
-_NOT_DATA = ("name", "threshold", "risk", "fleet", "nominal_plant", "nominal_plants", "plant")
+_GOAL = ("name", "threshold", "risk")
+_NOT_DATA = (*_GOAL, "fleet", "nominal_plant", "nominal_plants", "plant", "operating_point")
 
 
 class ControllerDesign(NamedTuple):
     """What a form of MPC brings. See `Form` and `UnitKernel` for the fields that they share."""
 
-    definition: RegulatorDefinition | TrackingDefinition
+    definition: RegulatorDefinition | SetPointDefinition
     controller: Controller
     sensors: Sensors
-    tuned: Callable[[UnitKernel, Any], Any]  # from the weights to the MPC that users call
-    model: Plant
+    tuned: Callable[[UnitKernel, Any, bool], Any]  # see `ClosedLoopProblem.controller`
+    model: Plant | None
     baseline: Any
     draw_weights: BuiltInSampler
     space: Space
     signals: dict[str, Signals]
     watched: tuple[str, ...]  # the kinds of signal whose bounds a plant can break
-    starts: list[Start]  # of each scenario
     channels: Channels
     y_scale: Float[np.ndarray, " p"]
     numbers: int
+    trims: list[tuple[Trim, Trim]]  # the plant's and the model's, at each operating point
     M: Float[np.ndarray, "1 r n"] | None = None
+    scheduler: Scheduler | None = None
+    warnings: Sequence[str] = ()
 
 
 class _Fleet(NamedTuple):
@@ -69,13 +74,12 @@ class _Fleet(NamedTuple):
 
 def unit_form(
     given: ProblemArguments,
-    named: list[NamedScenario],
+    scenarios: UnitScenarios,
     parameters: Parameters,
     layout: ScenarioLayout,
     design: ControllerDesign,
 ) -> Form:
     model = layout.named.model
-    scenarios = unit_scenarios(named, design.starts, parameters, layout)
     channels = [("input", index) for index in range(len(model.trim.u))]
     if design.sensors.of_outputs is not None:
         channels += [("output", int(index)) for index in design.sensors.of_outputs.argmax(axis=1)]
@@ -91,7 +95,7 @@ def unit_form(
         draw_plant=given.sample_plant or fleet.listed or fleet.sampler,
         numbers=design.numbers,
         scenarios=scenarios.definitions,
-        loop_points=_loop_points(layout, design, len(named)),
+        loop_points=_loop_points(layout, design, scenarios),
         requirements=requirements,
         nominal_plants=fleet.nominal,
         trajectory_cost=given.trajectory_cost,
@@ -108,7 +112,7 @@ def unit_form(
         # To refuse a wrong shape now.
         jax.eval_shape(lambda: kernel.trace_user_code(jax.random.key(0)))
 
-    warnings = list(model.warnings)
+    warnings = list(dict.fromkeys([*model.warnings, *design.warnings]))
     if kernel.draw_plant is fleet.sampler:
         warnings += unused_warnings(
             parameters, lambda values: kernel.effect_of_plant(Unit(values, None, None, None))
@@ -130,23 +134,33 @@ def unit_form(
     )
 
 
-def _loop_points(layout: ScenarioLayout, design: ControllerDesign, scenarios: int) -> LoopPoints:
-    (x, u, d, _), sensors, y = layout.named.model.trim, design.sensors, layout.model_trim.y
-    inputs, reference, mode = design.signals["input"], y[layout.tracked_outputs], np.int32(0)
-    trim = OperatingPoint(x, inside(u, inputs.lower[0], inputs.upper[0]), d, mode)
-    observation = Observation._make(
-        [
-            layout.model_trim.x if sensors.of_outputs is None else sensors.of_outputs @ y,
+def _loop_points(
+    layout: ScenarioLayout, design: ControllerDesign, scenarios: UnitScenarios
+) -> LoopPoints:
+    sensors, inputs = design.sensors, design.signals["input"]
+    known = tuple(np.zeros(each.size) for each in scenarios.known)
+
+    def at_trim(mode: int) -> tuple[OperatingPoint, Observation]:
+        (x, u, d, _), model = design.trims[mode]
+        reference = model.y[layout.tracked_outputs]
+        observation = [
+            model.x if sensors.of_outputs is None else sensors.of_outputs @ model.y,
             reference,
             np.tile(reference, layout.preview_stages) if layout.preview_stages else None,
-            d[:0] if sensors.of_disturbances is None else d @ sensors.of_disturbances,
-            u,
-            mode,
+            d[:0] if sensors.of_disturbances is None else model.d @ sensors.of_disturbances,
+            model.u,
+            np.int32(mode),
+            known,
         ]
-    )
-    trims, observations = jax.tree.map(lambda a: np.asarray(a)[None], (trim, observation))
-    ends = 0 if layout.has_linear_plants else scenarios
-    return LoopPoints(trims, observations, design.channels, (0,) * ends)
+        u = inside(u, inputs.lower[0], inputs.upper[0])
+        return OperatingPoint(x, u, d, np.int32(0)), Observation._make(observation)
+
+    trims, observations = jax.tree.map(lambda *a: np.stack(a), *map(at_trim, scenarios.modes))
+    last_modes = [int(each.schedule.modes[-1]) for each in scenarios.definitions]
+    ends = [mode if mode == BY_MEASUREMENT else scenarios.modes.index(mode) for mode in last_modes]
+    ends = [] if layout.has_linear_plants else ends
+    scheduler = design.scheduler if BY_MEASUREMENT in ends else None
+    return LoopPoints(trims, observations, design.channels, tuple(ends), scheduler)
 
 
 def _fleet(
@@ -159,10 +173,15 @@ def _fleet(
     model, systems = layout.named.model, None
     if has_systems(given):
         systems = system_fleet(given, parameters, model, layout.named.dt)
-        on_states = any(spec.kind == "state" for spec in requirements.on_responses)
-        if not systems.has_model_states and (on_states or given.form == "regulator"):
-            what = "A spec on a state" if on_states else "A regulator"
-            raise InputError(f"{what} needs a fleet of systems with the model's own states.")
+        needs_states = {
+            "A spec on a state": any(spec.kind == "state" for spec in requirements.on_responses),
+            "A regulator": given.form == "regulator",
+            "State feedback": given.estimator == "state",
+            "scenario.x0_estimate": scenarios.definitions[0].x0_estimate is not None,
+        }
+        for what, is_needed in needs_states.items():
+            if is_needed and not systems.has_model_states:
+                raise InputError(f"{what} needs a fleet of systems with the model's own states.")
         starts = (each.x0.nominal for each in scenarios.definitions)
         if not systems.has_model_states and np.any([x0 != model.trim.x for x0 in starts]):
             raise InputError(
@@ -193,18 +212,21 @@ def _fleet(
 def _saved_data(
     given: ProblemArguments, scenarios: list[NamedScenario], fleet: _Fleet
 ) -> dict[str, Any]:
-    def data_of(arguments: ProblemArguments, keys: set[str]) -> dict[str, Any]:
-        values = {key: arguments.value_of(key) for key in sorted(keys)}
+    def plain(values: dict[str, Any]) -> dict[str, Any]:
         return {key: as_data(value) for key, value in values.items() if not callable(value)}
+
+    def data_of(scenario: NamedScenario, keys: set[str]) -> dict[str, Any]:
+        keys = keys - ({"modes"} - scenario.given.set_keys)  # or its default would be a choice
+        return plain({key: scenario.given.value_of(key) for key in sorted(keys)} | scenario.tables)
 
     set_keys = set_keys_of(scenarios) | {"form"}
     if given.scenario is None:
-        data = data_of(scenarios[0].given, set_keys - {*_NOT_DATA})
+        data = data_of(scenarios[0], set_keys - {*_NOT_DATA})
     else:
         own = set_keys & set(TABLES[given.form]["scenario"])
-        data = data_of(given, set_keys - {*_NOT_DATA, *own, "scenario"})
-        data["scenario"] = [{"name": each.name} | data_of(each.given, own) for each in scenarios]
-    data |= {} if given.plant is None else {"plant": as_data(plant_as_table(given))}
+        data = data_of(scenarios[0]._replace(tables={}), set_keys - {*_NOT_DATA, *own, "scenario"})
+        data["scenario"] = [{"name": each.name} | data_of(each, own) for each in scenarios]
+    data |= as_data(other_dynamics_as_data(given))
     data |= {"fleet": fleet.listed.plants} if fleet.listed else {}
     if fleet.systems is not None:
         data |= fleet.systems.data

@@ -39,7 +39,7 @@ class UnitKernel(MPCKernel):
         x0, d = scenarios[0].x0, scenarios[0].disturbances
         x, y = plant.output(plant.step(plant.init(x0, d), u, d[0], zero, zero), d[0], zero)
         assert y is not None
-        signals = [(each.x0, each.references, each.disturbances) for each in scenarios]
+        signals = [(s.x0, s.references, s.disturbances, s.known_tables) for s in scenarios]
         return self.sample_controller(key), unit, x, y, signals, self.cost_of_fake_run(x, u, y)
 
     def effect_of_plant(self, plant: Unit) -> PyTree:
@@ -67,7 +67,7 @@ class UnitKernel(MPCKernel):
         return definition.for_plant(values, plant.noise, plant.disturbance_noise)
 
     def trajectory(self, plant: Unit, scenario: Scenario, run: Run) -> Trajectory:
-        (x, y), reference = run.signals, scenario.references.reshape(-1, len(self.tracked))
+        (x, y), reference = run.signals, scenario.references.reshape(-1, len(self.tracked) or 1)
         assert y is not None
         columns = [jnp.full(len(y), level) for level in self.trim.y]
         for place, output in enumerate(self.tracked):
@@ -77,14 +77,24 @@ class UnitKernel(MPCKernel):
     def traces(self, run: Trajectory, scenario: ScenarioDefinition) -> dict[str, Trace]:
         x_trim, u_trim = (jnp.tile(trim, (len(run.u), 1)) for trim in (self.trim.x, self.trim.u))
         traces = {
-            "output": Trace(run.y, run.reference, run.y[0], jnp.asarray(self.trim.y)),
-            "input": Trace(run.u, u_trim, scenario.u0),
+            "output": Trace(
+                run.y,
+                run.reference,
+                run.y[0],
+                jnp.asarray(self.trim.y),
+                scenario.moving_bounds("y"),
+            ),
+            "input": Trace(run.u, u_trim, scenario.u0, bounds=scenario.moving_bounds("u")),
             "state": Trace(run.x, x_trim, run.x[0]),
         }
         if self.M is not None:
             traces["combination"] = Trace(run.x @ self.M[0].T, None, None)
         return traces
 
-    def tracking_cost(self, run: Trajectory) -> Float[Array, ""]:
+    def tracking_cost(self, run: Trajectory, scenario: ScenarioDefinition) -> Float[Array, ""]:
+        if not self.tracked:  # then an error is the distance from an output's zone
+            traces, modes = self.traces(run, scenario), scenario.schedule.modes
+            zones = self.requirements.bounds_of("output", traces, modes)
+            return jnp.sum(((run.y - jnp.clip(run.y, *zones)) / self.y_scale) ** 2)
         errors = (run.y - run.reference) / self.y_scale
         return sum((jnp.sum(errors[:, i] ** 2) for i in self.tracked), jnp.zeros(()))

@@ -1,6 +1,7 @@
 """From the arguments to a `Model`, whichever way the plant is written."""
 
 from collections.abc import Mapping, Sized
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -37,6 +38,14 @@ class NamedModel(NamedTuple):
     dt: float
     labels: dict[str, list[str]]
     symbols: dict[str, list[str]]
+
+    def signals_named(self, name: str) -> list[tuple[str, int]]:
+        """The kind and the index of each signal that has this name."""
+        found = []
+        for kind, labels in self.labels.items():
+            with suppress(InputError):
+                found.append((kind, fields.index_of("", name, labels, self.symbols[kind])))
+        return found
 
     def given_names(self, kind: str) -> list[list[str]]:
         """Each signal's symbol and label, without the label that it gets if it has none."""
@@ -87,4 +96,6 @@ def define_model(given: ProblemArguments, parameters: Parameters) -> NamedModel:
         )
         for (kind, letter), at in zip(_LETTERS.items(), trim, strict=True)
     }
+    if ways == ["A"] and given.C is None and given.state_names and not given.output_names:
+        labels["output"], symbols["output"] = labels["state"], labels["output"]
     return NamedModel(model, dt, labels, symbols)

@@ -14,6 +14,7 @@ from jaxtune.errors import InputError, renamed
 from jaxtune.fields import counted
 from jaxtune.keys import DYNAMICS_KEYS, refuse_unknown_key
 from jaxtune.plants.definition import NamedModel, define_model, overlaid
+from jaxtune.plants.interface import Linear
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.system_fleet import has_systems
 from jaxtune.plants.systems import is_system
@@ -49,24 +50,50 @@ def define_plant_and_model(given: ProblemArguments, parameters: Parameters) -> P
         return PlantAndModel(model, model, np.eye(len(model.model.trim.x)))
     if has_systems(given):
         raise InputError("plant and a fleet of systems are alternatives. Give one of them.")
-    own, of_model = _table(given), given.without(_OF_THE_PLANT)
-    # The model need not know of a disturbance that the controller does not measure.
-    if all(given.value_of(key) is None for key in ("Bd", "Gd", "disturbances")):
-        of_model = of_model.without(_OF_DISTURBANCES)
+    own, of_model = _table(given), as_model(given)
     model = define_model(of_model, parameters)
     plant = _plant(given, own, model, parameters)
     if given.G is not None and "y_trim" not in given.set_keys:
         model = define_model(replace(of_model, y_trim=plant.model.trim.y), parameters)
-    return PlantAndModel(plant, model, _model_states(plant, model))
+    return PlantAndModel(plant, with_disturbances_of(plant, model), _model_states(plant, model))
 
 
-def plant_as_table(given: ProblemArguments) -> dict[str, Any]:
-    """As a saved run can hold it: with matrices or text for a system, and without functions."""
-    own = _table(given)
-    if any(map(is_system, own.values())) or "G" in own:
-        arguments = overlaid(given, own)
-        own = {key: arguments.value_of(key) for key in DYNAMICS_KEYS}
-    return {key: value for key, value in own.items() if not callable(value)}
+def with_disturbances_of(other: NamedModel, named: NamedModel) -> NamedModel:
+    """A model that has no disturbances gets the `other`'s, with no effect."""
+    model = named.model
+    if len(model.trim.d):
+        return named
+
+    def linear(kept: list[int]) -> Linear:
+        A, B, _, C, _ = model.linear([])
+        return Linear(A, B, np.zeros((len(A), len(kept))), C, np.zeros((len(C), len(kept))))
+
+    return named._replace(
+        model=model._replace(linear=linear, trim=model.trim._replace(d=other.model.trim.d)),
+        labels=named.labels | {"disturbance": other.labels["disturbance"]},
+        symbols=named.symbols | {"disturbance": other.symbols["disturbance"]},
+    )
+
+
+def as_model(given: ProblemArguments) -> ProblemArguments:
+    """Without what only the plant has, which may include every disturbance."""
+    has_disturbances = any(given.value_of(key) is not None for key in ("Bd", "Gd", "disturbances"))
+    return given.without(_OF_THE_PLANT if has_disturbances else _OF_THE_PLANT + _OF_DISTURBANCES)
+
+
+def other_dynamics_as_data(given: ProblemArguments) -> dict[str, Any]:
+    """[plant] and the operating points as a saved run can hold them, without their functions."""
+
+    def plain(own: Mapping[str, Any]) -> dict[str, Any]:
+        if any(map(is_system, own.values())) or "G" in own:
+            arguments = overlaid(given, {key: own[key] for key in DYNAMICS_KEYS if key in own})
+            own = {**own, **{key: arguments.value_of(key) for key in DYNAMICS_KEYS}}
+        return {key: value for key, value in own.items() if not callable(value)}
+
+    found: dict[str, Any] = {} if given.plant is None else {"plant": plain(_table(given))}
+    if given.operating_point is not None:
+        found["operating_point"] = [plain(each) for each in given.operating_point]
+    return found
 
 
 def _table(given: ProblemArguments) -> Mapping[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtune.controllers.weights import Weights
+from jaxtune.controllers.weights import PIDGains, TrackingWeights, Weights
 from jaxtune.display import Line, TextTable
 from jaxtune.leaves import numbers_of
 from jaxtune.results.certificate import Certificate, Check, measures_of_checks, quantile
@@ -31,6 +31,11 @@ def weights(controller: Any) -> list[Line]:
             return [("Weights", f"diagonals: Q {listed(np.diag(Q[0]))}, R {listed(np.diag(R[0]))}")]
         q, r = ("; ".join(listed(row).strip("[]") for row in a[0]) for a in (Q, R))
         return [("Weights", f"Q [{q}], R [{r}]")]
+    if isinstance(controller, TrackingWeights) and np.ndim(controller.move) > 1:
+        rows = [["point", *(name for name, a in controller._asdict().items() if np.size(a))]]
+        for point in range(len(controller.move)):
+            rows.append([str(point), *(listed(a[point]) for a in controller if np.size(a))])
+        return [("Weights", TextTable(rows))]
     numbers = numbers_of(controller)
     if not numbers or sum(leaf.size for leaf in numbers) > _FEW_NUMBERS:
         return []
@@ -39,7 +44,7 @@ def weights(controller: Any) -> list[Line]:
         for path, leaf in jax.tree.leaves_with_path(controller)
         if np.asarray(leaf).dtype.kind in "biuf" and np.size(leaf)
     ]
-    return [("Weights", ", ".join(named))]
+    return [("Gains" if isinstance(controller, PIDGains) else "Weights", ", ".join(named))]
 
 
 def columns_of(found: Certificate, baseline: Certificate | None) -> dict[str, Certificate]:

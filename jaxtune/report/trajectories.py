@@ -1,4 +1,4 @@
-"""An MPC's signals over time, across the fleet."""
+"""A closed loop's signals over time, across the fleet."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
 from jaxtune.metrics.specifications import scenario_index
-from jaxtune.mpc import MPCProblem
+from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
 from jaxtune.problem import full_controller, origin_of
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, SKY, legible, styled
 from jaxtune.results.responses import signals
@@ -48,6 +48,7 @@ def panels_of(layout: dict[str, Any], responses: dict[str, Any], scenario: int) 
     """Every output and input, and each other signal that is bounded or specified."""
     panels: list[Panel] = []
     modes = layout["scenarios"][scenario]["modes"]
+    moving_bounds = layout["scenarios"][scenario].get("bounds", {})
     specifications = [each for each in layout["specifications"] if each["scenario"] == scenario]
     stacks: dict[str, Any] = {
         name: responses[name] for name in ("baseline", "tuned") if name in responses
@@ -63,6 +64,8 @@ def panels_of(layout: dict[str, Any], responses: dict[str, Any], scenario: int) 
         for index, name in enumerate(known["labels"]):
             own = [s for s in specifications if (s["kind"], s["signal"]) == (kind, index)]
             limits = np.array([known[side][modes, index] for side in ("lower", "upper")])
+            for side, moving in enumerate(moving_bounds.get(kind, ())):
+                limits[side] = limits[side] if moving is None else moving[:, index]
             asked = bool(own) or np.isfinite(limits).any()
             if not asked and (kind not in ("output", "input") or len(found) >= _MOST_PANELS):
                 continue
@@ -197,7 +200,7 @@ def legend_entries(axes: Any) -> tuple[list, list[str]]:
 
 
 def plot_trajectories(
-    problem: MPCProblem,
+    problem: ClosedLoopProblem,
     weights: Any,
     plants: int = 50,
     seed: int = 0,
@@ -207,13 +210,15 @@ def plot_trajectories(
 ) -> np.ndarray:
     """The nominal run, the range over `plants` random plants, the reference and the limits.
 
-    They are of the MPC `problem` with these `weights`, beside the `baseline` weights if those are
+    They are of the `problem` with these `weights`, beside the `baseline` weights if those are
     given, and `seed` draws the plants. It shows the `scenario` of that name, or the first. It
     draws a new figure, with the outputs, the inputs, and then other bounded signals, and returns
     its axes.
     """
-    if not isinstance(problem, MPCProblem):
-        raise InputError("problem must be an MPCProblem: other problems have no trajectories.")
+    if not isinstance(problem, ClosedLoopProblem):
+        raise InputError(
+            "problem must be an MPCProblem or a PIDProblem, as no other has trajectories."
+        )
     fleet, runner = [None, *range(whole_number("plants", plants, 1, 10_000))], Runner(problem)
     layout = origin_of(problem)["layout"]
     names = [each["name"] for each in layout["scenarios"]]

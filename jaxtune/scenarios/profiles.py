@@ -1,4 +1,4 @@
-"""References and disturbances, as tables whose rows each hold for a while."""
+"""References, disturbances and other signals over time, as tables of rows that hold."""
 
 from dataclasses import replace
 from typing import Any
@@ -64,6 +64,11 @@ class StepProfile(eqx.Module):
         in_table = self.table.function is not None or bool(self.table.expressions)
         return in_table or any(each.names != {TIME} for each in of_time)
 
+    def at_nominal(self) -> "StepProfile":
+        """The same for every plant."""
+        table = ParametricArray(self.table.nominal, np.full_like(self.table.source, -1), None, ())
+        return replace(self, table=table, dt=None, of_time=None)
+
     @property
     def is_of_time(self) -> Bool[np.ndarray, "steps k"]:
         if self.of_time is None:
@@ -71,22 +76,33 @@ class StepProfile(eqx.Module):
         return np.asarray(self.of_time.source)[self.row_of_step] >= 0
 
 
+def kind_of_table(key: str) -> str:
+    """The kind of signal that it has columns for."""
+    if key == "disturbance":
+        return key
+    return "output" if key in ("reference", "y_min", "y_max") else "input"
+
+
 def step_profile(
     key: str, given: Any, parameters: Parameters, trim: np.ndarray, dt: float, steps: int
 ) -> StepProfile:
+    """Of the scenario's table `key`. Only a bound may be infinite."""
+    what = "tracked output" if key == "reference" else f"{kind_of_table(key)} of the model"
+    is_bound = key.endswith(("_min", "_max"))
+    key = f"scenario.{key}"
     columns = 1 + len(trim)
     expressions: list[Expression] = []
     given = np.zeros((0, columns)) if given is None else given
     given, places = _without_time(key, given, parameters, expressions)
     found = parametric_array(key, given, parameters)
-    table = numbers(key, found.nominal)
+    table = numbers(key, found.nominal, infinite=is_bound)
     table = table.reshape(-1, columns) if table.shape in ((columns,), (0,)) else table
     if table.ndim != 2 or table.shape[1] != columns:
-        what = "tracked output" if key == "reference" else "disturbance of the model"
         raise InputError(
             f"{label(key)} has shape {table.shape}. Give rows of {columns}: a time, then a value "
             f"for each {what}."
         )
+    numbers(key, table[:, 0])
     if (backwards := np.diff(table[:, 0]) < 0).any():
         row = backwards.argmax() + 1
         raise InputError(f"{label(key)} goes back to time {table[row, 0]:g} in row {row}. Sort it.")
@@ -107,11 +123,13 @@ def step_profile(
 
 def refuse_undefined(key: str, profile: StepProfile, steps: int) -> None:
     """An expression of time must have a value at each of the first `steps`."""
-    for step, column in np.argwhere(~np.isfinite(profile.nominal[:steps]))[:1]:
+    undefined = profile.is_of_time & ~np.isfinite(profile.nominal)
+    for step, column in np.argwhere(undefined[:steps])[:1]:
         assert profile.of_time is not None
         source, times = profile.of_time.source, profile.of_time.times
         text = profile.of_time.expressions[source[profile.row_of_step[step], column]].text
-        raise refusal(label(key), text, f"the value at time {times[step]:g} is not a finite number")
+        reason = f"the value at time {times[step]:g} is not a finite number"
+        raise refusal(f"scenario.{key}", text, reason)
 
 
 def _without_time(

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick
+from jaxtune.scenarios.known_signals import KnownSignal
 from jaxtune.scenarios.schedule import ModeSchedule
 
 
@@ -19,6 +20,7 @@ class ScenarioStep(NamedTuple):
     preview: Float[Array, " stages*tracked"] | None  # the references from the next step on
     disturbance: Float[Array, " d"]
     noise: Float[Array, " measurements"] | None
+    known: tuple[Float[Array, " size"], ...]  # of each `KnownSignal`
 
 
 class Scenario(eqx.Module):
@@ -32,7 +34,10 @@ class Scenario(eqx.Module):
     noise: Float[Data, "steps measurements"] | None = None
     length: Int[Array, ""] | None = None
     tracked: int = eqx.field(static=True, default=0)
-    stages: int = eqx.field(static=True, default=0)  # of preview
+    stages: int = eqx.field(static=True, default=0)  # of the reference's preview
+    known_tables: tuple[Float[Array, " rows*columns"], ...] = ()  # flat, as the references are
+    known: tuple[KnownSignal, ...] = eqx.field(static=True, default=())
+    x0_estimate: Float[Array, " model_n"] | None = None  # NaN leaves a filter at its trim
 
     @property
     def steps(self) -> int:
@@ -50,6 +55,10 @@ class Scenario(eqx.Module):
             preview=self._references(step + 1, self.stages) if self.stages else None,
             disturbance=pick(self.disturbances, step),
             noise=None if self.noise is None else pick(self.noise, step),
+            known=tuple(
+                lax.dynamic_slice_in_dim(table, (step + each.first) * len(each.columns), each.size)
+                for table, each in zip(self.known_tables, self.known, strict=True)
+            ),
         )
 
     def _references(self, first: Int[Array, ""], count: int) -> Float[Array, " count*tracked"]:

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxtune.controllers.interface import Controller
+from jaxtune.controllers.interface import Controller, Start
 from jaxtune.estimators.interface import Observation
 from jaxtune.plants.interface import PlantInstance, PlantSignals
 from jaxtune.plants.sensors import Sensors
@@ -27,6 +28,13 @@ class ClosedLoop(eqx.Module):
     controller: Controller
     prepared: PyTree  # from `controller.prepare`
 
+    def start(self, plant_state: PyTree) -> Start:
+        step = jnp.int32(0)
+        signals = self.plant.output(plant_state, self.scenario.at(step).disturbance, step)
+        return Start(
+            self.sensors.measured(signals, None), self.scenario.u0, self.scenario.x0_estimate
+        )
+
     def observe(
         self, signals: PlantSignals, now: ScenarioStep, last_u: Float[Array, " m"]
     ) -> Observation:
@@ -38,4 +46,5 @@ class ClosedLoop(eqx.Module):
             disturbance=self.sensors.measured_disturbances(now.disturbance),
             last_u=last_u,
             mode=now.mode,
+            known=now.known,
         )

@@ -9,6 +9,7 @@ run, with each step's solution, and then differentiates a replay that has no sol
 from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -28,6 +29,7 @@ _einsum = partial(jnp.einsum, precision="highest")
 
 class _Recording(NamedTuple):
     z: Float[Array, "steps z"]
+    modes: Int[Array, " steps"]
     u: Float[Array, "steps m"]
     kind: Int[Array, " steps"]
     sensitivities: QPSensitivity  # in the schedule's blocks, and zero at an unconstrained step
@@ -41,7 +43,7 @@ def run(loop: MPCLoop) -> Run:
 @run.defjvp
 def _run_jvp(primals: tuple[MPCLoop], tangents: tuple[MPCLoop]) -> tuple[Run, Run]:
     recording = _record(*primals)
-    replay = partial(_replay, recording, _gains(*primals, recording.sensitivities))
+    replay = partial(_replay, recording, _gains(_as_recorded(*primals, recording), recording))
     (signals, _), (signals_tangent, u_tangent) = jax.jvp(replay, primals, tangents)
     no_tangent = jax.custom_derivatives.zero_from_primal(recording.kind)
     return Run(signals, recording.u, recording.kind), Run(signals_tangent, u_tangent, no_tangent)
@@ -52,29 +54,39 @@ def _record(loop: MPCLoop) -> _Recording:
 
     def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
         (warm, sensitivities, states, last_u), (step, place) = carry, now
-        qp, _ = loop.build_qp(states, last_u, step)
+        qp, estimate, _ = loop.build_qp(states, last_u, step)
         warm, (u, kind, sensitivity) = solve_step(qp, warm, with_sensitivity=True)
         sensitivities = when(
             kind != UNCONSTRAINED, lambda table: put_each(table, place, sensitivity), sensitivities
         )
-        return (warm, sensitivities, loop.advance(states, qp.z, u, step), u), (qp.z, u, kind)
+        states = loop.advance(states, estimate, u, step)
+        return (warm, sensitivities, states, u), (qp.z, qp.mode, u, kind)
 
     zeros = zero_sensitivity(loop.constraints.layout, scenario.u0.dtype, blocks.size)
     start = WarmStart.cold(loop.constraints), zeros, loop.init(), scenario.u0
     steps = jnp.arange(scenario.steps, dtype=jnp.int32), scenario.schedule.places
-    (_, sensitivities, _, _), (z, u, kind) = lax.scan(one_step, start, steps)
+    (_, sensitivities, _, _), recorded = lax.scan(one_step, start, steps)
     in_blocks = jax.tree.map(lambda a: a.reshape(*blocks.shape, *a.shape[1:]), sensitivities)
-    return _Recording(z, u, kind, in_blocks)
+    return _Recording._make([*recorded, in_blocks])
+
+
+def _as_recorded(loop: MPCLoop, recording: _Recording) -> MPCLoop:
+    """Where the controller chose its modes, they are held fixed, as the active sets are."""
+    if not loop.controller.estimator.chooses_mode:
+        return loop
+    return eqx.tree_at(lambda each: each.scenario.schedule.modes, loop, recording.modes)
 
 
 def _replay(
     recording: _Recording, gains: Float[Array, "steps m z"], loop: MPCLoop
 ) -> tuple[PlantSignals, Float[Array, "steps m"]]:
+    loop = _as_recorded(loop, recording)
+
     def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
         (states, last_u), (step, recorded_z, recorded_u, gain) = carry, now
-        qp, signals = loop.build_qp(states, last_u, step)
+        qp, estimate, signals = loop.build_qp(states, last_u, step)
         u = recorded_u + matvec(gain, qp.z - recorded_z)
-        return (loop.advance(states, qp.z, u, step), u), (signals, u)
+        return (loop.advance(states, estimate, u, step), u), (signals, u)
 
     inputs = _inputs(loop, recording.z, recording.kind, recording.sensitivities)
     u = recording.u + (inputs - lax.stop_gradient(inputs))  # the same values, with their tangents
@@ -94,12 +106,11 @@ def _in_order(
     return blocks.reshape(schedule.blocks.size, *blocks.shape[2:])[schedule.places]
 
 
-def _gains(loop: MPCLoop, sensitivities: QPSensitivity) -> Float[Array, "steps m z"]:
+def _gains(loop: MPCLoop, recording: _Recording) -> Float[Array, "steps m z"]:
     """The slope of each input with respect to `z`."""
     parametric = _of_blocks(loop.scenario.schedule, loop.parametric)
-    return _in_order(
-        loop.scenario.schedule, jax.vmap(input_gain)(parametric, sensitivities.dw_dbounds)
-    )
+    gains = jax.vmap(input_gain)(parametric, recording.sensitivities.dw_dbounds)
+    return _in_order(loop.scenario.schedule, gains)
 
 
 def _inputs(

@@ -54,7 +54,7 @@ class _Lane(NamedTuple):
 def run(loop: MPCLoop) -> Run:
     steps, stop, u0 = loop.scenario.steps, loop.scenario.stop, jnp.asarray(loop.scenario.u0)
     state, zero = loop.init(), jnp.int32(0)
-    record = Run(loop.build_qp(state, u0, zero)[1], u0, zero)
+    record = Run(loop.build_qp(state, u0, zero)[2], u0, zero)
     progress = stepwise.started(soft_working_set(loop.constraints))
     blank = zeros_for(record, steps + 1)
     lane = _Lane(
@@ -97,7 +97,7 @@ def _turn(loop: MPCLoop, lane: _Lane) -> _Lane:
     steps = loop.scenario.steps
     working = lane.progress.working
     step = jnp.minimum(lane.step, steps - 1)
-    qp, signals = loop.build_qp(lane.state, lane.last_u, step)
+    qp, estimate, signals = loop.build_qp(lane.state, lane.last_u, step)
     hard = bounds = qp.bounds()
     G = layout.dense_rows(loop.parametric, qp.mode, lane.soft)
     if layout.slacks:
@@ -118,7 +118,7 @@ def _turn(loop: MPCLoop, lane: _Lane) -> _Lane:
     kind = jnp.where(unconstrained, UNCONSTRAINED, jnp.where(lane.soft, SOFTENED, CONSTRAINED))
     kind = jnp.where(rescued, lane.rescue.kind, kind)
     ready = unconstrained | solved | rescued
-    state = loop.advance(lane.state, qp.z, u, step)
+    state = loop.advance(lane.state, estimate, u, step)
 
     soften = (progress.status == INFEASIBLE) & ~lane.soft & ~ready & (layout.slacks > 0)
     late = lane.turns * _PASSES_IN_A_TURN > _MOST_PASSES_FOR_EACH_SLOT * len(working.row)

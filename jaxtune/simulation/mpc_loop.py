@@ -10,13 +10,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxtune.controllers.mpc.controller import MPC, PreparedMPC
 from jaxtune.controllers.mpc.parametric_qp import ParametricQP
 from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
+from jaxtune.estimators.interface import Estimate
 from jaxtune.plants.interface import PlantSignals
 from jaxtune.simulation.closed_loop import ClosedLoop
 
 
 class States(NamedTuple):
     plant: PyTree
-    prediction: Float[Array, " z"] | None  # the estimator's
+    prediction: PyTree  # the estimator's
 
 
 class MPCLoop(ClosedLoop):
@@ -33,19 +34,19 @@ class MPCLoop(ClosedLoop):
 
     def init(self) -> States:
         first_state = self.plant.init(self.scenario.x0, self.scenario.disturbances)
-        return States(first_state, self.controller.estimator.init())
+        return States(first_state, self.controller.estimator.init(self.scenario.x0_estimate))
 
     def build_qp(
         self, states: States, last_u: Float[Array, " m"], step: Int[Array, ""]
-    ) -> tuple[StepQP, PlantSignals]:
+    ) -> tuple[StepQP, Estimate, PlantSignals]:
         now = self.scenario.at(step)
         signals = self.plant.output(states.plant, now.disturbance, step)
         observation = self.observe(signals, now, last_u)
-        return self.controller.build_qp(self.prepared, states.prediction, observation), signals
+        return *self.controller.build_qp(self.prepared, states.prediction, observation), signals
 
     def advance(
-        self, states: States, z: Float[Array, " z"], u: Float[Array, " m"], step: Int[Array, ""]
+        self, states: States, estimate: Estimate, u: Float[Array, " m"], step: Int[Array, ""]
     ) -> States:
         now = self.scenario.at(step)
         plant = self.plant.step(states.plant, u, now.disturbance, step, now.mode)
-        return States(plant, self.controller.estimator.predict(z, u))
+        return States(plant, self.controller.estimator.predict(estimate, u))

@@ -32,5 +32,5 @@ def run(loop: ClosedLoop) -> Run:
         return (plant_state, controller_state, move.u), Run(signals, move.u, jnp.int32(move.kind))
 
     first_state = plant.init(scenario.x0, scenario.disturbances)
-    start = first_state, controller.init(loop.prepared), scenario.u0
+    start = first_state, controller.init(loop.prepared, loop.start(first_state)), scenario.u0
     return lax.scan(one_step, start, jnp.arange(scenario.steps, dtype=jnp.int32))[1]

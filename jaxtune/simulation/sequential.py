@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxtune.controllers.mpc.solving import WarmStart, solve_step
 from jaxtune.controllers.mpc.step_qp import StepQP
-from jaxtune.linalg.small import pick, put, put_each, zeros_for
+from jaxtune.estimators.interface import Estimate
+from jaxtune.linalg.small import put, put_each, zeros_for
 from jaxtune.plants.interface import PlantSignals
 from jaxtune.simulation.closed_loop import Run
 from jaxtune.simulation.mpc_loop import MPCLoop, States
@@ -24,7 +25,7 @@ class LoopState(NamedTuple):
 
     step: Int[Array, ""]
     state: States
-    z: Float[Array, " z"]
+    estimate: Estimate
     last_u: Float[Array, " m"]
     u: Float[Array, " m"]  # the unconstrained input, unless `has_input`
     rows: Float[Array, " rows"] | None  # their unconstrained values, if each step tests them all
@@ -51,9 +52,9 @@ def run(loop: MPCLoop) -> Run:
 def first_step(loop: MPCLoop) -> LoopState:
     steps, step = loop.scenario.steps, jnp.int32(0)
     state, u = loop.init(), jnp.asarray(loop.scenario.u0)
-    qp, signals = loop.build_qp(state, u, step)
+    qp, estimate, signals = loop.build_qp(state, u, step)
     records = put_each(zeros_for(signals, steps + 1), step, signals), zeros_for(u, steps)
-    return _arrived(step, state, qp, *records)
+    return _arrived(step, state, qp, estimate, *records)
 
 
 def take_unconstrained_steps(loop: MPCLoop, now: LoopState) -> LoopState:
@@ -66,23 +67,25 @@ def take_unconstrained_steps(loop: MPCLoop, now: LoopState) -> LoopState:
 
     def advance(now: LoopState) -> LoopState:
         step = now.step + 1
-        state = loop.advance(now.state, now.z, now.u, now.step)
-        qp, signals = loop.build_qp(state, now.u, jnp.minimum(step, steps - 1))
+        state = loop.advance(now.state, now.estimate, now.u, now.step)
+        qp, estimate, signals = loop.build_qp(state, now.u, jnp.minimum(step, steps - 1))
         records = put_each(now.signals, step, signals), put(now.inputs, now.step, now.u)
-        return _arrived(step, state, qp, *records)
+        return _arrived(step, state, qp, estimate, *records)
 
     return lax.while_loop(can_advance, advance, now)
 
 
-def _arrived(step: Array, state: States, qp: StepQP, *records: PyTree) -> LoopState:
+def _arrived(
+    step: Array, state: States, qp: StepQP, estimate: Estimate, *records: PyTree
+) -> LoopState:
     rows = qp.unconstrained_rows() if qp.parametric.validity_weights is None else None
     inputs = qp.last_u, qp.unconstrained_input()
-    return LoopState(step, state, qp.z, *inputs, rows, jnp.zeros((), bool), *records)
+    return LoopState(step, state, estimate, *inputs, rows, jnp.zeros((), bool), *records)
 
 
 def qp_at(loop: MPCLoop, now: LoopState) -> StepQP:
-    mode = pick(loop.scenario.schedule.modes, now.step)
-    return StepQP(loop.constraints, loop.parametric, now.z, now.last_u, mode, now.rows)
+    z, mode, _ = now.estimate
+    return StepQP(loop.constraints, loop.parametric, z, now.last_u, mode, now.rows)
 
 
 def kept_if_consecutive(warm: WarmStart, then: LoopState, now: LoopState) -> WarmStart:

@@ -27,7 +27,7 @@ class PI(Controller):
 
     limit: float
 
-    def init(self, prepared):
+    def init(self, prepared, start):
         return jnp.zeros(1)
 
     def step(self, prepared, state, observation):

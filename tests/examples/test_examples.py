@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
-from jaxtune.examples import drive_cycle, engine
+from jaxtune.examples import air_path, drive_cycle
 from jaxtune.examples.pendulum import cost
 
 
@@ -29,9 +29,9 @@ def test_the_derived_engine_models_are_those_of_the_benchmark_file():
     derived, stored = jt.examples.diesel(), jt.examples.airpath()
     for ours, theirs in zip(derived.model, stored.model, strict=True):
         assert_allclose(ours, theirs, rtol=1e-5, atol=1e-9)
-    local = engine.local_models()
+    local = air_path.local_models()
     with jax.enable_x64():
-        rates = jax.jit(jax.vmap(engine.air_path))(
+        rates = jax.jit(jax.vmap(air_path.air_path))(
             local.x_trim, local.u_trim, local.operating_points
         )
     assert_allclose(rates, 0, atol=1e-8)

@@ -11,8 +11,8 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxtune as jt
+from jaxtune.loading import from_description
 from jaxtune.mpc.closed_loop_problem import definition_of, form_of
-from jaxtune.mpc.problem import from_description
 from tests.tracking.cases import tracking
 
 G = [["2 / (20*s + 1)", "0.5 / (10*s + 1)"], ["0.3 / (15*s + 1)", "1 / (5*s + 1)"]]

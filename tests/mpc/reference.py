@@ -48,6 +48,8 @@ def complete(spec):
         u_min=each("u_min", -np.inf, m),
         u_max=each("u_max", np.inf, m),
         slew=each("slew", np.inf, m),
+        slew_min=each("slew_min", -np.inf, m),
+        terminal=spec.get("terminal"),
         M=each("M", 0, rows["M"], n),
         f=each("f", 0, rows["M"]),
         E=each("E", 0, rows["E"], m),
@@ -65,17 +67,19 @@ def mpc_input(d, Q, R, mode, x, last_u, cache):
         forced = np.block(
             [[powers[i - j] @ B if j <= i else 0 * B for j in range(N)] for i in range(N)]
         )
-        weight = block_diag(*[Q] * (N - 1), solve_discrete_are(A, B, Q, R))
+        P = solve_discrete_are(A, B, Q, R) if d.terminal is None else d.terminal * Q
+        weight = block_diag(*[Q] * (N - 1), P)
         cache[mode] = np.vstack(powers[1:]), forced, weight
     free, forced, weight = cache[mode]
     drift, stages = free @ (x - d.x_trim[mode]), np.eye(N)
     x_base, u_base = drift + np.tile(d.x_trim[mode], N), np.tile(d.u_trim[mode], N)
     M, E = np.kron(stages, d.M[mode]), np.kron(stages, d.E[mode])
     jump = np.concatenate([d.u_trim[mode] - last_u, np.zeros((N - 1) * m)])
+    fall = np.maximum(-d.slew[mode], d.slew_min[mode])
     groups = [
         (forced, x_base, d.x_min[mode], d.x_max[mode]),
         (np.eye(N * m), u_base, d.u_min[mode], d.u_max[mode]),
-        (np.eye(N * m) - np.eye(N * m, k=-m), jump, -d.slew[mode], d.slew[mode]),
+        (np.eye(N * m) - np.eye(N * m, k=-m), jump, fall, d.slew[mode]),
         (M @ forced, M @ x_base, d.f[mode] - np.inf, d.f[mode]),
         (E, E @ u_base, d.h[mode] - np.inf, d.h[mode]),
     ]

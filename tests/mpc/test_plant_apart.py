@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
-from jaxtune.mpc.problem import from_description
+from jaxtune.loading import from_description
 from jaxtune.problem import origin_of
 from tests.tracking import reference
 from tests.tracking.cases import WEIGHTS, stepped, tracking

@@ -11,7 +11,7 @@ import click
 
 from jaxtune.cli import main
 
-PACKAGES = ("", ".mpc", ".qp", ".stats", ".report", ".examples")
+PACKAGES = ("", ".mpc", ".pid", ".qp", ".stats", ".report", ".examples")
 
 
 def arguments(function):

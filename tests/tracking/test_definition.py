@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import jaxtune as jt
+from jaxtune.loading import from_description
 from jaxtune.mpc.closed_loop_problem import definition_of
-from jaxtune.mpc.problem import from_description
 from tests.tracking.cases import lag, tracking
 
 ODE = {"G": None, "states": ["x"], "inputs": ["u"]}

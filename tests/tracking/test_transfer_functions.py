@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import jaxtune as jt
+from jaxtune.loading import from_description
 from jaxtune.mpc.closed_loop_problem import definition_of, form_of
-from jaxtune.mpc.problem import from_description
 from jaxtune.plants.transfer import model as transfer
 from tests.tracking.cases import lag, tracking
 from tests.tracking.exact import Entry, random_matrix

@@ -24,11 +24,21 @@ class Actuators(NamedTuple):
 
     lower: Float[Data, "*modes m"]
     upper: Float[Data, "*modes m"]
-    slew: Float[Data, "*modes m"]
+    slew_min: Float[Data, "*modes m"]
+    slew_max: Float[Data, "*modes m"]
+    # Where bounds change in time, `z @ shift` is added to the lower and then the upper ones.
+    shift: Float[Data, "*modes z 2m"] | None = None
+
+    def at(self, z: Float[Array, " z"]) -> "Actuators":
+        if self.shift is None:
+            return self
+        below, above = jnp.split(vecmat(z, jnp.asarray(self.shift)), 2)
+        return self._replace(lower=self.lower + below, upper=self.upper + above)
 
     def limited(self, u: Float[Array, " m"], last_u: Array, error: Array) -> Float[Array, " m"]:
         """`u` inside its bounds, and exactly on one that it is within its rounding `error` of."""
-        for lower, upper in ((last_u - self.slew, last_u + self.slew), (self.lower, self.upper)):
+        reachable = last_u + self.slew_min, last_u + self.slew_max
+        for lower, upper in (reachable, (self.lower, self.upper)):
             near = jnp.minimum(error, (upper - lower) / 4)
             u = jnp.where(u < lower + near, lower, jnp.where(u > upper - near, upper, u))
         return u
@@ -96,7 +106,8 @@ class StepQP(NamedTuple):
         input_scaling = pick(self.parametric.input_scaling, self.mode)
         error = rounding_error(plan) * jnp.sum(jnp.abs(input_scaling), axis=0)
         u = unconstrained_input + vecmat(plan[: len(input_scaling)], input_scaling)
-        return pick_each(self.constraints.actuators, self.mode).limited(u, self.last_u, error)
+        actuators = pick_each(self.constraints.actuators, self.mode).at(self.z)
+        return actuators.limited(u, self.last_u, error)
 
     def softened(self, bounds: Bounds) -> Bounds:
         """A slack adds an entry to its row of `G`, and so to that row's norm."""
@@ -116,6 +127,8 @@ class StepQP(NamedTuple):
         share = _NEARER * bounds.accuracy / rounding_tolerance(z.dtype) / distance
         share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
         is_state = jnp.arange(len(z)) < len(z) - len(self.last_u)
+        if (shift := self.constraints.actuators.shift) is not None:
+            is_state &= ~jnp.any(shift != 0, axis=(0, 2))
         nearer = self._replace(z=z * jnp.where(is_state, share, 1), known_rows=None)
         moved = nearer.bounds()
         kept = stage < stages

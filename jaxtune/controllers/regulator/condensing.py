@@ -21,7 +21,7 @@ from jaxtune.linalg.small import extent, folded, matmul, pad_to, padded_size, pi
 
 # A softened bound costs (violation / slack_scale)^2. The scale is this share of how far one unit of
 # control cost can move the signal, so softening does not depend on units or the weights' scale.
-_RELATIVE_SLACK_SCALE = 1e-2
+RELATIVE_SLACK_SCALE = 1e-2
 _TERMS_PER_PASS = 6
 
 
@@ -130,14 +130,11 @@ def condense(
 
     widest = jnp.where(widest > 0, widest, 1)
     slack_scale = jnp.where(
-        jnp.arange(signals) < state_signals, _RELATIVE_SLACK_SCALE * jnp.sqrt(widest), 0
+        jnp.arange(signals) < state_signals, RELATIVE_SLACK_SCALE * jnp.sqrt(widest), 0
     )
     # A row that no input reaches is scaled to look far violated, which ends a hopeless solve early.
     least = jnp.finfo(A.dtype).eps ** 2 * _by_row(layout, lax.stop_gradient(widest))
     norm_squared = lax.stop_gradient(norm_squared) + least
-    room = jnp.minimum(-limits.lower, limits.upper)
-    validity_weights = lax.stop_gradient(jnp.abs(response) * jnp.where(room > 0, 1 / room, 0))
-    validity_weights = jnp.max(folded(jnp.maximum, validity_weights), axis=1, initial=0)
     return ParametricQP(
         gain=gain.T,
         input_scaling=input_scaling.T,
@@ -146,9 +143,17 @@ def condense(
         rows=rows,
         reciprocal_norm=jnp.sqrt(norm_squared) / norm_squared,  # `rsqrt` does not vectorise
         slack_scale=_by_row(layout, slack_scale),
-        validity_weights=jnp.where(jnp.all(room > 0), validity_weights, jnp.inf),
+        validity_weights=validity_weights_of(response, limits),
         widest_move=widest_move(Limits(*(a[:signals] for a in limits)), norm_squared[:signals]),
     )
+
+
+def validity_weights_of(response: Float[Array, "z rows"], limits: Limits) -> Float[Array, " z"]:
+    """For each entry of `z`, the most that a unit of it uses of any row's room to its bounds."""
+    room = jnp.minimum(-limits.lower, limits.upper)
+    shares = lax.stop_gradient(jnp.abs(response) * jnp.where(room > 0, 1 / room, 0))
+    shares = jnp.max(folded(jnp.maximum, shares), axis=1, initial=0)
+    return jnp.where(jnp.all(room > 0), shares, jnp.inf)
 
 
 def _by_row(layout: ToeplitzLayout, values: Float[Array, " signals"]) -> Float[Array, " rows"]:

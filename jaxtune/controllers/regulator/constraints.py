@@ -7,6 +7,7 @@ from jaxtune.controllers.mpc.step_qp import Actuators, Constraints
 from jaxtune.controllers.regulator.condensing import ToeplitzLayout
 from jaxtune.controllers.regulator.controller import Regulator
 from jaxtune.controllers.regulator.definition import RegulatorDefinition
+from jaxtune.controllers.regulator.finite_horizon import dense_layout
 from jaxtune.errors import InputError
 from jaxtune.estimators.interface import ZLayout
 from jaxtune.estimators.state_feedback import StateFeedback
@@ -24,6 +25,8 @@ def numbers_per_simulation(regulator: Regulator, steps: int) -> int:
     tables = modes * (
         layout.rows * (states + 5 * layout.inputs + 2) + 3 * (states + layout.inputs) ** 2
     )
+    if regulator.terminal is not None:
+        tables += 2 * modes * layout.rows * layout.variables
     solver = 4 * (padded_size(layout.variables) + padded_size(layout.slacks)) ** 2
     return 3 * (tables + solver + steps * (2 * states + layout.inputs))
 
@@ -31,7 +34,7 @@ def numbers_per_simulation(regulator: Regulator, steps: int) -> int:
 def _check_size(d: RegulatorDefinition) -> None:
     """Before any table of the modes is built."""
     modes, (states, inputs) = len(d.x_trim), d.B.shape[1:]
-    bounds = ((d.x_min, d.x_max), (d.u_min, d.u_max), (d.slew, d.slew))
+    bounds = ((d.x_min, d.x_max), (d.u_min, d.u_max), d.rates)
     of_x, *rest = (int(np.isfinite(pair).any(axis=(0, 1)).sum()) for pair in bounds)
     of_x += 0 if d.f is None else d.f.shape[1]
     signals = of_x + sum(rest) + (0 if d.h is None else d.h.shape[1])
@@ -41,6 +44,8 @@ def _check_size(d: RegulatorDefinition) -> None:
             f"limit is {MOST_QP_VARIABLES:,}. Shorten it."
         )
     numbers = modes * (states + 2 * inputs) * (states + 2 * inputs + d.horizon * signals)
+    if d.terminal is not None:
+        numbers += 2 * modes * variables * d.horizon * signals
     if numbers > MOST_NUMBERS:
         raise InputError(
             f"{modes:,} modes of {states} states, with mpc.horizon {d.horizon}, need tables of "
@@ -56,7 +61,7 @@ def _limits(d: RegulatorDefinition) -> tuple[ToeplitzLayout, np.ndarray, Limits]
     identity = np.broadcast_to(np.eye(states + 2 * inputs), (modes, *[states + 2 * inputs] * 2))
     of_x, of_u, of_change = np.split(identity, [states, states + inputs], axis=1)
     state_groups = [(of_x, d.x_min, d.x_max)]
-    input_groups = [(of_u, d.u_min, d.u_max), (of_change, -d.slew, d.slew)]
+    input_groups = [(of_u, d.u_min, d.u_max), (of_change, *d.rates)]
     if d.M is not None and d.f is not None:
         state_groups.append((d.M @ of_x, np.full_like(d.f, -np.inf), d.f))
     if d.E is not None and d.h is not None:
@@ -88,7 +93,10 @@ def _limits(d: RegulatorDefinition) -> tuple[ToeplitzLayout, np.ndarray, Limits]
 
 def define_regulator(d: RegulatorDefinition, model: Plant) -> Regulator:
     layout, bounded, limits = _limits(d)
-    actuators = Actuators(d.u_min, d.u_max, d.slew)
-    constraints = Constraints(d.u_trim, limits, actuators, layout, d.solver)
+    actuators, terminal = Actuators(d.u_min, d.u_max, *d.rates), d.terminal
+    qp_layout = layout if terminal is None else dense_layout(layout)
+    constraints = Constraints(d.u_trim, limits, actuators, qp_layout, d.solver)
     estimator = StateFeedback(ZLayout(len(d.x0), 0, 0, len(d.u0)), d.x_trim, d.u_trim)
-    return Regulator(constraints, estimator, model, bounded)
+    return Regulator(
+        constraints, estimator, model, bounded, None if terminal is None else np.array(terminal)
+    )

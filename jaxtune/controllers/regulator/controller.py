@@ -1,6 +1,7 @@
-"""The regulator: state feedback, and a QP with the Riccati equation's terminal cost."""
+"""The regulator: state feedback, and a QP with a terminal cost."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtune.controllers.mpc.controller import MPC, PreparedMPC
+from jaxtune.controllers.mpc.dense import DenseLayout
 from jaxtune.controllers.mpc.parametric_qp import ParametricQP
-from jaxtune.controllers.regulator.condensing import ToeplitzLayout, condense
+from jaxtune.controllers.regulator import condensing, finite_horizon
 from jaxtune.controllers.weights import Weights
 from jaxtune.errors import InputError
 from jaxtune.estimators.state_feedback import StateFeedback
@@ -28,6 +30,7 @@ class Regulator(MPC):
     estimator: StateFeedback
     model: Plant
     bounded: Float[Data, "modes signals n+2m"]  # see `condense`
+    terminal: Float[Data, ""] | None  # the multiple of Q; None for the Riccati equation's solution
 
     def complete(self, parameters: Any) -> Weights:
         models, states, inputs = self.model.B.shape
@@ -40,12 +43,18 @@ class Regulator(MPC):
     def factored(self, parameters: Weights) -> tuple[ParametricQP, Float[Array, "models n n"]]:
         """The QP of each mode, and the terminal cost of each model."""
         weights, layout = self.complete(parameters), self.constraints.layout
-        assert isinstance(layout, ToeplitzLayout)
-        terminal = lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
-        by_model = (*self.model, symmetric(jnp.asarray(weights.R)), terminal)
+        Q, R = (symmetric(jnp.asarray(each)) for each in weights)
+        if isinstance(layout, DenseLayout):
+            terminal = jnp.asarray(self.terminal) * Q
+            condense = partial(finite_horizon.condense, layout)
+            by_model = [*self.model, Q, R, terminal]
+        else:
+            assert isinstance(layout, condensing.ToeplitzLayout)
+            terminal = lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
+            condense, by_model = partial(condensing.condense, layout), [*self.model, R, terminal]
         by_mode = [jnp.broadcast_to(a, (len(self.bounded), *a.shape[1:])) for a in by_model]
         tables = (*by_mode, self.bounded, self.constraints.limits)
-        return lax.map(lambda each: condense(layout, *each), tables), terminal
+        return lax.map(lambda each: condense(*each), tables), terminal
 
     def parametrisation(self, start: Weights) -> tuple[Weights, Callable[[Weights], Weights]]:
         """Each weight is `L T T' L'`, with `L` its Cholesky factor at the start. `T` is triangular

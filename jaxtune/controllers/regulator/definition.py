@@ -7,29 +7,30 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtune.controllers.mpc.solving import SOLVERS
+from jaxtune.controllers.mpc.terminal import LQR, terminal_weight
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
 from jaxtune.fields import (
     MOST_HORIZON,
     MOST_INPUTS,
     MOST_MODES,
     MOST_STATES,
-    MOST_STEPS,
-    check_limits,
+    check_bounds,
     counted,
     flag,
     matrices,
     names,
     positive_vector,
+    rate_limits,
     refuse_where,
     vector,
     vectors,
-    whole_numbers,
 )
 from jaxtune.keys import label
 from jaxtune.linalg.structure import unreached_pole
 from jaxtune.plants.discretisation import discretised
 from jaxtune.plants.sampling import entry_spreads
 from jaxtune.problem_arguments import ProblemArguments
+from jaxtune.scenarios.schedule import modes_of_steps
 
 _BOUNDS = {"x_min": -np.inf, "x_max": np.inf, "u_min": -np.inf, "u_max": np.inf, "slew": np.inf}
 
@@ -57,6 +58,9 @@ class RegulatorDefinition:
     u_min: Float[np.ndarray, "modes m"]
     u_max: Float[np.ndarray, "modes m"]
     slew: Float[np.ndarray, "modes m"]
+    slew_min: Float[np.ndarray, "modes m"] | None
+    slew_max: Float[np.ndarray, "modes m"] | None
+    terminal: float | None  # the multiple of Q, or None for the Riccati equation's solution
     M: Float[np.ndarray, "modes r n"] | None
     f: Float[np.ndarray, "modes r"] | None
     E: Float[np.ndarray, "modes s m"] | None
@@ -70,6 +74,11 @@ class RegulatorDefinition:
     r_mean: float
     x_scale: Float[np.ndarray, " n"]
     u_scale: Float[np.ndarray, " m"]
+
+    @property
+    def rates(self) -> tuple[Float[np.ndarray, "modes m"], Float[np.ndarray, "modes m"]]:
+        """The least and the greatest change of each input in a step."""
+        return rate_limits(self.slew, self.slew_min, self.slew_max)
 
     def sizes(self, length: str) -> str:
         outputs, (states, inputs) = self.C.shape[1], self.B.shape[1:]
@@ -143,7 +152,11 @@ def _constraints(given: ProblemArguments, states: int, inputs: int) -> dict[str,
     data: dict[str, Any] = {
         "horizon": whole_number("mpc.horizon", given.horizon, 1, MOST_HORIZON),
         "solver": one_of("mpc.solver", given.solver, SOLVERS),
+        "terminal": None if (terminal := terminal_weight(given.terminal)) == LQR else terminal,
     }
+    for key in ("slew_min", "slew_max"):
+        value = given.value_of(key)
+        data[key] = None if value is None else vectors(key, value, inputs, infinite=True)
     for key, no_bound in _BOUNDS.items():
         value = no_bound if given.value_of(key) is None else given.value_of(key)
         data[key] = vectors(key, value, states if key[0] == "x" else inputs, infinite=True)
@@ -160,7 +173,8 @@ def _constraints(given: ProblemArguments, states: int, inputs: int) -> dict[str,
 
 
 def _share_among_modes(data: dict[str, Any]) -> None:
-    keys = [k for k in ("x_trim", "u_trim", *_BOUNDS, "M", "f", "E", "h") if data[k] is not None]
+    keys = ["x_trim", "u_trim", *_BOUNDS, "slew_min", "slew_max", "M", "f", "E", "h"]
+    keys = [key for key in keys if data[key] is not None]
     counts = {key: len(data[key]) for key in ("A", "C", *keys) if len(data[key]) > 1}
     first, modes = next(iter(counts.items()), ("A", 1))
     for key, count in counts.items():
@@ -175,20 +189,7 @@ def _share_among_modes(data: dict[str, Any]) -> None:
 
 
 def _scenario(given: ProblemArguments, data: dict[str, Any]) -> dict[str, Any]:
-    if given.steps is None:
-        raise InputError("scenario.steps is missing. Say how many steps each mode lasts.")
-    try:
-        modes = whole_numbers("modes", given.modes, 0, len(data["x_trim"]) - 1)
-    except InputError as error:
-        raise InputError(f"{error} Modes count from 0.") from None
-    steps = whole_numbers("steps", given.steps, 1, MOST_STEPS)
-    if len(steps) not in (1, len(modes)):
-        raise InputError(
-            f"scenario.steps has {len(steps)} entries but scenario.modes has {len(modes)}. "
-            "Give one duration for all, or one for each."
-        )
-    steps = np.broadcast_to(steps, modes.shape).copy()
-    whole_number("The sum of scenario.steps", steps.sum(), 1, MOST_STEPS)
+    modes, steps = modes_of_steps(given.modes, given.steps, len(data["x_trim"]))
     start = {}
     for key, trim in (("x0", data["x_trim"][modes[0]]), ("u0", data["u_trim"][modes[0]])):
         start[key] = vector(
@@ -207,7 +208,7 @@ def _search(given: ProblemArguments, states: int, inputs: int) -> dict[str, Any]
 
 
 def _check_bounds(d: RegulatorDefinition) -> None:
-    check_limits(d.slew, x=(d.x_min, d.x_max), u=(d.u_min, d.u_max))
+    check_bounds(x=(d.x_min, d.x_max), u=(d.u_min, d.u_max))
     refuse_where(
         (d.u_trim < d.u_min) | (d.u_trim > d.u_max),
         "model.u_trim is outside mpc.u_min and mpc.u_max at {}. Bounds are in absolute units.",
@@ -220,8 +221,8 @@ def _check_bounds(d: RegulatorDefinition) -> None:
             terms.sum(axis=2) > d.h + 1e-12 * np.abs(terms).sum(axis=2),
             "model.u_trim breaks mpc.E u <= mpc.h at {}. Bounds are in absolute units.",
         )
-    first = d.modes[0]
-    stranded = (d.u0 + d.slew[first] < d.u_min[first]) | (d.u0 - d.slew[first] > d.u_max[first])
+    first, (fall, rise) = d.modes[0], d.rates
+    stranded = (d.u0 + rise[first] < d.u_min[first]) | (d.u0 + fall[first] > d.u_max[first])
     if stranded.any():
         raise InputError(
             f"scenario.u0 is more than mpc.slew outside the input bounds at entry "

@@ -4,52 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxtune.controllers.mpc.dense import DenseLayout
 from jaxtune.controllers.mpc.parametric_qp import Limits, ParametricQP, widest_move
+from jaxtune.controllers.tracking.steady_state import TerminalCost
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import matvec, pad_to, padded_size, pick, put, vecmat, when
-
-
-class DenseLayout(NamedTuple):
-    """The variables are the moves by stage, then the slack if there is one."""
-
-    horizon: int
-    inputs: int
-    moves: int
-    variables: int
-    rows: int
-    slacks: int = 0  # the QP always has a solution, so nothing is softened further
-    stage_rows: int = 0
-
-    def hard_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> "DenseRows":
-        return DenseRows(parametric.columns[0], parametric.rows[0])
-
-    def soft_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> "DenseRows":
-        return self.hard_rows(parametric, mode)
-
-    def dense_rows(
-        self, parametric: ParametricQP, mode: Int[Array, ""], soft: Array
-    ) -> Float[Array, "rows n"]:
-        return parametric.rows[0]
-
-    def dense_transpose(self, columns: Float[Array, "variables rows"]) -> Array:
-        return columns
-
-
-class DenseRows(NamedTuple):
-    columns: Float[Array, "variables rows"]
-    rows: Float[Array, "rows padded"]
-
-    def times(self, point: Float[Array, " padded"]) -> Float[Array, " rows"]:
-        return vecmat(point[: len(self.columns)], self.columns)
-
-    def added_to(self, values: Array, point: Float[Array, " padded"]) -> Float[Array, " rows"]:
-        return when(jnp.any(point != 0), lambda values: values + self.times(point), values)
-
-    def row(self, index: Int[Array, ""]) -> Float[Array, " padded"]:
-        return pick(self.rows, index)
+from jaxtune.linalg.small import matmul, matvec, pad_to, padded_size, pick, put, vecmat
 
 
 class Prediction(NamedTuple):
@@ -58,12 +20,14 @@ class Prediction(NamedTuple):
     signals: Float[Data, "moves+z residuals+rows+m"]
     weight_of: Float[Data, "weights residuals+rows+m"]  # 1 where a weight applies
     slack: Float[Data, "0_or_1 rows"]
+    terminal: TerminalCost | None  # whose state is the first of the residuals
+    price_of: Float[Data, "moves+z residuals"] | None  # 1 where an entry is a signal's price
 
 
 def condense(
     layout: DenseLayout, prediction: Prediction, limits: Limits, weights: TrackingWeights
 ) -> ParametricQP:
-    """Change the free terms `v` of `prediction.py` for variables `w` that cost `|w|^2`.
+    """Change the free terms `v` of `responses.py` for variables `w` that cost `|w|^2`.
 
     Row `i` of `signals`, `s[i]`, is the response of every signal to entry `i` of `(v, z)`. The cost
     is the squared norm of the whole response, under `<a, b> = sum(weight * a * b)`. For each move:
@@ -73,20 +37,25 @@ def condense(
 
     This is Gram-Schmidt, from the last move to the first, so that the first input depends only on
     the first entries of `w`. The rows of `z` end up orthogonal to every move, so they are then the
-    unconstrained optimum.
+    unconstrained optimum. A terminal cost adds `a' P b` to the product, on its own signals. A price
+    adds `c' w` to the cost, which moves that optimum to `w = -c / 2`.
     """
     weight = vecmat(
         jnp.concatenate((weights.output, weights.move, weights.input)),
         jnp.asarray(prediction.weight_of),
     )
     position = jnp.arange(len(prediction.signals))
+    P = prediction.terminal and pad_to(prediction.terminal.matrix(weights), len(weight))
+
+    def weighted(term: Array) -> Array:
+        return weight * term if P is None else weight * term + vecmat(term[: len(P)], P)
 
     def unit_term(signals: Array, index: Array) -> tuple[Array, Array, Array]:
         term = pick(signals, jnp.maximum(index, 0))
-        length = jnp.sum(weight * term**2)
+        length = jnp.sum(weighted(term) * term)
         term *= 1 / jnp.sqrt(jnp.where((length > 0) & jnp.all(weight >= 0), length, jnp.nan))
         open_rows = (position < index) | (position >= layout.moves)
-        return signals, term, jnp.where(open_rows, matvec(signals, weight * term), 0)
+        return signals, term, jnp.where(open_rows, matvec(signals, weighted(term)), 0)
 
     def orthonormalise(carry: tuple, index: Array) -> tuple[tuple, None]:
         # The term comes in the carry, so that the update is made in place.
@@ -94,22 +63,24 @@ def condense(
         return unit_term(put(signals - overlap[:, None] * term, index, term), index - 1), None
 
     order = jnp.arange(layout.moves, dtype=jnp.int32)[::-1]
-    signals = lax.scan(orthonormalise, unit_term(jnp.asarray(prediction.signals), order[0]), order)[
-        0
-    ][0]
+    start = unit_term(jnp.asarray(prediction.signals), order[0])
+    (signals, _, _), _ = lax.scan(orthonormalise, start, order)
+    if (price_of := prediction.price_of) is not None:
+        of_moves = signals[: layout.moves]
+        signals -= matmul(matmul(price_of, of_moves[:, : price_of.shape[1]].T), of_moves) / 2
     first = signals.shape[1] - padded_size(layout.inputs)
     rows, u = signals[:, first - layout.rows : first], signals[:, first:][:, : layout.inputs]
     columns = jnp.concatenate([rows[: layout.moves], prediction.slack])
     norm_squared = lax.stop_gradient(jnp.sum(columns**2, axis=0))
     norm_squared = jnp.where(norm_squared > 0, norm_squared, 1)
     return ParametricQP(
-        gain=-u[None, layout.moves :],
-        input_scaling=u[None, : layout.inputs],
-        unconstrained_response=rows[None, layout.moves :],
-        columns=columns[None],
-        rows=pad_to(columns.T, padded_size(layout.variables))[None],
-        reciprocal_norm=1 / jnp.sqrt(norm_squared)[None],
-        slack_scale=jnp.zeros_like(norm_squared)[None],
+        gain=-u[layout.moves :],
+        input_scaling=u[: layout.inputs],
+        unconstrained_response=rows[layout.moves :],
+        columns=columns,
+        rows=pad_to(columns.T, padded_size(layout.variables)),
+        reciprocal_norm=1 / jnp.sqrt(norm_squared),
+        slack_scale=jnp.zeros_like(norm_squared),
         validity_weights=None,
-        widest_move=widest_move(Limits(*(a[0] for a in limits)), norm_squared)[None],
+        widest_move=widest_move(limits, norm_squared),
     )

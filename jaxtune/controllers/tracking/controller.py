@@ -6,51 +6,58 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxtune.controllers.mpc.controller import MPC, PreparedMPC
-from jaxtune.controllers.tracking.condensing import DenseLayout, Prediction, condense
+from jaxtune.controllers.mpc.dense import DenseLayout
+from jaxtune.controllers.mpc.parametric_qp import Limits, QPLayout
+from jaxtune.controllers.search_space import logarithmic_parametrisation
+from jaxtune.controllers.tracking.condensing import Prediction, condense
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError
+from jaxtune.estimators.interface import Estimator
 from jaxtune.estimators.kalman import KalmanFilter
-
-# Refinement may change each weight by at most e to this power.
-_MOST_STRETCH = 14.0
 
 
 class TrackingController(MPC):
-    estimator: KalmanFilter
     prediction: Prediction
-    sizes: TrackingWeights = eqx.field(static=True)
+    shapes: TrackingWeights = eqx.field(static=True)
 
     def complete(self, parameters: Any) -> TrackingWeights:
-        if not isinstance(parameters, tuple) or len(parameters) != len(self.sizes):
+        if not isinstance(parameters, tuple) or len(parameters) != len(self.shapes):
             raise InputError(
                 f"weights must be a jaxtune.mpc.TrackingWeights, not {type(parameters).__name__}."
             )
-        arrays = [jnp.asarray(part, float) for part in parameters]
-        for name, array, size in zip(self.sizes._fields, arrays, self.sizes, strict=True):
-            if array.shape not in ((), (1,), (size,)):
+        found = []
+        for name, part, shape in zip(self.shapes._fields, parameters, self.shapes, strict=True):
+            array = jnp.asarray(part if shape[-1] else 0, float)  # such a weight weighs nothing
+            if array.shape not in ((), (1,), shape[-1:], shape, (*shape[:-1], 1)):
+                rows = f", or a row of those for each of {shape[0]} points" * (len(shape) > 1)
                 raise InputError(
-                    f"weights.{name} has shape {array.shape}. Give one number or {size}."
+                    f"weights.{name} has shape {array.shape}. Give one number or {shape[-1]}{rows}."
                 )
-        return TrackingWeights._make(map(jnp.broadcast_to, arrays, zip(self.sizes)))
+            found.append(jnp.broadcast_to(array, shape))
+        return TrackingWeights._make(found)
 
     def prepare(self, parameters: TrackingWeights) -> PreparedMPC:
-        weights, layout = self.complete(parameters), self.constraints.layout
-        assert isinstance(layout, DenseLayout)
-        variances = jnp.concatenate([weights.process, weights.drift])
-        gain = self.estimator.gain(jnp.where(variances >= 0, variances, jnp.nan))
-        return PreparedMPC(
-            condense(layout, self.prediction, self.constraints.limits, weights), gain
-        )
+        limits = Limits(*(each[0] for each in self.constraints.limits))
+        point = self.estimator, self.prediction, limits, self.complete(parameters)
+        parametric, gain = prepare_point(self.constraints.layout, *point)
+        return PreparedMPC(jax.tree.map(lambda each: each[None], parametric), gain)
 
     def parametrisation(self, start: TrackingWeights) -> tuple[TrackingWeights, Callable]:
-        """The logarithm of each weight's ratio to the start, so that a zero stays zero."""
-        start = self.complete(start)
+        return logarithmic_parametrisation(self.complete(start))
 
-        def moved(weight: Array, change: Array) -> Array:
-            return weight * jnp.exp(_MOST_STRETCH * jnp.tanh(change / _MOST_STRETCH))
 
-        origin = jax.tree.map(jnp.zeros_like, start)
-        return origin, lambda change: jax.tree.map(moved, start, change)
+def prepare_point(
+    layout: QPLayout,
+    estimator: Estimator,
+    prediction: Prediction,
+    limits: Limits,
+    weights: TrackingWeights,
+) -> PreparedMPC:
+    """The QP and the filter's gain at one operating point, with no axis for the mode."""
+    assert isinstance(layout, DenseLayout)
+    assert isinstance(estimator, KalmanFilter)
+    variances = jnp.concatenate([weights.process, weights.drift])
+    gain = estimator.gain(jnp.where(variances >= 0, variances, jnp.nan))
+    return PreparedMPC(condense(layout, prediction, limits, weights), gain)

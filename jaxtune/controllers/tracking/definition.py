@@ -1,137 +1,270 @@
 """The checked data of a tracking problem, apart from its scenario and its weights."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxtune import fields
+from jaxtune.controllers.definition import SetPointDefinition, chosen_signals, shared_fields
 from jaxtune.controllers.mpc.solving import SOLVERS
+from jaxtune.controllers.mpc.terminal import terminal_weight
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.estimators.integrators import OFFSET_MODELS, Integrator, augmented, choose_integrators
+from jaxtune.estimators.integrators import (
+    Integrator,
+    Measured,
+    as_measured,
+    choose_integrators,
+    with_integrators,
+)
 from jaxtune.estimators.interface import ZLayout
-from jaxtune.fields import check_limits, flag, index_of, positive_vector, refuse_where, vector
-from jaxtune.keys import label
+from jaxtune.fields import matrices, positive_vector, refuse_where, vector, whole_numbers
+from jaxtune.keys import choice
 from jaxtune.plants.definition import NamedModel
-from jaxtune.plants.interface import Linear, Trim
+from jaxtune.plants.interface import Linear, Model, Trim
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import nominal
 from jaxtune.problem_arguments import ProblemArguments
+from jaxtune.scenarios.known_signals import PREVIEWS, KnownSignal
+
+STEADY = "steady"
 
 
-@dataclass(frozen=True, eq=False)
-class TrackingDefinition:
-    dt: float
+class LocalModel(NamedTuple):
     trim: Trim
     linear: Linear  # with the measured disturbances alone
     augmented_model: Linear  # and with the integrators
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TrackingDefinition(SetPointDefinition):
+    """With several `points`, take the models and their trims from `at_each_point`."""
+
+    points: list[LocalModel]
     integrators: list[Integrator]
-    labels: dict[str, list[str]]
-    symbols: dict[str, list[str]]
-    measured_outputs: list[int]
     measured_disturbances: list[int]
-    tracked_outputs: list[int]
+    measures_state: bool
+    noise_is_on_states: bool
     horizon: int
-    control_horizon: int
-    preview: bool
+    blocks: tuple[int, ...]  # the stages for which each move is held. The last one goes on.
+    preview: tuple[str, ...]
+    terminal: float | str
+    u_target: Float[np.ndarray, " m"] | str | None
+    E: Float[np.ndarray, "s m"]
+    h: Float[np.ndarray, " s"]
     slack_weight: float
+    softness: Float[np.ndarray, " p"]
     solver: str
-    u_min: Float[np.ndarray, " m"]
-    u_max: Float[np.ndarray, " m"]
-    slew: Float[np.ndarray, " m"]
-    y_min: Float[np.ndarray, " p"]
-    y_max: Float[np.ndarray, " p"]
-    u_scale: Float[np.ndarray, " m"]
-    y_scale: Float[np.ndarray, " p"]
-    u0: Float[np.ndarray, " m"]
-    steps: int  # with `u0`, of the first scenario
+    x_scale: Float[np.ndarray, " n"]
+    d_scale: Float[np.ndarray, " d"]
+    warnings: list[str]
+
+    @property
+    def linear(self) -> Linear:
+        return self.points[0].linear
+
+    @property
+    def augmented_model(self) -> Linear:
+        return self.points[0].augmented_model
+
+    def at_each_point(self) -> list["TrackingDefinition"]:
+        return [replace(self, trim=point.trim, points=[point]) for point in self.points]
+
+    @property
+    def control_horizon(self) -> int:
+        """The number of free moves."""
+        return len(self.blocks)
+
+    @property
+    def move_stages(self) -> list[int]:
+        return [0, *accumulate(self.blocks[:-1])]
+
+    @property
+    def reference_stages(self) -> int:
+        return self.horizon if "reference" in self.preview else 1
+
+    @property
+    def measured_model(self) -> Linear:
+        """The augmented model, with the measurements as its outputs."""
+        outputs = None if self.measures_state else self.measured_outputs
+        return as_measured(self.augmented_model, Measured(outputs, []), len(self.integrators))
+
+    @property
+    def integrator_scales(self) -> Float[np.ndarray, " integrators"]:
+        scales = {"state": self.x_scale, "input": self.u_scale}
+        scales |= {"disturbance": self.d_scale, "output": self.y_scale}
+        return np.array([scales[kind][index] for kind, index in self.integrators])
+
+    @property
+    def signal_trim(self) -> Float[np.ndarray, " signals"]:
+        """Of the entries of `z` between the estimate and the last input."""
+        known = [np.tile(self.trim_of(each), each.stages) for each in self.known]
+        references = np.tile(self.trim.y[self.tracked_outputs], self.reference_stages)
+        return np.concatenate([self.trim.d[self.measured_disturbances], references, *known])
+
+    def of_measurements(self, of_states: Any, of_outputs: Any) -> Any:
+        """A value for each measurement, from one for each state and one for each output."""
+        return of_states if self.measures_state else np.asarray(of_outputs)[self.measured_outputs]
 
     @property
     def z_layout(self) -> ZLayout:
-        references = len(self.tracked_outputs) * (self.horizon if self.preview else 1)
-        disturbances = len(self.measured_disturbances)
-        return ZLayout(len(self.augmented_model.A), disturbances, references, len(self.u0))
+        return ZLayout(
+            states=len(self.augmented_model.A),
+            disturbances=len(self.measured_disturbances),
+            references=len(self.tracked_outputs) * self.reference_stages,
+            inputs=len(self.trim.u),
+            known=sum(each.size for each in self.known),
+        )
+
+    def place_in_z(self, signal: KnownSignal) -> slice:
+        before = self.known[: self.known.index(signal)]
+        start = self.z_layout.known_signals.start + sum(each.size for each in before)
+        return slice(start, start + signal.size)
+
+    def trim_of(self, signal: KnownSignal) -> Float[np.ndarray, " columns"]:
+        """What its entries of `z` are deviations from.
+
+        For a bound that is one typical size from the trim, which gives its row a tolerance.
+        """
+        (_, u, d, y), u_scale, y_scale = self.trim, self.u_scale, self.y_scale
+        levels = {"disturbance": d, "u_target": u, "price": 0 * u}
+        levels |= {"u_min": u - u_scale, "u_max": u + u_scale}
+        levels |= {"y_min": y - y_scale, "y_max": y + y_scale}
+        return levels[signal.key][list(signal.columns)]
+
+    def without_table(self, key: str) -> Float[np.ndarray, " k"]:
+        if key == "u_target":
+            return self.u_target if isinstance(self.u_target, np.ndarray) else self.trim.u
+        defaults = {"price": 0 * self.trim.u, "disturbance": self.trim.d}
+        return defaults[key] if key in defaults else super().without_table(key)
 
     def sizes(self, length: str) -> str:
         counts = {kind: len(self.labels[kind]) for kind in ("input", "output", "disturbance")}
+        counts |= {"operating point": len(self.points)} if len(self.points) > 1 else {}
         places = ", ".join(self.labels[kind][index] for kind, index in self.integrators)
         kinds = "/".join(dict.fromkeys(kind for kind, _ in self.integrators))
         offset = f"{kinds} integrators on {places}" if places else "no integrators"
         sizes = fields.counted(state=len(self.linear.A), **counts) + f", {length}"
-        return f"{sizes}; {offset}"
+        return f"{sizes}; {'state feedback, ' * self.measures_state}{offset}"
 
 
 def define(
-    given: ProblemArguments, named: NamedModel, parameters: Parameters
+    given: ProblemArguments, named: NamedModel, models: list[Model], parameters: Parameters
 ) -> TrackingDefinition:
-    model, dt, labels, symbols = named
-    trim = model.trim
+    """`models` are those of the operating points, whose signals are `named`."""
+    shared, trim = shared_fields(given, named, parameters), named.model.trim
 
-    def chosen(key: str, kind: str, everything: bool) -> list[int]:
-        if (value := given.value_of(key)) is None:
-            return list(range(len(labels[kind]))) if everything else []
-        items = value if isinstance(value, list | tuple | np.ndarray) else [value]
-        found = [index_of(label(key), item, labels[kind], symbols[kind]) for item in items]
-        if len(set(found)) < len(found) or (everything and not found):
-            raise InputError(f"{label(key)} is empty or repeats a signal. List each once.")
-        return found
+    def in_numbers(key: str) -> Any:
+        return nominal(key, given.value_of(key), parameters)
 
-    measured = chosen("measured_outputs", "output", True)
-    known = chosen("measured_disturbances", "disturbance", False)
-    linear, asked = model.linear(known), given.offset_model
-    asked = asked if asked is None else one_of("mpc.offset_model", asked, OFFSET_MODELS)
-    integrators = choose_integrators(linear, measured, asked)
+    measures_state = choice("estimator", given.estimator, ("kalman", "state")) == "state"
+    on_states = one_of("mpc.process_noise", given.process_noise, ("input", "state")) == "state"
+    for is_asked, what in ((measures_state, "estimator"), (on_states, "process_noise")):
+        if is_asked:
+            refuse_without_states(f'mpc.{what} = "state"', named, models)
+    if measures_state and given.measured_outputs is not None:
+        raise InputError(
+            'model.measured_outputs does not go with mpc.estimator = "state", which measures '
+            "every state. Leave one out."
+        )
+    known = chosen_signals("measured_disturbances", "disturbance", given, named, [])
+    measured = Measured(None if measures_state else shared["measured_outputs"], known)
+    integrators, warnings = choose_integrators(named, models, measured, given.offset_model)
     horizon = whole_number("mpc.horizon", given.horizon, 1, fields.MOST_HORIZON)
-    moves = horizon if given.control_horizon is None else given.control_horizon
-    steps, u0 = define_start(given, trim, parameters)
+    softness = vector("softness", in_numbers("softness"), len(trim.y))
+    refuse_where(softness < 0, "mpc.softness is negative at {}. Use 0 for a hard bound.")
+    terminal, u_target = terminal_weight(given.terminal), given.u_target
+    if u_target is not None and not (isinstance(u_target, str) and u_target == STEADY):
+        u_target = vector("u_target", in_numbers("u_target"), len(trim.u))
+    E, h = _combinations(in_numbers("E"), in_numbers("h"), len(trim.u))
+    every_output = list(range(len(trim.y)))
     return TrackingDefinition(
-        dt=dt,
-        trim=trim,
-        linear=linear,
-        augmented_model=augmented(linear, integrators),
+        **shared,
+        tracked_outputs=chosen_signals("tracked_outputs", "output", given, named, every_output),
+        points=_local_models(models, measured, integrators),
         integrators=integrators,
-        labels=labels,
-        symbols=symbols,
-        measured_outputs=measured,
         measured_disturbances=known,
-        tracked_outputs=chosen("tracked_outputs", "output", True),
+        measures_state=measures_state,
+        noise_is_on_states=on_states,
         horizon=horizon,
-        control_horizon=whole_number("mpc.control_horizon", moves, 1, horizon),
-        preview=flag("preview", given.preview),
+        blocks=_blocks(given.control_horizon, horizon),
+        preview=_preview(given.preview, known),
+        terminal=1.0 if terminal is None else terminal,
+        u_target=u_target,
+        E=E,
+        h=h,
         slack_weight=positive_number("mpc.slack_weight", given.slack_weight),
+        softness=softness,
         solver=one_of("mpc.solver", given.solver, SOLVERS),
-        steps=steps,
-        u0=u0,
-        **_vectors(given, parameters, trim),
+        x_scale=positive_vector("x_scale", in_numbers("x_scale"), len(named.model.trim.x)),
+        d_scale=positive_vector("d_scale", in_numbers("d_scale"), len(trim.d)),
+        warnings=warnings,
     )
 
 
-def _vectors(given: ProblemArguments, parameters: Parameters, trim: Trim) -> dict[str, Any]:
-    defaults = {"u_min": -np.inf, "y_min": -np.inf}
-    found = {}
-    for key in ("u_min", "u_max", "slew", "y_min", "y_max", "u_scale", "y_scale"):
-        value = defaults.get(key, np.inf) if given.value_of(key) is None else given.value_of(key)
-        value, size = nominal(key, value, parameters), len(trim.y if key[0] == "y" else trim.u)
-        if key.endswith("scale"):
-            found[key] = positive_vector(key, value, size)
-        else:
-            found[key] = vector(key, value, size, infinite=True)
-    check_limits(found["slew"], **{x: (found[f"{x}_min"], found[f"{x}_max"]) for x in "yu"})
+def refuse_without_states(what: str, named: NamedModel, models: list[Model]) -> None:
+    if not all(len(each.trim.x) for each in (named.model, *models)):
+        raise InputError(
+            f"{what} needs states, and transfer functions have none. Give the model as A and B, "
+            "or as dxdt."
+        )
+    if any(len(each.trim.x) != len(named.model.trim.x) for each in models):
+        raise InputError(f"{what} needs the same states at every operating point.")
+
+
+def _local_models(
+    models: list[Model], measured: Measured, integrators: list[Integrator]
+) -> list[LocalModel]:
+    """Idle states bring all to one order, as their dead times may differ."""
+    augmented = [with_integrators(each, measured, integrators) for each in models]
+    order, found = max(len(each.A) for each in augmented) - len(integrators), []
+    for model, (A, B, Bd, C, Dd) in zip(models, augmented, strict=True):
+        own = len(A) - len(integrators)
+        spread = np.delete(np.eye(order + len(integrators)), np.s_[own:order], axis=1)
+        if own < order:
+            A, B, Bd, C = spread @ A @ spread.T, spread @ B, spread @ Bd, C @ spread.T
+        plain = Linear(A[:order, :order], B[:order], Bd[:order], C[:, :order], Dd)
+        found.append(LocalModel(model.trim, plain, Linear(A, B, Bd, C, Dd)))
     return found
 
 
-def define_start(
-    given: ProblemArguments, trim: Trim, parameters: Parameters
-) -> tuple[int, Float[np.ndarray, " m"]]:
-    """A scenario's steps, and the input before the first."""
-    if given.steps is None:
-        raise InputError("scenario.steps is missing. Say how many steps the test lasts.")
-    u0 = trim.u if given.u0 is None else nominal("u0", given.u0, parameters)
-    u0, bounds = vector("u0", u0, len(trim.u)), _vectors(given, parameters, trim)
-    refuse_where(
-        (u0 + bounds["slew"] < bounds["u_min"]) | (u0 - bounds["slew"] > bounds["u_max"]),
-        "scenario.u0, which defaults to model.u_trim, is more than mpc.slew outside the input "
-        "bounds at {}, so no first input exists. Bounds are in absolute units.",
-    )
-    return whole_number("scenario.steps", given.steps, 1, fields.MOST_STEPS), u0
+def _blocks(given: Any, horizon: int) -> tuple[int, ...]:
+    if not isinstance(given, list | tuple) and not np.ndim(given):
+        moves = horizon if given is None else given
+        return (1,) * whole_number("mpc.control_horizon", moves, 1, horizon)
+    blocks = whole_numbers("control_horizon", given, 1, fields.MOST_STEPS)
+    if blocks.sum() > horizon:
+        raise InputError(
+            f"mpc.control_horizon has blocks of {blocks.sum()} steps in all, which is longer than "
+            f"mpc.horizon, {horizon}. Shorten the blocks, or lengthen the horizon."
+        )
+    return tuple(blocks.tolist())
+
+
+def _preview(given: Any, measured_disturbances: list[int]) -> tuple[str, ...]:
+    if isinstance(given, bool | np.bool_):
+        return ("reference",) if given else ()
+    if not isinstance(given, str | list | tuple | np.ndarray):
+        raise InputError(f"mpc.preview must be true or false, or a list of: {', '.join(PREVIEWS)}.")
+    listed = [given] if isinstance(given, str) else given
+    found = tuple(one_of("mpc.preview", each, PREVIEWS) for each in listed)
+    if "disturbance" in found and not measured_disturbances:
+        raise InputError(
+            'mpc.preview has "disturbance", but none is measured. List those that are known ahead '
+            "in model.measured_disturbances."
+        )
+    return found
+
+
+def _combinations(E: Any, h: Any, inputs: int) -> tuple[np.ndarray, np.ndarray]:
+    if (E is None) != (h is None):
+        raise InputError("mpc.E and mpc.h go together. Give both.")
+    if E is None:
+        return np.zeros((0, inputs)), np.zeros(0)
+    if len(found := matrices("E", E, None, inputs)) > 1:
+        raise InputError("mpc.E has several matrices. The tracking form takes one.")
+    levels = vector("h", h, found.shape[1], infinite=True)
+    refuse_where(levels == -np.inf, "mpc.h is -inf at {}. Use inf for no bound.")
+    return found[0], levels

@@ -25,7 +25,7 @@ from jaxtune.mpc.scenario_arguments import (
 )
 from jaxtune.mpc.scenario_list import NamedScenario, set_keys_of
 from jaxtune.mpc.unit_assembly import ControllerDesign, unit_form
-from jaxtune.mpc.unit_scenarios import Start
+from jaxtune.mpc.unit_scenarios import ScenarioStart, unit_scenarios
 from jaxtune.plants.parameters import define_parameters
 from jaxtune.plants.plant_and_model import PlantAndModel, define_plant_and_model
 from jaxtune.plants.records import Plant
@@ -63,7 +63,7 @@ def assemble_on_units(given: ProblemArguments, scenarios: list[NamedScenario]) -
         return at_nominal(linearised(of_model, x0=x0), parameters)
 
     checked = define_each(scenarios, in_numbers)
-    d, starts = checked[0], [Start(int(each.steps.sum()), each.u0) for each in checked]
+    d, starts = checked[0], [ScenarioStart(int(each.steps.sum()), each.u0) for each in checked]
     if len(d.x_trim) > 1:
         raise InputError(
             "The bounds are given for several modes, but a regulator with equations, disturbances "
@@ -82,7 +82,8 @@ def assemble_on_units(given: ProblemArguments, scenarios: list[NamedScenario]) -
         space=Space(guesses(d), parametrised=True),
         signals=_signals(d, both, outputs_are_linear=given.outputs is None),
         watched=("state", "combination"),
-        starts=starts,
+        trims=[(both.plant.model.trim, trim)],
+        warnings=named.model.warnings,
         channels=Channels(d.u_scale, d.x_scale, at_measurements=False),
         y_scale=np.ones(len(trim.y)),
         numbers=numbers_per_simulation(regulator, steps),
@@ -92,7 +93,9 @@ def assemble_on_units(given: ProblemArguments, scenarios: list[NamedScenario]) -
     layout = ScenarioLayout(
         both.plant, trim, outputs, len(trim.x), has_linear_plants(given, both.plant)
     )
-    return unit_form(given, scenarios, parameters, layout, design)
+    return unit_form(
+        given, unit_scenarios(scenarios, starts, parameters, layout), parameters, layout, design
+    )
 
 
 def _signals(

@@ -21,7 +21,7 @@ from jaxtune.plants.sampling import PlantSampler
 from jaxtune.problem import Listing
 from jaxtune.problem_arguments import ProblemArguments
 
-_WORDS = ("continuous", "form", "solver", "state_names", "input_names", "output_names")
+_WORDS = ("continuous", "form", "solver", "terminal", "state_names", "input_names", "output_names")
 
 
 def at_nominal(given: ProblemArguments, parameters: Parameters) -> ProblemArguments:

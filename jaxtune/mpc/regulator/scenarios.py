@@ -62,7 +62,7 @@ def _loop_points(d: RegulatorDefinition, visited: np.ndarray, ends: tuple[int, .
     x, u, modes = d.x_trim[visited], d.u_trim[visited], visited.astype(np.int32)
     none = np.zeros((len(visited), 0))
     trims = OperatingPoint(x, inside(u, d.u_min[visited], d.u_max[visited]), none, modes)
-    observations = Observation._make([x, none, None, none, u, modes])
+    observations = Observation._make([x, none, None, none, u, modes, ()])
     channels = Channels(d.u_scale, d.x_scale, at_measurements=False)
     return LoopPoints(trims, observations, channels, ends)
 

@@ -15,10 +15,10 @@ from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
 from jaxtune.controllers.regulator.controller import Regulator
 from jaxtune.controllers.weights import Weights
 from jaxtune.errors import InputError, SimulationError, whole_number
-from jaxtune.fields import measurement, vector
 from jaxtune.linalg.riccati import REQUIREMENTS
 from jaxtune.linalg.small import matvec
 from jaxtune.mpc.kernel import MPCKernel
+from jaxtune.mpc.running import SignalReader, StepStatus
 
 _factor = eqx.filter_jit(Regulator.factored)
 
@@ -65,11 +65,12 @@ class TunedMPC:
 
     `Q`, `R`, `P` and `K` have one matrix for each mode. While no bound is active, the input is
     `u_trim - K (x - x_trim)`. On plain arrays a call works in float64, raises if no input exists,
-    and sets `softened`. Under `jit`, `vmap` or `grad` it follows the caller's precision, and gives
-    NaN where it would raise.
+    and sets `status` and `softened`. Unless it is `strict`, it holds the last input within its
+    bounds in place of raising. Under `jit`, `vmap` or `grad` it follows the caller's precision, and
+    gives NaN where it would raise.
     """
 
-    def __init__(self, kernel: MPCKernel, weights: Weights) -> None:
+    def __init__(self, kernel: MPCKernel, weights: Weights, strict: bool = True) -> None:
         regulator = kernel.controller
         assert isinstance(regulator, Regulator)
         self._constraints = constraints = regulator.constraints
@@ -88,7 +89,8 @@ class TunedMPC:
                 f"These weights give no stabilising Riccati solution in mode {unusable.argmax()}. "
                 + REQUIREMENTS
             )
-        self.softened = False
+        self.strict, self.status, self.softened = strict, StepStatus.FINE, False
+        self._last_u: Any = np.array(kernel.scenarios[0].u0)  # for when the one given is bad
 
     def __call__(
         self, x: Float[ArrayLike, " n"], last_u: Float[ArrayLike, " m"], mode: Any = 0
@@ -100,20 +102,37 @@ class TunedMPC:
             dx, local = x - jnp.asarray(self.x_trim)[mode], jnp.asarray(mode, jnp.int32)
             u = _differentiable_input(self._constraints, self._parametric, dx, last_u, local)
             return jnp.where((mode >= 0) & (mode < len(self.K)), u, jnp.nan)
+        return self._step(x, last_u, mode)
+
+    def _step(self, x: Any, last_u: Any, mode: Any) -> Float[np.ndarray, " m"]:
         modes, inputs, states = self.K.shape
-        x, last_u = measurement("x", x, states), vector("last_u", last_u, inputs)
+        read, limit = SignalReader(self.strict), np.finfo(float).max
+        x = read.sensors("x", x, states)
+        last_u = read.or_last(read.rows("last_u", last_u, inputs, 0, 1)[0], self._last_u, limit)
         index = np.array(whole_number("mode", mode, 0, modes - 1), np.int32)
-        with jax.core.eval_context(), jax.enable_x64():
-            solution = jax.device_get(
-                _move(self._constraints, self._parametric, x - self.x_trim[index], last_u, index)
+        u: Any = last_u
+        is_solved, self.softened = True, False
+        if read.is_good(x, limit):
+            with jax.core.eval_context(), jax.enable_x64():
+                solution = jax.device_get(
+                    _move(
+                        self._constraints, self._parametric, x - self.x_trim[index], last_u, index
+                    )
+                )
+            is_solved, self.softened = (
+                np.isfinite(solution.u).all(),
+                bool(solution.kind == SOFTENED),
             )
-        if np.isnan(solution.u).any():
+            u = solution.u if is_solved else last_u
+        if self.strict and not is_solved:
             raise SimulationError(
                 f"No input was found in mode {mode}, even with the state bounds softened. "
                 "Check that last_u is within one slew of the input bounds."
             )
-        self.softened = bool(solution.kind == SOFTENED)
-        return np.array(solution.u)
+        actuators = self._constraints.actuators
+        self._last_u = np.clip(u, actuators.lower[index], actuators.upper[index])
+        self.status = read.status(self.softened, is_solved)
+        return self._last_u.copy()
 
 
 def parametric_qp_of(mpc: TunedMPC) -> ParametricQP:

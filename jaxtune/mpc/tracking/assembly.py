@@ -5,110 +5,106 @@ from functools import partial
 
 import numpy as np
 
-from jaxtune.controllers.mpc.parametric_qp import Limits
-from jaxtune.controllers.mpc.step_qp import Actuators, Constraints
-from jaxtune.controllers.tracking.condensing import DenseLayout, Prediction
-from jaxtune.controllers.tracking.controller import TrackingController
-from jaxtune.controllers.tracking.definition import TrackingDefinition, define, define_start
-from jaxtune.controllers.tracking.prediction import define_prediction
-from jaxtune.controllers.tracking.weights import define_weights, sizes_of
+from jaxtune.controllers.tracking.building import build_controller
+from jaxtune.controllers.tracking.definition import TrackingDefinition, define
+from jaxtune.controllers.tracking.weights import define_weights
 from jaxtune.controllers.weights import TrackingWeights
-from jaxtune.estimators.kalman import Trims, define_filter
+from jaxtune.errors import InputError
+from jaxtune.fields import flag
 from jaxtune.metrics.loop.loops import Channels
-from jaxtune.metrics.specifications import Signals
 from jaxtune.mpc.form import Form
 from jaxtune.mpc.scenario_arguments import ScenarioLayout, any_first_state, has_linear_plants
 from jaxtune.mpc.scenario_list import NamedScenario
+from jaxtune.mpc.set_point_assembly import bounded_signals, check_tables_of_bounds, table_defaults
+from jaxtune.mpc.tracking.operating_points import define_points, define_scheduler
+from jaxtune.mpc.tracking.starts import define_starts
 from jaxtune.mpc.tracking.tuned import TrackingMPC
 from jaxtune.mpc.unit_assembly import ControllerDesign, unit_form
 from jaxtune.mpc.unit_kernel import UnitKernel
-from jaxtune.mpc.unit_scenarios import Start
-from jaxtune.plants.definition import NamedModel
+from jaxtune.mpc.unit_scenarios import UnitScenarios, unit_scenarios
 from jaxtune.plants.parameters import define_parameters
-from jaxtune.plants.plant_and_model import define_plant_and_model
+from jaxtune.plants.plant_and_model import PlantAndModel
 from jaxtune.plants.records import Plant
 from jaxtune.plants.sensors import Sensors
 from jaxtune.problem import Space
 from jaxtune.problem_arguments import ProblemArguments
 
 
-def assemble(given: ProblemArguments, scenarios: list[NamedScenario]) -> Form:
+def assemble(given: ProblemArguments, named: list[NamedScenario]) -> Form:
     parameters = define_parameters(given.parameters)
-    both = define_plant_and_model(replace(given, x0=any_first_state(scenarios)), parameters)
-    named = both.model
-    starts = []
-    for scenario in scenarios:
-        with scenario.blamed():
-            starts.append(Start(*define_start(scenario.given, named.model.trim, parameters)))
-    d = define(scenarios[0].given, named, parameters)
-    baseline, draw_weights = define_weights(d, given.baseline, given.ranges)
-    qp_layout, prediction, limits = define_prediction(d, baseline)
-    signals_of_a_run = max(each.steps for each in starts) * (
-        len(d.augmented_model.A) + len(d.trim.y)
+    # A scenario's arguments have no table in place of a bound or a target.
+    own = replace(named[0].given, x0=any_first_state(named))
+    points = define_points(own, parameters)
+    both, count = points.both, len(points.models)
+    d = define(own, both.model, points.models, parameters)
+    starts = define_starts(named, d, points, parameters)
+    layout = ScenarioLayout(
+        named=both.plant,
+        model_trim=d.trim,
+        tracked_outputs=d.tracked_outputs,
+        measurements=len(d.measured_model.C),
+        has_linear_plants=has_linear_plants(given, both.plant),
+        defaults=table_defaults(d, named, ["u_target"] * isinstance(d.u_target, np.ndarray)),
+        measured_disturbances=tuple(d.measured_disturbances),
+        preview=d.preview,
+        horizon=d.horizon,
     )
+    scenarios = unit_scenarios(named, starts, parameters, layout, count)
+    d = replace(d, known=scenarios.known, u0=starts[0].u0, steps=starts[0].steps)
+    check_tables_of_bounds(d, scenarios)
+    _check_targets(d, scenarios)
+    has_own_weights = count > 1 and not flag("shared_weights", given.shared_weights)
+    baseline, sampler = define_weights(
+        d, given.baseline, given.ranges, count if has_own_weights else None
+    )
+    scheduler = define_scheduler(own, points, d)
+    controller = build_controller(d, baseline, scheduler)
+    signals_of_a_run = max(each.steps for each in starts) * (d.z_layout.states + len(d.trim.y))
     design = ControllerDesign(
         definition=d,
-        controller=_controller(d, qp_layout, prediction, limits),
-        sensors=_sensors(d, both.plant),
+        controller=controller,
+        sensors=_sensors(d, both),
         tuned=partial(_tuned, d),
-        model=Plant(d.linear.A[None], d.linear.B[None]),
+        model=Plant(*(np.array([point.linear[i] for point in d.points]) for i in range(2))),
         baseline=baseline,
-        draw_weights=draw_weights,
-        space=Space(bounds=(draw_weights.least, draw_weights.most)),
-        signals=_signals(d, both.plant),
+        draw_weights=sampler,
+        space=Space(bounds=(sampler.least, sampler.most), parts=count if has_own_weights else 1),
+        signals=bounded_signals(d, both.plant, scenarios),
         watched=("output",),
-        starts=starts,
-        channels=Channels(d.u_scale, d.y_scale[d.measured_outputs], at_measurements=True),
+        channels=Channels(d.u_scale, d.of_measurements(d.x_scale, d.y_scale), not d.measures_state),
         y_scale=d.y_scale,
-        numbers=6 * (prediction.signals.size + signals_of_a_run),
-    )
-    layout = ScenarioLayout(
-        both.plant,
-        d.trim,
-        d.tracked_outputs,
-        len(d.measured_outputs),
-        has_linear_plants(given, both.plant),
-        d.horizon * d.preview,
+        numbers=6 * (controller.prediction.signals.size + signals_of_a_run),
+        trims=[
+            (plant, each.trim) for plant, each in zip(points.plant_trims, d.points, strict=True)
+        ],
+        scheduler=scheduler,
+        warnings=[*d.warnings, *(text for model in points.models for text in model.warnings)],
     )
     return unit_form(given, scenarios, parameters, layout, design)
 
 
-def _tuned(d: TrackingDefinition, kernel: UnitKernel, weights: TrackingWeights) -> TrackingMPC:
-    return TrackingMPC(kernel, d, weights)
+def _tuned(
+    d: TrackingDefinition, kernel: UnitKernel, weights: TrackingWeights, strict: bool
+) -> TrackingMPC:
+    return TrackingMPC(kernel, d, weights, strict)
 
 
-def _controller(
-    d: TrackingDefinition, layout: DenseLayout, prediction: Prediction, limits: Limits
-) -> TrackingController:
-    trims = Trims(
-        y=d.trim.y[d.measured_outputs],
-        disturbance=d.trim.d[d.measured_disturbances],
-        references=np.resize(d.trim.y[d.tracked_outputs], d.z_layout.references),
-        u=d.trim.u,
-    )
-    scales = {"input": d.u_scale, "output": d.y_scale}
-    estimator = define_filter(
-        d.augmented_model, d.integrators, d.measured_outputs, scales, d.z_layout, trims
-    )
-    actuators = Actuators(d.u_min[None], d.u_max[None], d.slew[None])
-    constraints = Constraints(d.trim.u[None], limits, actuators, layout, d.solver)
-    return TrackingController(constraints, estimator, prediction, sizes_of(d))
+def _check_targets(d: TrackingDefinition, scenarios: UnitScenarios) -> None:
+    if d.known_signal("u_target") is None or isinstance(d.u_target, np.ndarray):
+        return
+    if d.u_target is not None:
+        raise InputError('scenario.u_target does not go with mpc.u_target = "steady". Give one.')
+    begun = (each.tables["u_target"].row_of_step[0] for each in scenarios.definitions)
+    if len(d.points) > 1 and not all(begun):
+        raise InputError(
+            "scenario.u_target must start at time 0 in every scenario, as the operating points "
+            "have no one trim to hold until then. Or give mpc.u_target."
+        )
 
 
-def _sensors(d: TrackingDefinition, plant: NamedModel) -> Sensors:
-    of_disturbances = np.eye(len(plant.model.trim.d))[:, d.measured_disturbances].copy()
-    of_outputs = np.eye(len(d.trim.y))[d.measured_outputs]
-    return Sensors(of_outputs, of_disturbances if of_disturbances.size else None)
-
-
-def _signals(d: TrackingDefinition, plant: NamedModel) -> dict[str, Signals]:
-    free = np.full(len(plant.model.trim.x), np.inf)
-    known = {
-        "output": (d.y_min, d.y_max, d.tracked_outputs),
-        "input": (d.u_min, d.u_max, []),
-        "state": (-free, free, []),
-    }
-    return {
-        kind: Signals(plant.labels[kind], plant.symbols[kind], lower[None], upper[None], targeted)
-        for kind, (lower, upper, targeted) in known.items()
-    }
+def _sensors(d: TrackingDefinition, both: PlantAndModel) -> Sensors:
+    chosen = np.eye(len(d.trim.d))[:, d.measured_disturbances].copy()
+    of_disturbances = chosen if chosen.size else None
+    if d.measures_state:
+        return Sensors.of_states(both.model_states_for('mpc.estimator = "state"'), of_disturbances)
+    return Sensors(np.eye(len(d.trim.y))[d.measured_outputs], of_disturbances)

@@ -1,7 +1,7 @@
 """Plants as transfer functions with dead time, discretised exactly for any delay."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -240,8 +240,10 @@ def transfer(given: ProblemArguments, parameters: Parameters, dt: float) -> Mode
         _check_against_expressions(paths, companion, values, dt, trim)
     _check_unstable_poles(paths, sampled)
     family = _Transfer(sampled.C.size, np.array(dt), trim, tuple(paths))
-    linear = partial(_linear, paths, companion, sampled, trim)
-    return Model(family, linear, trim, {}, structural=tuple(sorted(structural)))
+    linear = cache(partial(_linear, paths, companion, sampled, trim))
+    return Model(
+        family, lambda kept: linear(tuple(kept)), trim, {}, structural=tuple(sorted(structural))
+    )
 
 
 def _entries(key: str, given: Any, rows: int | None) -> list[list[str]]:
@@ -336,7 +338,11 @@ def _with_delay_lines(
 
 
 def _linear(
-    paths: list[_Path], companion: _Companion, sampled: _Sampled, trim: Trim, measured: list[int]
+    paths: list[_Path],
+    companion: _Companion,
+    sampled: _Sampled,
+    trim: Trim,
+    measured: tuple[int, ...],
 ) -> Linear:
     """The controller's model: without hidden modes, and checked against the sampled paths."""
     inputs = len(trim.u)

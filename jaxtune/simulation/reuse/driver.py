@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtune.controllers.mpc.controller import MPC
 from jaxtune.controllers.mpc.solving import CONSTRAINED, UNCONSTRAINED, WarmStart, solve_step
-from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
+from jaxtune.controllers.mpc.step_qp import StepQP
 from jaxtune.linalg.small import pick, pick_each, put, put_each, when
 from jaxtune.simulation.closed_loop import Run
 from jaxtune.simulation.mpc_loop import MPCLoop
@@ -40,30 +41,32 @@ class ActiveSetCache(NamedTuple):
     """The sets of a run, end to end. Once room runs out, later steps go without."""
 
     active: ActiveRow
-    spans: Int[Array, "steps+1 2"]  # each step's `first` and `stop` in `active`
+    # Each step's `first` and `stop` in `active`; and its mode, where plants may differ in that.
+    spans: Int[Array, "steps+1 2_or_3"]
     visited: Float[Array, "steps+1 z"] | None  # by the last run, where a bound may have been active
     regions: CriticalRegion | None
 
     @staticmethod
-    def empty(constraints: Constraints, steps: int, entries: int) -> "ActiveSetCache":
-        """`entries` is the length of `z`."""
+    def empty(controller: MPC, steps: int) -> "ActiveSetCache":
+        constraints, estimator = controller.constraints, controller.estimator
+        entries = estimator.layout.size
         like = WarmStart.cold(constraints).working
         size, width = like.normals.shape
         room = max(2 * size, min(steps * size, _MOST_NUMBERS // width))
         active = ActiveRow(*(jnp.zeros((room, *a.shape[1:]), a.dtype) for a in ActiveRow.of(like)))
         few = entries <= MOST_ENTRIES and steps <= _MOST_STEPS_WITH_REGIONS
+        few &= not estimator.chooses_mode
         regions = (
             CriticalRegion.nowhere(steps + 1, entries, constraints.layout.inputs) if few else None
         )
-        return ActiveSetCache(
-            active, jnp.zeros((steps + 1, 2), jnp.int32), regions and regions.centre, regions
-        )
+        spans = jnp.zeros((steps + 1, 2 + estimator.chooses_mode), jnp.int32)
+        return ActiveSetCache(active, spans, regions and regions.centre, regions)
 
 
 class _Guessing(NamedTuple):
     now: LoopState
     guess: ActiveSetGuess
-    notes: Int[Array, "steps+1 3"]  # how each input was found, and the span of its set
+    notes: Int[Array, "steps+1 3_or_4"]  # how each input was found, and the span of its set
     visited: Float[Array, "steps+1 z"] | None
     shifts: Bool[Array, ""]  # whether the next step should try this one's set
     solved: Bool[Array, ""]  # whether this step took the solver
@@ -94,24 +97,24 @@ def run_with_reuse(
         step, qp = now.step, qp_at(loop, now)
         is_next = (step == before.step + 1) & (qp_at(loop, before).mode == qp.mode)
         shifts &= is_next & guess.can_shift
-        first, stop = jnp.where(cache_mode.replays, pick(cache.spans, step), guess.stop)
+        first, stop = jnp.where(cache_mode.replays, _cached_span(cache, step, qp), guess.stop)
         guess = ActiveSetGuess(guess.active, jnp.where(shifts, guess.first, first), stop)
         if layout.stage_rows:
             guess = when(shifts, lambda guess: guess.shift_one_stage(qp), guess)
         u, optimal = now.u, no
         if visited is not None:
             usable = cache_mode.replays & cache_mode.with_regions
-            visited = put(visited, step, now.z)
+            visited = put(visited, step, qp.z)
             region = pick_each(cache.regions, step * usable)  # or one that is in the CPU's cache
-            optimal = usable & region.holds(now.z)
-            u = guess.input_of(region.plan_at(now.z), qp)
+            optimal = usable & region.holds(qp.z)
+            u = guess.input_of(region.plan_at(qp.z), qp)
         # An empty guess must fail if every row was tested, and mostly does after a solved step.
         worth_checking = guess.has_rows | (
             loop.parametric.validity_weights is not None and ~(solved & is_next)
         )
         u, optimal = when(worth_checking & ~optimal, lambda _: guess.check_kkt(qp), (u, optimal))
         optimal &= step <= last
-        notes = _noted(notes, step, jnp.where(guess.has_rows, CONSTRAINED, UNCONSTRAINED), guess)
+        notes = _noted(notes, now, jnp.where(guess.has_rows, CONSTRAINED, UNCONSTRAINED), guess)
         now = with_input(now, u)
         return _Guessing(now, guess, notes, visited, shifts, no, optimal)
 
@@ -127,12 +130,12 @@ def run_with_reuse(
         guess = guess.replaced_by(
             warm.working, (solution.kind == CONSTRAINED) & (cache_mode.records | shifts)
         )
-        notes = _noted(notes, now.step, solution.kind, guess)
+        notes = _noted(notes, now, solution.kind, guess)
         now, solved = with_input(now, solution.u), solution.kind != UNCONSTRAINED
         return _Guessing(now, guess, notes, visited, shifts, solved, yes), warm
 
     zero, no, yes = jnp.int32(0), jnp.zeros((), bool), jnp.ones((), bool)
-    notes = jnp.full((steps + 1, 3), _NEVER_NEAR_A_BOUND, jnp.int32)
+    notes = jnp.full((steps + 1, 1 + cache.spans.shape[1]), _NEVER_NEAR_A_BOUND, jnp.int32)
     guess = ActiveSetGuess(cache.active, zero, zero)
     first = _Guessing(first_step(loop), guess, notes, cache.visited, no, no, yes)
     start = first, WarmStart.cold(loop.constraints)
@@ -144,8 +147,15 @@ def run_with_reuse(
     return run, _with_regions(loop, cache, cache_mode.records & cache_mode.with_regions)
 
 
-def _noted(notes: Array, step: Array, kind: Array, guess: ActiveSetGuess) -> Array:
-    return put(notes, step, jnp.stack([kind, guess.first, guess.stop]))
+def _cached_span(cache: ActiveSetCache, step: Array, qp: StepQP) -> Int[Array, " 2"]:
+    """It is empty if the run that was recorded was in another mode, whose rows differ."""
+    span = pick(cache.spans, step)
+    return span if len(span) == 2 else jnp.where(span[2] == qp.mode, span[:2], span[1])
+
+
+def _noted(notes: Array, now: LoopState, kind: Array, guess: ActiveSetGuess) -> Array:
+    note = [kind, guess.first, guess.stop, now.estimate.mode]
+    return put(notes, now.step, jnp.stack(note[: notes.shape[1]]))
 
 
 def _with_regions(loop: MPCLoop, cache: ActiveSetCache, wanted: Array) -> ActiveSetCache:

@@ -12,7 +12,7 @@ from jaxtune.errors import InputError
 from jaxtune.leaves import in_precision, numbers_of, unpacked, with_numbers
 from jaxtune.tuning import descent
 
-# A positive number whose bounds are further apart than this ratio moves by its logarithm.
+# A number whose bounds have one sign, and a ratio above this, moves by its logarithm.
 _WIDE = 100
 _STEPS_ACROSS = 5
 _LONGEST_LOG_STEP = 2.5
@@ -49,7 +49,9 @@ class Box:
         return _rebuilt(controller, _flat(numbers_of(controller)).clip(self.lower, self.upper))
 
     def parametrisation(self, start: Any) -> Parametrisation:
-        lower, upper = self.lower[self.free], self.upper[self.free]
+        # A range that is all negative, as of a reverse-acting gain, is taken in its mirror image.
+        sign = np.where(self.upper[self.free] < 0, -1, 1)
+        lower, upper = np.sort([sign * self.lower[self.free], sign * self.upper[self.free]], axis=0)
         wide = (lower > 0) & (upper >= _WIDE * lower)
 
         def warped(values: np.ndarray) -> np.ndarray:
@@ -62,11 +64,11 @@ class Box:
         def controller(point: np.ndarray) -> Any:
             moved = numbers.copy()
             values = np.where(wide, np.exp(np.where(wide, point * step, 0)), point * step)
-            moved[self.free] = values.clip(lower, upper)
+            moved[self.free] = sign * values.clip(lower, upper)
             return _rebuilt(start, moved)
 
         ends = np.column_stack([warped(lower), warped(upper)]) / step[:, None]
-        return Parametrisation(warped(numbers[self.free]) / step, ends, controller)
+        return Parametrisation(warped(sign * numbers[self.free]) / step, ends, controller)
 
 
 def kernel_parametrisation(runner: Runner, start: Any) -> Parametrisation:

@@ -1,0 +1,1 @@
+"""PID loops, with a filtered derivative, a set-point weight and anti-windup."""

@@ -1,0 +1,34 @@
+"""The gain-scheduled tracking MPC: a filter and a QP for each operating point."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtune.controllers.interface import LinearController
+from jaxtune.controllers.mpc.controller import MPC, PreparedMPC
+from jaxtune.controllers.tracking.controller import TrackingController, prepare_point
+from jaxtune.controllers.weights import TrackingWeights
+from jaxtune.estimators.filter_bank import FilterBank
+from jaxtune.estimators.interface import Observation
+from jaxtune.linalg.small import pick_each
+
+
+class ScheduledController(TrackingController):
+    """Its `prediction` is stacked. So are its weights, unless the points share them."""
+
+    estimator: FilterBank
+
+    def prepare(self, parameters: TrackingWeights) -> PreparedMPC:
+        layout, limits = self.constraints.layout, self.constraints.limits
+        weights = TrackingWeights._make(
+            jnp.broadcast_to(each, (len(limits.lower), each.shape[-1]))
+            for each in self.complete(parameters)
+        )
+        points = self.estimator.filters, self.prediction, limits, weights
+        return lax.map(lambda point: prepare_point(layout, *point), points)
+
+    def linearise(self, prepared: PreparedMPC, point: Observation) -> LinearController:
+        """With the filter of the point's mode alone, as the others do not act on the plant."""
+        own_filter, gain = pick_each((self.estimator.filters, prepared.filter_gain), point.mode)
+        return MPC(self.constraints, own_filter).linearise(
+            prepared._replace(filter_gain=gain), point
+        )
