@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float, PyTree
 
 from jaxtune.controllers.interface import LinearController
 from jaxtune.linalg import Data
+from jaxtune.linalg.small import solve_linear
 from jaxtune.metrics.loop.analysis import GRID_POINTS, Analysis, Wanted, analysed
 from jaxtune.metrics.loop.loops import Channels, Loops
 from jaxtune.metrics.margins import LoopGains
@@ -91,7 +92,7 @@ def _at_maximisers(found: Analysis, loop: _Loop) -> tuple[Array, Float[Array, "3
     def at(frequency: Any) -> tuple[Array, Array]:
         """Each channel's sensitivity, and its noise's squared gain."""
         P, K = _responses(loop, jnp.exp(1j * frequency))
-        S = jnp.linalg.inv(jnp.eye(inputs) - K @ P)
+        S = _solve(jnp.eye(inputs) - K @ P, jnp.eye(inputs))
         diagonal = jnp.concatenate([jnp.diag(S), 1 + jnp.diag(P @ S @ K)])
         scaled = S @ K * loop.y_scale / jnp.where(finite, loop.u_scale, 1)[:, None]
         powers = scaled.real**2 + scaled.imag**2
@@ -104,10 +105,12 @@ def _at_maximisers(found: Analysis, loop: _Loop) -> tuple[Array, Float[Array, "3
     noise = jnp.sqrt(jnp.where(power > 0, power, 1))
     gains = jnp.where(found.stable > 0, jnp.concatenate([peaks, noise[None]]), 0)
 
-    # A pole is a zero of `det(I - K P)`, so one step of Newton's method carries its derivative.
+    # A pole is a zero of `det M`, with `M = I - K P`, so one step of Newton's method carries its
+    # derivative. By Jacobi's formula, `d det M` is proportional to `trace(M^-1 dM)`.
     def return_difference(z: Array, loop: _Loop) -> Array:
         P, K = _responses(loop, z)
-        return jnp.linalg.det(jnp.eye(inputs) - K @ P)
+        M = jnp.eye(inputs) - K @ P
+        return jnp.trace(_solve(lax.stop_gradient(M), jnp.eye(inputs)) @ M)
 
     pole = jnp.where(finite, found.radius, 2) * jnp.exp(1j * found.pole_angle)
     near = pole * (1 + jnp.finfo(pole.dtype).eps ** 0.5)  # the loop may have left a pole in place
@@ -121,7 +124,7 @@ def _responses(
     loop: _Loop, z: Complex[Array, ""]
 ) -> tuple[Complex[Data, "measurements m"], Complex[Data, "m measurements"]]:
     def through(A: Any, B: Any) -> Array:
-        return jnp.linalg.solve(z * jnp.eye(A.shape[-1]) - A, B.astype(z.dtype))
+        return _solve(z * jnp.eye(A.shape[-1]) - A, B)
 
     plant, (A, B, C, D) = loop.plant, loop.controller
     K = D + C @ through(A, B)
@@ -130,3 +133,21 @@ def _responses(
     lags = jnp.sum(plant.C * through(plant.A, (plant.early + plant.late / z)[..., None])[..., 0], 1)
     terms = lags * z ** -jnp.floor(plant.delay) + plant.direct * z ** -jnp.ceil(plant.delay)
     return plant.outputs.T @ (terms[:, None] * plant.inputs), K
+
+
+@partial(jnp.vectorize, signature="(n,n),(n,k)->(n,k)")
+def _solve(matrix: Complex[Array, "n n"], right: Array) -> Complex[Array, "n k"]:
+    """`matrix^-1 right`, without LAPACK.
+
+    On the CPU, jaxlib 0.10 spreads a batch of LAPACK calls over XLA's threads and waits for them.
+    When every thread does so at once, none is left to work, and the process hangs.
+    """
+    right = right.astype(matrix.dtype)
+    if matrix.size == 0:
+        return right
+    return lax.custom_linear_solve(
+        lambda x: matrix @ x,
+        right,
+        solve=lambda _, b: solve_linear(matrix, b),
+        transpose_solve=lambda _, b: solve_linear(matrix.T, b),
+    )
