@@ -24,10 +24,10 @@ from experiments.meters import on_cores, peak_memory, seconds
 from experiments.waiting import waits
 from jaxtune.engine.placement import usable_cores
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.leaves import item
 from jaxtune.mpc.closed_loop_problem import definition_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
+from jaxtune.streams import Stream
 
 TOLERANCE = 1e-6
 _ROUNDS = 4

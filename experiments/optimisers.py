@@ -18,10 +18,10 @@ from matplotlib.figure import Figure
 import jaxtune as jt
 from experiments.common import Context, Data, machine, resumable
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.problem import space_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 from jaxtune.results.certificate import Candidate, quantile
+from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser import parametrisations, strategy
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.journal import Journal

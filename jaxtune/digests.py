@@ -24,6 +24,19 @@ def digest_of_numbers(tree: PyTree) -> str | None:
     return found.hexdigest()
 
 
+def controller_hash(description: dict[str, Any], controller: PyTree) -> str:
+    """A short name for one controller of one problem, for its report and its generated code.
+
+    Numbers count to nine digits, as a model that is computed may round differently elsewhere.
+    """
+    found = hashlib.sha256()
+    for path, leaf in jax.tree.leaves_with_path((description.get("mpc"), tuple(controller))):
+        is_text = np.asarray(leaf).dtype.kind not in "biuf"
+        values = [leaf] if is_text else [f"{each + 0.0:.8e}" for each in np.ravel(leaf).tolist()]
+        found.update(ascii((jax.tree_util.keystr(path), *map(str, values))).encode())
+    return found.hexdigest()[:12]
+
+
 def digest(tree: PyTree) -> str | None:
     """Of all that a tree holds: numbers, the state of objects, and functions with their closures.
 

@@ -134,13 +134,17 @@ def names(key: str, given: Any, letter: str, count: int) -> list[str]:
     return list(given)
 
 
+def without_unit(label: str) -> str:
+    return re.sub(r"\s*[(\[].*", "", label) or label
+
+
 def index_of(field: str, given: Any, labels: list[str], symbols: list[str]) -> int:
     """Of a signal given by its index, its symbol, or its label with or without the unit."""
     if not labels:
         raise InputError(f"{field} is {given!r}, but the model has no such signals.")
     if not isinstance(given, str):
         return whole_number(f"{field}, which counts from 0,", given, 0, len(labels) - 1)
-    for known in (symbols, labels, [re.sub(r"\s*[(\[].*", "", each) for each in labels]):
+    for known in (symbols, labels, list(map(without_unit, labels))):
         if known.count(given) == 1:
             return known.index(given)
     raise InputError(f"{field}: no one signal is named '{given}'. {nearest(given, labels)}")

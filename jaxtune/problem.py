@@ -218,6 +218,25 @@ class LinearLoop(Protocol):
         """For a plot."""
 
 
+class PlantError(Exception):
+    """A plant outside JAX failed. The message goes on from the name of what was simulated."""
+
+
+class ExternalSimulation(Protocol):
+    """Closed loops on a plant outside JAX. The problem's kernel then has the model as its plant."""
+
+    @property
+    def is_isolated(self) -> bool:
+        """Whether each simulation runs in a child process, so that several may overlap."""
+
+    def simulate(
+        self, plant: PyTree, controller: PyTree, scenario: int, overshoot: bool
+    ) -> tuple[Outcome, Any]:
+        """The outcome and the trajectory, in NumPy. It may raise `PlantError`."""
+
+    def blank_outcome(self) -> Outcome: ...
+
+
 def relative_parametrisation(controller: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     """Each array moves in steps of the size of its largest entry."""
     numbers, rest = eqx.partition(jax.tree.map(jnp.asarray, controller), eqx.is_inexact_array)
@@ -257,6 +276,7 @@ class BaseProblem:
 
     # A subclass that is more than its four functions sets these.
     _kernel: Kernel | None = None
+    _external: ExternalSimulation | None = None
     _description: dict[str, Any] | None = None
     _source: str | None = None
     _sizes: str | None = None
@@ -374,7 +394,7 @@ def checked_problem(problem: Any) -> Problem | PythonProblem:
     if not isinstance(problem, Problem | PythonProblem):
         raise InputError(
             f"problem must be a Problem, PythonProblem or MPCProblem, not {type(problem).__name__}."
-            " Read a problem file with jaxtune.mpc.load."
+            " Read a problem file with jaxtune.load."
         )
     return problem
 
@@ -420,6 +440,10 @@ def measures_of(problem: BaseProblem) -> tuple[Measure, ...] | None:
 
 def linear_loop_of(problem: BaseProblem) -> LinearLoop | None:
     return problem._kernel.linear_loop if problem._kernel is not None else None
+
+
+def external_of(problem: BaseProblem) -> ExternalSimulation | None:
+    return problem._external if problem._kernel is not None else None
 
 
 def listing_of(problem: BaseProblem) -> Listing | None:

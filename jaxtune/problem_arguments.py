@@ -118,6 +118,10 @@ class ProblemArguments:
     nominal_plant: PyTree = None
     nominal_plants: PyTree = None
 
+    # For a plant that runs outside JAX
+    time_limit: float | None = None
+    on_error: str = "raise"
+
     @property
     def set_keys(self) -> set[str]:
         """The arguments that differ from their defaults."""

@@ -19,7 +19,7 @@ def _together(*options: Callable) -> Callable:
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 problem_of_run = click.option(
-    "--problem", "source", metavar="PROBLEM", help="The run's problem, if it is Python code."
+    "--problem", "source", metavar="PROBLEM", help="The run's problem, if it has code or an FMU."
 )
 precision = click.option("--precision", type=click.Choice(PRECISIONS), default="float64")
 risk = click.option(

@@ -18,10 +18,10 @@ from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError, nearest, printable
 from jaxtune.loading import from_description, load
 from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
-from jaxtune.problem import Problem, PythonProblem, origin_of, record_source
+from jaxtune.problem import Problem, PythonProblem, external_of, origin_of, record_source
 from jaxtune.results.optimum import Optimum
 from jaxtune.results.result import Result
-from jaxtune.results.saved import changed_costs, changed_data, load_run
+from jaxtune.results.saved import changed_controller, changed_costs, changed_data, load_run
 
 
 def load_problem(source: str) -> Problem | PythonProblem:
@@ -98,7 +98,29 @@ def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> 
                 "Name it with --problem file.py:name."
             )
         print(f"Loading the run's problem from {source}", file=sys.stderr)
+        # Reading a problem file runs none of an FMU's code. Only a simulation does.
+        if "fmu" in origin_of(problem := load_problem(source))["description"]:
+            raise InputError(
+                f"The plant of {folder} is an FMU, which is native code, so a saved run alone "
+                "does not load it. Name its problem file with --problem."
+            )
+        return load_run(folder, problem)
     return result if source is None else load_run(folder, load_problem(source))
+
+
+def open_to_certify(folder: Path, source: str | None) -> tuple[Any, bool]:
+    """The run, and whether its problem is now another: the same controller on a slower plant."""
+    if source is None:
+        return open_run(folder, None, import_code=True), False
+    run, problem = load_run(folder), load_problem(source)
+    if external_of(problem) is None or not changed_data(run, problem):
+        return load_run(folder, problem), False
+    if difference := changed_controller(run, problem):
+        raise InputError(
+            f"{source} has another controller than the run in {folder}: {difference}. It may "
+            "differ in its plant, its fleet, its scenarios and its specifications."
+        )
+    return replace(run, problem=problem), True
 
 
 def changes_since(run: Result | Optimum) -> list[str]:

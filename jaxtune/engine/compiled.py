@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jaxtune.compilation.frozen import Frozen, thawed
 from jaxtune.compilation.saved_traces import kept
 from jaxtune.compilation.user_code import version_of_code
-from jaxtune.engine.samples import CONTROLLER, PLANT, Stream
 from jaxtune.leaves import Fixed
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import FUSED_UPDATES_COPY, pick, pick_each, put_each, when, zeros_for
 from jaxtune.problem import Kernel, Outcome, SampleRequest
+from jaxtune.streams import CONTROLLER, PLANT, sample_key
 
 _STEPS_WORTH_A_CALL = 200  # in a simulation, for the overhead of calling kernels not to show
 _FIRST: Any = np.int32(0)
@@ -59,16 +59,6 @@ class _Compiled:
         """Of the result's form, with nothing compiled."""
         shapes = self.jitted(arguments, lockstep).eval_shape(*arguments, lockstep=lockstep)
         return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
-
-
-def stream_words(seed: int, stream: Stream) -> UInt32[np.ndarray, " 3"]:
-    return np.array([seed >> 32, seed & 0xFFFFFFFF, stream], np.uint32)
-
-
-def sample_key(words: UInt32[Data, " 3"], index: Int[Array, ""], part: int) -> PRNGKeyArray:
-    key = jax.random.wrap_key_data(jnp.asarray(words)[:2], impl="threefry2x32")
-    numbers = jnp.array([words[2], index, part], jnp.uint32)
-    return lax.scan(lambda key, number: (jax.random.fold_in(key, number), None), key, numbers)[0]
 
 
 def batched(function: Callable[[Any], Any], items: PyTree, count: Any, lockstep: bool) -> PyTree:

@@ -17,11 +17,12 @@ from jaxtune.compilation.user_code import Code, explained, version_of_code
 from jaxtune.engine import compiled, placement
 from jaxtune.engine.chunks import changes_in, padded
 from jaxtune.engine.linear_loops import LinearLoops
-from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, failures_as_infinite
+from jaxtune.engine.samples import Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.errors import InputError
 from jaxtune.leaves import Fixed, in_precision, item, packed, unpacked
 from jaxtune.problem import LinearLoop, Outcome, SampleRequest
+from jaxtune.streams import CONTROLLER, PLANT, stream_words
 
 _compiling = threading.Lock(), threading.Lock()  # costs, and gradients
 _compiling_linear_loop = threading.Lock()
@@ -83,7 +84,9 @@ class JaxSimulator(Simulator):
         """The first sample's plant and controller, linearised."""
         with self.on_device():
             plants, controllers = pairs = self._pairs(task, 0, 1)
-            ends, loops = self._outcomes(task.request, pairs, 1)[1].ends, self._linear_loops(loop)
+            ends, loops = np.zeros((1, *loop.shape_of_ends)), self._linear_loops(loop)
+            if loop.needs_ends:
+                ends = np.asarray(self._outcomes(task.request, pairs, 1)[1].ends)
             return loops.plants(plants, ends, 1), loops.controllers(controllers, np.zeros(1, int))
 
     def compile_linear_loop(self, task: Task) -> None:
@@ -180,7 +183,7 @@ class JaxSimulator(Simulator):
         self, task: Task, part: int, indices: np.ndarray, count: int, draw: Callable = compiled.draw
     ) -> PyTree:
         """The draws at the first `count` indices, and padding."""
-        words = compiled.stream_words(task.seed, task.stream)
+        words = stream_words(task.seed, task.stream)
         arguments = Fixed([part]), words, indices.astype(np.uint32), np.array(count)
         if placement.this_device().platform != "tpu":
             return draw(self.kernel(), *arguments, lockstep=self.lockstep)

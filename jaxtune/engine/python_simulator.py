@@ -14,11 +14,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtune.engine import isolation
-from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Crash, Samples, failures_as_infinite
+from jaxtune import isolation
+from jaxtune.engine.samples import Chunk, Crash, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Job, Simulator, Task
 from jaxtune.errors import InputError
 from jaxtune.problem import PythonProblem
+from jaxtune.streams import CONTROLLER, PLANT
 
 _one_at_a_time = threading.Lock()
 

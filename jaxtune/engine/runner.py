@@ -20,14 +20,23 @@ from jaxtune.compilation.xla_flags import warn_if_too_late
 from jaxtune.digests import digest
 from jaxtune.engine import choice, compiled, placement
 from jaxtune.engine.dispatch import Dispatcher, is_in_this_process
+from jaxtune.engine.external_simulator import ExternalSimulator
 from jaxtune.engine.jax_simulator import JaxSimulator
 from jaxtune.engine.progress import progress_bar
 from jaxtune.engine.python_simulator import PythonSimulator
-from jaxtune.engine.samples import CONTROLLER, PLANT, Chunk, Samples, Stream, joined
+from jaxtune.engine.samples import Chunk, Samples, joined
 from jaxtune.engine.simulator import Job, LoopRequest, Simulator, Task
 from jaxtune.errors import InputError, one_of, whole_number
 from jaxtune.leaves import packed
-from jaxtune.problem import Problem, PythonProblem, checked_problem, kernel_of, linear_loop_of
+from jaxtune.problem import (
+    Problem,
+    PythonProblem,
+    checked_problem,
+    external_of,
+    kernel_of,
+    linear_loop_of,
+)
+from jaxtune.streams import CONTROLLER, PLANT, Stream, stream_words
 
 _PLANTS_COMPARED = 200
 _NO_LOOP = LoopRequest()
@@ -70,6 +79,12 @@ class Runner:
             plain = PythonSimulator(self._chunk or placement.PYTHON_CHUNK, self.problem, limited)
             return [self._route(plain, 1)]  # the user's code may not be safe in threads
         code, here = current_code(kernel_of(self.problem)), is_in_this_process(self._executor)
+        if (external := external_of(self.problem)) is not None:
+            if self.precision != "float64":
+                raise InputError("precision must be float64 for a plant that runs outside JAX.")
+            chunk = self._chunk or placement.PYTHON_CHUNK
+            outside = ExternalSimulator(chunk, code, False, self.precision, external)
+            return [self._route(outside, placement.usable_cores() if external.is_isolated else 1)]
         ask = placement.this_device
         device, routes = ask() if here else self._executor.submit(ask).result(), []
         for lockstep in placement.ways(self._batching, device):
@@ -146,7 +161,7 @@ class Runner:
         indices = range(min(max(count, 8), _PLANTS_COMPARED))
         plants = (self._simulator.draw(Task(seed, stream), PLANT, index) for index in indices)
         first = next(plants)
-        if isinstance(self.problem, Problem):
+        if isinstance(self.problem, Problem) and external_of(self.problem) is None:
             with self._traced.on_device():
                 used = used_leaves(self._traced.code.kernel.effect_of_plant, packed(first))
             first = eqx.filter(packed(first), used)
@@ -158,7 +173,7 @@ class Runner:
         self, seed: int, stream: Stream, start: int, count: int
     ) -> Int[np.ndarray, " count"]:
         """Which unit of the problem's list each of these plants is."""
-        words = compiled.stream_words(seed, stream)
+        words = stream_words(seed, stream)
         block = np.arange(_UNITS_A_CALL, dtype=np.uint32)
         firsts = range(start, start + max(count, 1), _UNITS_A_CALL)
         found = [self.apply(compiled.listed_units, words, block + first) for first in firsts]
@@ -267,7 +282,7 @@ class Runner:
         return loop.sensitivities((stacked, controllers[0], np.zeros(len(plants), int)))
 
     def is_differentiable(self, controller: Any) -> bool:
-        if not isinstance(self.problem, Problem):
+        if not isinstance(self.problem, Problem) or external_of(self.problem) is not None:
             return False
         kernel = self._traced.code.kernel
         if not kernel.has_user_code:

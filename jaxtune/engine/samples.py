@@ -1,7 +1,6 @@
-"""What simulations produce, and the random streams that they draw from."""
+"""What simulations produce."""
 
 import logging
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,24 +10,7 @@ from jaxtune.errors import SimulationError
 
 logger = logging.getLogger("jaxtune")
 
-# The two parts of a sample. Saved runs depend on these numbers.
-CONTROLLER, PLANT = range(2)
-
-
 FIGURES = ("spectral_radius", "sensitivity", "disk_margin", "noise_gain", "overshoot")
-
-
-class Stream(IntEnum):
-    """Independent streams of one seed. Saved runs depend on these numbers."""
-
-    SEARCH = 0
-    CERTIFICATE = 1
-    PILOT = 2
-    SELECTION = 3
-    REFINEMENT = 4
-    VALIDATION = 5
-    DISPLAY = 6
-    SEQUENTIAL = 7
 
 
 class Samples(NamedTuple):
@@ -79,7 +61,7 @@ class Crash(NamedTuple):
         kept = f" The {result.samples:,} finished samples are kept." if result is not None else ""
         error = SimulationError(
             f"Sample {self.sample} {self.summary}.{kept} Mend the simulator, or count such "
-            "samples as failures with PythonProblem(..., on_error='fail').",
+            "samples as failures with on_error='fail'.",
             self.sample,
             result,
         )

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jaxtune.engine.samples import Chunk, Stream
+from jaxtune.engine.samples import Chunk
 from jaxtune.errors import InputError
 from jaxtune.problem import SampleRequest
+from jaxtune.streams import Stream
 
 _PLANTS_WORTH_REUSE = 16
 _PLANTS_WORTH_REGIONS = 64

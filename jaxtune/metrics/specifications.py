@@ -1,7 +1,6 @@
 """Specifications as a user writes them, checked against the problem."""
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxtune.errors import InputError, finite_number, nearest, one_of, positive_number
-from jaxtune.fields import flag, index_of
+from jaxtune.fields import flag, index_of, without_unit
 from jaxtune.metrics.margins import LOOP_MEASURES, MINIMUMS
 from jaxtune.metrics.measures import METRICS
 from jaxtune.metrics.requirements import LoopSpecification, Requirements, ResponseSpecification
@@ -169,10 +168,6 @@ def _signal(field: str, given: Mapping, outline: ProblemOutline) -> tuple[str, i
     return kind, index, known.labels[index]
 
 
-def _without_unit(label: str) -> str:
-    return re.sub(r"\s*[(\[].*", "", label) or label
-
-
 def _on_loop(
     place: int, given: Mapping, scenarios: list[int], outline: ProblemOutline
 ) -> tuple[str, list[Any]]:
@@ -188,7 +183,7 @@ def _on_loop(
                 f"{field}.{kind}: the loop is not cut at {label}. Name an input or, with a "
                 "filter, a measured output; or name none, for the worst of them."
             )
-        channel, where = outline.channels.index((kind, index)), f" at {_without_unit(label)}"
+        channel, where = outline.channels.index((kind, index)), f" at {without_unit(label)}"
     points = sorted({point for index in scenarios for point in outline.scenarios[index].points})
     title = f"{measure}{where}{_UNITS.get(measure, '')}"
     return title, [LoopSpecification(place, measure, channel, tuple(points))]
@@ -228,7 +223,7 @@ def _on_responses(
     ends_early = any(part.stop < outline.scenarios[part.scenario].steps for part in parts)
     window = f" from {start:g}" * (parts[0].first > 0) + f" until {end:g}" * ends_early
     # A share or a time has not the signal's unit.
-    label = _without_unit(label) if METRICS[measure].needs_step or measure == "iae" else label
+    label = without_unit(label) if METRICS[measure].needs_step or measure == "iae" else label
     return f"{measure} of {label}{window}", parts
 
 

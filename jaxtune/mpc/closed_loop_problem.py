@@ -15,6 +15,7 @@ from jaxtune.controllers.interface import Controller
 from jaxtune.errors import (
     InputError,
     JaxtuneWarning,
+    SimulationError,
     finite_number,
     nearest,
     printable,
@@ -22,16 +23,18 @@ from jaxtune.errors import (
 )
 from jaxtune.fields import counted, flag
 from jaxtune.keys import label, refuse_other_form
-from jaxtune.leaves import unpacked
+from jaxtune.leaves import item, unpacked
 from jaxtune.metrics.margins import Margins, margins_of
 from jaxtune.metrics.specifications import scenario_index
 from jaxtune.mpc import kernel as compiled
 from jaxtune.mpc.by_name import ordered_arguments
+from jaxtune.mpc.external_assembly import check_external
 from jaxtune.mpc.form import Form, check_hooks, layout_of
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.mpc.scenario_list import NamedScenario, named_scenarios, without_keys
+from jaxtune.plants.external.fmu import FMUPlant
 from jaxtune.plants.systems import is_continuous, is_system, system_arguments, tracking_arguments
-from jaxtune.problem import Problem, Space, refuse_margins
+from jaxtune.problem import Outcome, PlantError, Problem, Space, refuse_margins
 from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.simulation.trajectory import Trajectory
 
@@ -51,6 +54,7 @@ class ClosedLoopProblem(Problem):
         if not isinstance(given.name, str):
             raise InputError(f"name must be text, not {given.name!r}. Put it in quotes.")
         check_hooks(given)
+        check_external(given)
         if given.form != "regulator":
             given = dataclasses.replace(given, **tracking_arguments(given))
         elif is_system(given.A):
@@ -84,6 +88,12 @@ class ClosedLoopProblem(Problem):
         self._warnings = tuple(form.warnings)
         functions = _functions_in(vars(given))
         self._description = {"complete": not functions, "functions": functions, "mpc": form.data}
+        self._external = form.external
+        if form.external is not None:  # a saved run never holds such a plant, or says where it is
+            self._description |= {"complete": False, "functions": sorted({*functions, "plant"})}
+            if isinstance(fmu := form.external.plant, FMUPlant):
+                self._description["fmu"] = fmu.identity
+                self._sizes += f"; the plant is {fmu.path.name}"
 
     def plant(self, /, **parameters: Any) -> PyTree:
         """The plant with these `parameters`, the others nominal, and no noise."""
@@ -97,11 +107,15 @@ class ClosedLoopProblem(Problem):
     def simulate(self, plant: PyTree, weights: Any, scenario: str | None = None) -> Trajectory:
         """The closed loop of `plant` and `weights`, in the `scenario` of that name or the first.
 
-        It works under `jit`, `vmap` and `grad`.
+        It works under `jit`, `vmap` and `grad`, unless the plant runs outside JAX.
         """
         names = [each.name for each in self._form.outline.scenarios]
         index = 0 if scenario is None else scenario_index("scenario", scenario, names)
-        run = self._call(compiled.simulate, *self._pair(plant, weights), np.array(index, np.int32))
+        if self._external is not None:
+            run = self._outside_jax(plant, weights, index)[1]
+        else:
+            index_array = np.array(index, np.int32)
+            run = self._call(compiled.simulate, *self._pair(plant, weights), index_array)
         steps = self._mpc.scenarios[index].steps
         return run if steps == self._mpc.steps else Trajectory._make(a[:steps] for a in run)
 
@@ -164,9 +178,37 @@ class ClosedLoopProblem(Problem):
         return unpacked(self._call(compiled.sample_plant, key))
 
     def _cost(self, plant: PyTree, weights: Any) -> Float[Array, ""]:
-        return self._call(compiled.outcome, *self._pair(plant, weights)).cost
+        if self._external is None:
+            return self._call(compiled.outcome, *self._pair(plant, weights)).cost
+        each = [self._outside_jax(plant, weights, i)[0] for i in range(self._mpc.scenario_count)]
+        outcome = self._mpc.over_scenarios(jax.tree.map(lambda *a: np.stack(a), *each))
+        with jax.enable_x64():
+            return self._call(
+                compiled.with_linear_loop,
+                jax.tree.map(np.asarray, outcome),
+                *self._pair(plant, weights),
+            ).cost
 
-    def _nominal_cost(self, weights: Any) -> Float[Array, ""]:
+    def _outside_jax(
+        self, plant: PyTree, weights: Any, scenario: int
+    ) -> tuple[Outcome, Trajectory]:
+        assert self._external is not None
+        if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves((plant, weights))):
+            raise InputError(
+                "This plant runs outside JAX, so it does not work under jit, vmap or grad."
+            )
+        with jax.core.eval_context(), jax.enable_x64():
+            pair = self._pair(plant, weights)
+        try:
+            return self._external.simulate(*pair, scenario, False)
+        except PlantError as error:
+            raise SimulationError(f"The plant {error}.") from error.__cause__
+
+    def _nominal_cost(self, weights: Any) -> Any:
+        if self._external is not None:
+            plants = self._mpc.nominal_plants
+            count = len(next(iter(jax.tree.leaves(plants)), [0]))
+            return np.mean([self._cost(item(plants, i), weights) for i in range(count)])
         return self._call(compiled.nominal_outcome, self._mpc.full_weights(weights)).cost
 
 

@@ -12,6 +12,7 @@ from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.errors import InputError
 from jaxtune.fields import counted
 from jaxtune.metrics.specifications import ProblemOutline
+from jaxtune.mpc.external_loop import ExternalLoop
 from jaxtune.mpc.kernel import MPCKernel
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.records import Plant
@@ -32,6 +33,7 @@ class Form(NamedTuple):
     data: dict[str, Any]  # arguments that build it again, without the user's functions
     warnings: list[str]
     tables: list[str]  # what was read from each
+    external: ExternalLoop | None = None
 
 
 def listing_note(listing: Listing | None, table: Parameters | None) -> list[str]:

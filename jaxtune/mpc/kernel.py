@@ -220,14 +220,14 @@ class MPCKernel(Kernel):
             else:
                 found = _run_loop(loop)
             run = self.trajectory(plant, loop.scenario, found)
-            outcome = self._scored(run, loop.scenario, request.scenario, request.overshoot)
+            outcome = self.scored(run, loop.scenario, request.scenario, request.overshoot)
             return put_each(outcomes, index, outcome), Memory(cache, run)
 
         runs_nominal = request.nominal
         if memory.cache is not None:
             runs_nominal |= request.reuse_active_sets & changed
         first, stop = jnp.where(runs_nominal, 0, count - 1), count - 1 + request.actual
-        blank = zeros_for(self._blank_outcome(), count)
+        blank = zeros_for(self.blank_outcome(), count)
         outcomes, memory = lax.fori_loop(first, stop, simulate_one, (blank, memory))
         nominal = jax.tree.map(lambda a: jnp.where(request.nominal, a[:-1], 0), outcomes)
         return nominal, Outcome(*(a[-1] for a in outcomes)), memory
@@ -252,7 +252,7 @@ class MPCKernel(Kernel):
         prepared = self.prepare(controller)
 
         def in_scenario(index: Any) -> Outcome:
-            return self._scored(*self._run(plant, prepared, index), index)
+            return self.scored(*self._run(plant, prepared, index), index)
 
         if len(self.scenarios) == 1:
             return in_scenario(0)
@@ -260,13 +260,16 @@ class MPCKernel(Kernel):
         return self.over_scenarios(lax.map(in_scenario, indices))
 
     def _whole_outcome(self, plant: PyTree, controller: Any) -> Outcome:
-        outcome, loop = self._responses(plant, controller), self.linear_loop
-        if loop is None or not loop.is_in_cost:
+        return self.with_linear_loop(self._responses(plant, controller), plant, controller)
+
+    def with_linear_loop(self, outcome: Outcome, plant: PyTree, controller: Any) -> Outcome:
+        """With the specifications on it."""
+        if (loop := self.linear_loop) is None or not loop.is_in_cost:
             return outcome
         parts = loop.plant_at_points(plant, outcome.ends), loop.controller_at_points(controller)
         return self.requirements.with_loop(outcome, loop.traced(*parts), loop.inputs)
 
-    def _scored(
+    def scored(
         self, run: Trajectory, scenario: Scenario, index: Any, with_overshoot: Any = False
     ) -> Outcome:
         score = partial(self._scored_in, run, scenario.disturbances, with_overshoot)
@@ -306,7 +309,7 @@ class MPCKernel(Kernel):
             return 0
         return sum(part.shape[1] for part in points.trims[:3])
 
-    def _blank_outcome(self) -> Outcome:
+    def blank_outcome(self) -> Outcome:
         measures, ends = jnp.zeros(self.requirements.count), jnp.zeros((1, self._numbers_of_end))
         return Outcome.of_cost(jnp.zeros(()))._replace(measures=measures, ends=ends)
 
@@ -328,3 +331,4 @@ sample_controller = eqx.filter_jit(MPCKernel.sample_controller)
 sample_plant = eqx.filter_jit(MPCKernel.sample_plant)
 linearised = eqx.filter_jit(MPCKernel.linearised)
 margins = eqx.filter_jit(MPCKernel.margins)
+with_linear_loop = eqx.filter_jit(MPCKernel.with_linear_loop)

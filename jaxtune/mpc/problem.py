@@ -54,7 +54,10 @@ class MPCProblem(ClosedLoopProblem):
     - `states`, `inputs`, `disturbances`, `dxdt`, `outputs`: Or differential equations in these
       names; or the functions `dxdt(x, u, d, parameters)` and `outputs(x, d, parameters)`.
     - `intermediates`: Named expressions that `dxdt` and `outputs` may use.
-    - `plant`: What is simulated, if that is not the model: a dict of these keys, or a system.
+    - `plant`: What is simulated, if that is not the model: a dict of these keys, or a system. It
+      may also run outside JAX: `{"fmu": path}`, or an object whose `reset(parameters)` and
+      `step(u, d)` each return the outputs.
+    - `time_limit`, `on_error`: For such a plant, as in `PythonProblem`.
     - `d_trim`, `disturbance_names`: The disturbances' trim, and their labels.
     - `disturbance`: Rows of a time and the values that hold from then on; or a dict or data frame
       of named columns. A value may be an expression in the time `t`.
@@ -185,6 +188,8 @@ class MPCProblem(ClosedLoopProblem):
         schedule_on: Any = None,
         hysteresis: float = 0.0,
         shared_weights: bool = False,
+        time_limit: float | None = None,
+        on_error: str = "raise",
     ) -> None:
         arguments = {k: value for k, value in locals().items() if k not in ("self", "__class__")}
         is_tracking = choice("form", form, FORMS) == "tracking"

@@ -79,6 +79,8 @@ def problem_of_file(
             for table in tables if isinstance(tables, list) else [tables]:
                 if isinstance(table, dict):
                     _read_own_arrays(field, table, given, path.parent)
+        if isinstance(plant := given.get("plant"), dict) and isinstance(plant.get("fmu"), str):
+            plant["fmu"] = path.parent / plant["fmu"]
         for scenario in given.get("scenario", ()):
             notes += _read_scenario(scenario, given, path.parent, changes)
         if given.get("form") == "pid":

@@ -13,6 +13,7 @@ from jaxtune.scenarios.known_signals import BOUND_KEYS, NO_BOUND, KnownSignal
 
 # A signal this many times its typical size is a fault, which would stay in a filter for good.
 IMPLAUSIBLE = 1e12
+RUNAWAY = 1e30  # an estimate from which a filter starts again
 
 
 class StepStatus(IntEnum):

@@ -10,6 +10,7 @@ from jaxtune.fields import counted, numbers, vector
 from jaxtune.keys import label
 from jaxtune.mpc.scenario_list import NamedScenario
 from jaxtune.plants.definition import NamedModel
+from jaxtune.plants.external.interface import is_external
 from jaxtune.plants.interface import Trim
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.parametric_arrays import ParametricArray, nominal, parametric_array
@@ -40,7 +41,8 @@ class ScenarioLayout(NamedTuple):
 
 
 def has_linear_plants(given: ProblemArguments, named: NamedModel) -> bool:
-    return named.model.family.is_linear or has_systems(given)
+    """Or else each is linearised where its scenarios end, which takes its state."""
+    return named.model.family.is_linear or has_systems(given) or is_external(given.plant)
 
 
 def with_tables_read(

@@ -19,12 +19,14 @@ from jaxtune.keys import TABLES
 from jaxtune.metrics.loop.loops import Channels
 from jaxtune.metrics.requirements import Requirements
 from jaxtune.metrics.specifications import ProblemOutline, Signals, define_requirements
+from jaxtune.mpc.external_assembly import external_loop
 from jaxtune.mpc.form import Form, as_data, listing_note, stacked
 from jaxtune.mpc.linear_loop import LoopPoints, inside
 from jaxtune.mpc.scenario_arguments import ScenarioLayout
 from jaxtune.mpc.scenario_list import NamedScenario, set_keys_of
 from jaxtune.mpc.unit_kernel import UnitKernel
 from jaxtune.mpc.unit_scenarios import UnitScenarios
+from jaxtune.plants.external.interface import is_external
 from jaxtune.plants.interface import OperatingPoint, PlantFamily, Trim
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.plant_and_model import other_dynamics_as_data
@@ -37,8 +39,8 @@ from jaxtune.problem import BuiltInSampler, Space
 from jaxtune.problem_arguments import ProblemArguments
 from jaxtune.scenarios.schedule import BY_MEASUREMENT
 
-_GOAL = ("name", "threshold", "risk")
-_NOT_DATA = (*_GOAL, "fleet", "nominal_plant", "nominal_plants", "plant", "operating_point")
+_OF_A_RUN = ("name", "threshold", "risk", "time_limit", "on_error")
+_NOT_DATA = (*_OF_A_RUN, "fleet", "nominal_plant", "nominal_plants", "plant", "operating_point")
 
 
 class ControllerDesign(NamedTuple):
@@ -113,7 +115,10 @@ def unit_form(
         jax.eval_shape(lambda: kernel.trace_user_code(jax.random.key(0)))
 
     warnings = list(dict.fromkeys([*model.warnings, *design.warnings]))
-    if kernel.draw_plant is fleet.sampler:
+    external = None
+    if is_external(given.plant):
+        external = external_loop(given, kernel, layout.named, scenarios.named)
+    elif kernel.draw_plant is fleet.sampler:
         warnings += unused_warnings(
             parameters, lambda values: kernel.effect_of_plant(Unit(values, None, None, None))
         )
@@ -131,6 +136,7 @@ def unit_form(
         data=_saved_data(given, scenarios.named, fleet),
         warnings=warnings,
         tables=listing_note(kernel.listing, parameters if is_table else None) + scenarios.notes,
+        external=external,
     )
 
 

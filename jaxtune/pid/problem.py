@@ -29,7 +29,7 @@ class PIDProblem(ClosedLoopProblem):
       `d_trim`, `measured_outputs`, and `measured_disturbances`, which PID does not use.
     - Labels and sizes: `name`, `state_names`, `input_names`, `output_names`, `disturbance_names`,
       `u_scale`, `y_scale`.
-    - The fleet: `parameters`, `plant`, `relative`, `A_std`, `B_std`.
+    - The fleet: `parameters`, `plant`, `relative`, `A_std`, `B_std`, `time_limit`, `on_error`.
     - The tests: `scenario`, `steps`, `x0`, `u0`, `reference`, `disturbance`, `noise`,
       `disturbance_noise`.
     - The goal: `spec`, `threshold`, `risk`.
@@ -100,6 +100,8 @@ class PIDProblem(ClosedLoopProblem):
         trajectory_cost: Callable[[Trajectory], Float[Array, ""]] | None = None,
         nominal_plant: PyTree = None,
         nominal_plants: PyTree = None,
+        time_limit: float | None = None,
+        on_error: str = "raise",
     ) -> None:
         arguments = {k: value for k, value in locals().items() if k not in ("self", "__class__")}
         with renamed("mpc", "pid"):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxtune.controllers.pid.controller import Coefficients
 from jaxtune.controllers.pid.definition import PIDDefinition
 from jaxtune.controllers.weights import PIDGains
-from jaxtune.errors import InputError
+from jaxtune.errors import InputError, SimulationError
 from jaxtune.mpc.running import (
+    RUNAWAY,
     SignalReader,
     StepStatus,
     plausible_size,
@@ -35,7 +35,8 @@ class TunedPID:
     """Call `pid(y, reference)` once a step for the next input, in absolute units.
 
     It is what `problem.controller(gains)` gives for a `definition` and a `kernel`. `gains` has them
-    in full. It keeps the `last_u` that it gave, and the last step's `status`.
+    in full, and `first_state` is where `reset` begins. It keeps the `last_u` that it gave, and the
+    last step's `status`.
 
     If it is `strict`, a bad measurement raises an error. If not, the `status` says so, and the last
     input is held.
@@ -48,7 +49,7 @@ class TunedPID:
         with jax.core.eval_context(), jax.enable_x64():
             self.gains = jax.device_get(kernel.full_weights(gains))
             found = jax.device_get(_coefficients_and_first_state(kernel, self.gains))
-        self._coefficients, self._first_state = found
+        self._coefficients, self.first_state = found
         if not np.isfinite(self._coefficients).all():
             raise InputError(
                 "These gains give no controller. Make each finite, and ti and td 0 or more."
@@ -61,7 +62,7 @@ class TunedPID:
 
     def reset(self) -> None:
         """Forget the past, and begin as the first scenario does."""
-        self._begin(self._first_state.integral, self._first_state.last_y, self._definition.u0)
+        self._begin(self.first_state.integral, self.first_state.last_y, self._definition.u0)
 
     def start(self, y: Any = None, u: Any = None, disturbance: Any = None) -> None:
         """Begin without a bump, as if the plant were at rest with these signals, or at the trim.
@@ -124,23 +125,20 @@ class TunedPID:
         self._integral = self._integral + reset * (last_u - self.last_u)[d.inputs]
 
         lower, upper = present_bounds(d, self._known)
-        u = np.clip(last_u, lower, upper)
+        u, is_finite = np.clip(last_u, lower, upper), True
         if read.is_good(y, self._largest_y[d.outputs]):
             y, trim = y - d.trim.y[d.outputs], d.trim.y[d.outputs]
             r = self._reference[np.searchsorted(d.tracked_outputs, d.outputs)] - trim
             self._derivative = decay * self._derivative - kick * (y - self._last_y)
             v = d.trim.u.copy()
             v[d.inputs] += kp * (b * r - y) + self._integral + self._derivative
-            u = np.clip(np.clip(v, last_u + d.slew_min, last_u + d.slew_max), lower, upper)
-            self._integral = self._integral + reset * (kp * (r - y) + (u - v)[d.inputs])
+            if is_finite := bool(np.all(np.abs(v) <= RUNAWAY)):
+                u = np.clip(np.clip(v, last_u + d.slew_min, last_u + d.slew_max), lower, upper)
+                self._integral = self._integral + reset * (kp * (r - y) + (u - v)[d.inputs])
+            elif self.strict:
+                raise SimulationError("The integral has run away. Make ti longer than dt / 2.")
+            else:
+                self._integral = (u - d.trim.u)[d.inputs]
             self._last_y = y
-        self.last_u, self.status = u, read.status(softened=False)
+        self.last_u, self.status = u, read.status(False, is_finite)
         return u.copy()
-
-
-def coefficients_of(pid: TunedPID) -> Coefficients:
-    return pid._coefficients
-
-
-def first_state_of(pid: TunedPID) -> Any:
-    return pid._first_state

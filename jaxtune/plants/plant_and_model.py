@@ -14,6 +14,7 @@ from jaxtune.errors import InputError, renamed
 from jaxtune.fields import counted
 from jaxtune.keys import DYNAMICS_KEYS, refuse_unknown_key
 from jaxtune.plants.definition import NamedModel, define_model, overlaid
+from jaxtune.plants.external.interface import is_external
 from jaxtune.plants.interface import Linear
 from jaxtune.plants.parameters import Parameters
 from jaxtune.plants.system_fleet import has_systems
@@ -44,12 +45,17 @@ class PlantAndModel(NamedTuple):
         return self.model_states
 
 
+def has_own_dynamics(given: ProblemArguments) -> bool:
+    """Within JAX, the model stands in for a plant that runs outside it."""
+    return given.plant is not None and not is_external(given.plant)
+
+
 def define_plant_and_model(given: ProblemArguments, parameters: Parameters) -> PlantAndModel:
-    if given.plant is None:
+    if given.plant is not None and has_systems(given):
+        raise InputError("plant and a fleet of systems are alternatives. Give one of them.")
+    if not has_own_dynamics(given):
         model = define_model(given, parameters)
         return PlantAndModel(model, model, np.eye(len(model.model.trim.x)))
-    if has_systems(given):
-        raise InputError("plant and a fleet of systems are alternatives. Give one of them.")
     own, of_model = _table(given), as_model(given)
     model = define_model(of_model, parameters)
     plant = _plant(given, own, model, parameters)
@@ -90,7 +96,7 @@ def other_dynamics_as_data(given: ProblemArguments) -> dict[str, Any]:
             own = {**own, **{key: arguments.value_of(key) for key in DYNAMICS_KEYS}}
         return {key: value for key, value in own.items() if not callable(value)}
 
-    found: dict[str, Any] = {} if given.plant is None else {"plant": plain(_table(given))}
+    found: dict[str, Any] = {"plant": plain(_table(given))} if has_own_dynamics(given) else {}
     if given.operating_point is not None:
         found["operating_point"] = [plain(each) for each in given.operating_point]
     return found
@@ -100,9 +106,12 @@ def _table(given: ProblemArguments) -> Mapping[str, Any]:
     if is_system(given.plant):
         return {"A" if hasattr(given.plant, "A") else "G": given.plant}
     if not isinstance(given.plant, Mapping) or not given.plant:
-        raise InputError("plant must be a table with A and B, G or dxdt, or a linear system.")
+        raise InputError(
+            "plant must be a table with A and B, G, dxdt or fmu; a linear system; or an object "
+            "with reset and step."
+        )
     for key in given.plant.keys() - set(DYNAMICS_KEYS):
-        refuse_unknown_key(f"plant.{key}", key, DYNAMICS_KEYS, "tracking")
+        refuse_unknown_key(f"plant.{key}", key, [*DYNAMICS_KEYS, "fmu"], "tracking")
     return given.plant
 
 

@@ -13,8 +13,8 @@ from jaxtune.plants.parameters import Parameters, Values
 _IDENTIFIER = re.compile(r"(unit|serial|sample|part|batch)?_?(id|no|nr|number|index)?", re.I)
 
 
-def unused_warnings(parameters: Parameters, effect: Callable[[Values], PyTree]) -> list[str]:
-    """`effect(values)` depends on each parameter that the simulation uses."""
+def unused_parameters(parameters: Parameters, effect: Callable[[Values], PyTree]) -> list[str]:
+    """Of those that vary. `effect(values)` depends on each parameter that the simulation uses."""
     varying = [name for name in parameters.names if name in parameters.uncertain]
     # A column that numbers the units is not meant to be used.
     columns = {
@@ -24,7 +24,11 @@ def unused_warnings(parameters: Parameters, effect: Callable[[Values], PyTree]) 
     if not varying:
         return []
     used = used_leaves(effect, {name: np.float64(1) for name in parameters.names})
-    fixed = {name.lower(): name for name in used if used[name] and name not in varying}
+    return [name for name in varying if not used[name]]
+
+
+def unused_warnings(parameters: Parameters, effect: Callable[[Values], PyTree]) -> list[str]:
+    fixed = {name.lower(): name for name in parameters.names if name not in parameters.uncertain}
 
     def warning(name: str) -> str:
         match = get_close_matches(name.lower(), fixed, n=1, cutoff=0.8)
@@ -33,4 +37,4 @@ def unused_warnings(parameters: Parameters, effect: Callable[[Values], PyTree]) 
         )
         return f"parameters.{name} varies, but no plant or scenario depends on it. {fix}"
 
-    return [warning(name) for name in varying if not used[name]]
+    return list(map(warning, unused_parameters(parameters, effect)))

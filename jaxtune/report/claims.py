@@ -39,6 +39,8 @@ def caveats(certificate: Certificate) -> list[str]:
         found.append(f"The loop is UNSTABLE on {certificate.unstable:,} {count}.")
     elif certificate.unstable is None and certificate.broke_bounds is not None:
         found.append(f"Stability was not tested, as {why_untested(certificate)}.")
+    if certificate.loop_is_of_model:
+        found.append("Stability and margins are the model's, as the plant runs outside JAX.")
     if share := (certificate.broke_bounds or 0) / certificate.plants:
         found.append(
             f"{'But ' * (not found)}{at_most(100 * share, 3)}% of the plants broke a bound."
@@ -72,7 +74,7 @@ def _claim(certificate: Certificate) -> list[Line]:
         return [("Certificate", text)]
     if certificate.sequential and not certificate.lower_bound:
         count = f"{certificate.stable_passed:,} of {certificate.plants:,} {noun_of(certificate)}"
-        return [("Certificate", f"None. The nearest candidate passed on {count}.")]
+        return [("Certificate", f"None. The sequential test that came nearest passed on {count}.")]
     if certificate.units:
         return _of_listed_units(certificate, certificate.units)
     return [

@@ -38,7 +38,10 @@ def margins(found: Certificate, baseline: Certificate | None = None) -> list[Lin
     for name in (name for name in _TITLES if name in found.margins):
         cells = (_spread(name, each.margins[name][:count]) for each in columns.values())
         rows.append([_TITLES[name], *cells])
-    return [("Robustness", TextTable(rows))]
+    note = (
+        "Stability and margins are the model's, with each plant's parameters, and not the plant's."
+    )
+    return [("Robustness", TextTable(rows)), *[("", note)] * found.loop_is_of_model]
 
 
 def _spread(name: str, values: np.ndarray) -> str:

@@ -8,7 +8,6 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, whole_number
 from jaxtune.metrics.specifications import scenario_index
 from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
@@ -16,6 +15,7 @@ from jaxtune.problem import full_controller, origin_of
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, SKY, legible, styled
 from jaxtune.results.responses import signals
 from jaxtune.results.settings import checked_seed
+from jaxtune.streams import Stream
 
 _MOST_PANELS = 12  # of each kind
 _MOST_POINTS = 3000

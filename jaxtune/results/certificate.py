@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float
 
 from jaxtune.digests import digest_of_numbers
 from jaxtune.display import Displayable
-from jaxtune.engine.samples import Stream
 from jaxtune.problem import Measure
 from jaxtune.stats.sequential import allowed_failures
+from jaxtune.streams import Stream
 
 
 class ListedUnits(NamedTuple):
@@ -108,7 +108,8 @@ class Certificate(Displayable):
     For an MPC, the linear loop is `unstable` on this many plants, which `is_unstable` marks. It is
     None where stability was not tested. Verdicts go by `stable_passed` and `stable_lower_bound`,
     which count only the plants that are stable too. `margins` has an array for each margin, and for
-    `overshoot`, over the first 500 plants or more. `worst` lists the worst plants.
+    `overshoot`, over the first 500 plants or more. `worst` lists the worst plants. For a plant
+    that runs outside JAX, stability and margins are the model's, and `loop_is_of_model` is true.
 
     `drawn_from`, `measures`, `bound_if_stable`, `why_untested`, `cost_meaning` and `untested` are
     for the library's own use.
@@ -137,6 +138,7 @@ class Certificate(Displayable):
     is_unstable: Bool[np.ndarray, " plants"] | None = None
     margins: dict[str, Float[np.ndarray, " first"]] = field(default_factory=dict)
     worst: tuple[WorstPlant, ...] = ()
+    loop_is_of_model: bool = False
     measures: tuple[Measure, ...] = ()  # of the checks
     bound_if_stable: float | None = None
     why_untested: str | None = None  # stability

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
-from jaxtune.problem import measures_of, origin_of
+from jaxtune.problem import external_of, measures_of, origin_of
 from jaxtune.results.certificate import Certificate
+from jaxtune.streams import Stream
 
 SHOWN_PLANTS = 40
+_SHOWN_OUTSIDE_JAX = 8  # as such a plant may take minutes
 _MOST_NUMBERS = 2**22
 _PLANTS_SCANNED = 2000
 _MOST_FAILURES_SHOWN = 10_000
@@ -25,7 +26,8 @@ def responses_of(runner: Runner, run: Any) -> dict[str, Any] | None:
         return None
     stream, first = Stream(shown.drawn_from[0]), shown.drawn_from[1]
     worst = shown.worst[0].place if shown.worst else shown.costs.argmax()
-    draws = shown.seed, stream, first + np.array([worst, *range(SHOWN_PLANTS)])
+    count = SHOWN_PLANTS if external_of(runner.problem) is None else _SHOWN_OUTSIDE_JAX
+    draws = shown.seed, stream, first + np.array([worst, *range(count)])
     controllers = {"tuned": shown.controller}
     if run.baseline is not None and shown.origin != "baseline":
         controllers["baseline"] = run.baseline.controller

@@ -15,7 +15,10 @@ from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples
 from jaxtune.errors import SavedRunError
 from jaxtune.files.codec import is_whole
+from jaxtune.files.expressions import NAME
+from jaxtune.keys import TABLE_OF
 from jaxtune.leaves import numbers_of, with_numbers
+from jaxtune.plants.parameters import define_parameters
 from jaxtune.problem import Measure, Problem, PythonProblem, origin_of
 from jaxtune.results import storage
 from jaxtune.results.certificate import Attempt, Certificate, Check, ListedUnits, WorstPlant
@@ -195,6 +198,24 @@ def changed_data(saved: Result | Optimum, problem: Problem | PythonProblem) -> s
     """The first key in which the problem differs from the run's, as a clause."""
     origins = saved.provenance, origin_of(problem)
     return _difference(*({key: each[key] for key in ("kind", "description")} for each in origins))
+
+
+def changed_controller(saved: Result | Optimum, problem: Problem | PythonProblem) -> str | None:
+    """The first key that makes the same weights another controller in the problem, as a clause."""
+    keys = {key for key, table in TABLE_OF.items() if table in ("model", "mpc", "pid")}
+    keys |= {"operating_point", "x_scale", "u_scale", "y_scale", "d_scale", "shared_weights"}
+    then, now = (
+        each["description"].get("mpc", {}) for each in (saved.provenance, origin_of(problem))
+    )
+    words = set(NAME.findall(str([then.get(key) for key in keys])))
+
+    def of_controller(data: dict[str, Any]) -> dict[str, Any]:
+        nominal = (parameters := define_parameters(data.get("parameters"))).nominal()
+        used = parameters.completed(nominal, np).items()
+        values = {f"the nominal value of {name}": value for name, value in used if name in words}
+        return {key: data[key] for key in keys & data.keys()} | values
+
+    return _difference(of_controller(then), of_controller(now))
 
 
 def changed_costs(saved: Result | Optimum, runner: Runner) -> str | None:

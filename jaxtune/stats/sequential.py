@@ -10,6 +10,7 @@ from scipy.special import bdtr, logsumexp, xlogy
 # The failure rates that the test bets on, as shares of `risk`, and the stake on each.
 _RATES = np.array([0, 0.1, 0.25, 0.5, 0.75])
 _STAKES = np.array([0.6, 0.15, 0.12, 0.09, 0.04])
+_FIRST_BATCH = 8
 
 
 def log_evidence(passes: Bool[np.ndarray, " n"], risk: float) -> Float[np.ndarray, " n"]:
@@ -22,6 +23,12 @@ def log_evidence(passes: Bool[np.ndarray, " n"], risk: float) -> Float[np.ndarra
 def log_evidence_needed(attempt: int, confidence: float) -> float:
     """For the candidate with this number, from 1. The chances of error add up to 1 - confidence."""
     return math.log(attempt * (attempt + 1) / (1 - confidence))
+
+
+def next_batch(tested: int, missing_evidence: float, risk: float) -> int:
+    """How many more plants to try. It is no more than would settle the test if all passed."""
+    enough = math.ceil(missing_evidence / -math.log1p(-risk))
+    return min(max(_FIRST_BATCH, tested // 4), enough)
 
 
 def fewest_plants(risk: float, confidence: float) -> int:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Samples, Stream, log_failures
+from jaxtune.engine.samples import Samples, log_failures
 from jaxtune.engine.simulator import LoopRequest
 from jaxtune.errors import InputError, finite_number, probability, whole_number
 from jaxtune.fields import flag
@@ -22,9 +22,16 @@ from jaxtune.results.certificate import (
 )
 from jaxtune.results.settings import checked_seed, threshold_of
 from jaxtune.stats import clopper_pearson_lower
-from jaxtune.stats.sequential import allowed_failures, certified_level
+from jaxtune.stats.sequential import (
+    allowed_failures,
+    certified_level,
+    log_evidence,
+    log_evidence_needed,
+    next_batch,
+)
+from jaxtune.streams import Stream
 from jaxtune.tuning.findings import checks_of, findings_of_loop, worst_plants
-from jaxtune.tuning.listed_units import sample_fleet
+from jaxtune.tuning.listed_units import sample_fleet, units_among
 
 MOST_PLANTS = 10**8
 OF_CERTIFICATE = LoopRequest(stability=True, margins=500)
@@ -75,6 +82,7 @@ def certify(
     seed: int = 0,
     *,
     margins: bool = True,
+    stop_early: bool = False,
     chunk: int | None = None,
     batching: str = "auto",
     precision: str = "float64",
@@ -87,12 +95,15 @@ def certify(
     The bound is Clopper and Pearson's, one-sided. It needs no assumption on the copula.
 
     - `margins`: Whether to test an MPC's stability on each plant, and its margins on the first 500.
+    - `stop_early`: Stop as soon as a sequential test shows the problem's goal, or gives up on it.
+      That takes about 110 plants for a goal of 95%, and at most `plants`.
     """
     runner = Runner(problem, chunk, batching, precision, workers, executor, progress)
     certificate_settings = CertificateSettings.checked(
         threshold_of(problem, threshold), plants, confidence, seed
     )
-    found = certify_candidate(
+    test = certify_sequentially if flag("stop_early", stop_early) else certify_candidate
+    found = test(
         runner, Candidate(controller), certificate_settings, margins=flag("margins", margins)
     )
     return replace(found, units=found.units and found.units._replace(searched=False))
@@ -121,6 +132,65 @@ def certify_candidate(
     )
     same = np.all(samples.costs == samples.costs[0]) and runner.plants_are_one(*stream)
     return replace(found, identical=bool(same))
+
+
+def certify_sequentially(
+    runner: Runner,
+    candidate: Candidate,
+    certificate_settings: CertificateSettings,
+    risk: float | None = None,
+    margins: bool = True,
+    **resuming: Any,
+) -> Certificate:
+    """On the certificate's plants in order, until the evidence is in or is lost."""
+    threshold, most, confidence, seed = certificate_settings
+    if threshold is None:
+        raise InputError("stop_early needs a threshold. Give one.")
+    risk, loop = risk or runner.problem.risk, OF_CERTIFICATE if margins else LoopRequest()
+    resuming.setdefault("parts", [])
+    needed, evidence, count = log_evidence_needed(1, confidence), 0.0, 0
+    while 0 <= evidence < needed and count < most:
+        count = min(count + next_batch(count, needed - evidence, risk), most)
+        samples = runner.test(
+            candidate.controller, seed, Stream.CERTIFICATE, count, loop=loop, **resuming
+        ).first(count)
+        evidence = log_evidence(samples.stable_costs <= threshold, risk)[-1]
+    log_failures(samples)
+    drawn_from = Stream.CERTIFICATE.value, 0
+    return sequential_certificate(
+        runner,
+        candidate,
+        certificate_settings,
+        samples,
+        risk,
+        drawn_from,
+        evidence >= needed,
+        margins,
+    )
+
+
+def sequential_certificate(
+    runner: Runner,
+    candidate: Candidate,
+    certificate_settings: CertificateSettings,
+    samples: Samples,
+    risk: float,
+    drawn_from: tuple[int, int],
+    is_certified: bool,
+    margins: bool = True,
+) -> Certificate:
+    """Its bound is the goal that the test has shown, or else 0."""
+    settings, stream = certificate_settings._replace(plants=samples.size), Stream(drawn_from[0])
+    units = units_among(runner, samples, settings.seed, stream, drawn_from[1])
+    found = certificate_of(runner, candidate, settings, samples, risk, units, drawn_from, margins)
+    is_one_cost = is_certified and np.all(samples.costs == samples.costs[0])
+    return replace(
+        found,
+        lower_bound=1 - risk if is_certified else 0.0,
+        sequential=True,
+        bound_if_stable=None,
+        identical=bool(is_one_cost and runner.plants_are_one(settings.seed, stream, samples.size)),
+    )
 
 
 def certificate_of(

@@ -15,8 +15,12 @@ from jaxtune.results.certificate import Attempt, Candidate, Certificate, attempt
 from jaxtune.results.optimum import Optimum
 from jaxtune.results.responses import responses_of
 from jaxtune.results.result import Result
-from jaxtune.results.saved import save
-from jaxtune.tuning.certification import CertificateSettings, certify_candidate
+from jaxtune.results.saved import changed_data, save
+from jaxtune.tuning.certification import (
+    CertificateSettings,
+    certify_candidate,
+    certify_sequentially,
+)
 
 SavedRun = TypeVar("SavedRun", Result, Optimum)
 
@@ -30,7 +34,10 @@ class CertificationLog(Generic[SavedRun]):
         self._pace = storage.SaveTimer()
 
     def certify(
-        self, candidate: Candidate, certificate_settings: CertificateSettings
+        self,
+        candidate: Candidate,
+        certificate_settings: CertificateSettings,
+        stop_early: bool = False,
     ) -> Certificate:
         if not is_whole(candidate.controller):
             raise SavedRunError(
@@ -43,6 +50,8 @@ class CertificationLog(Generic[SavedRun]):
             candidate.sample,
             digest(candidate.controller),
         ]
+        if changed_data(self.run, self.runner.problem):  # it is being confirmed on another plant
+            identity.insert(0, digest(origin_of(self.runner.problem)["description"]))
         others: list[dict[str, Any]] = [
             each for each in self.run.unfinished or () if each["of"] != identity
         ]
@@ -58,7 +67,7 @@ class CertificationLog(Generic[SavedRun]):
 
         resuming: dict[str, Any] = {"parts": parts, "after_each": lambda: self._pace.if_due(keep)}
         try:
-            return certify_candidate(
+            return (certify_sequentially if stop_early else certify_candidate)(
                 self.runner, candidate, certificate_settings, self.run.risk, **resuming
             )
         finally:

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.problem import measures_of
 from jaxtune.results.certificate import Candidate, Certificate
 from jaxtune.results.result import Result, final_candidate
+from jaxtune.streams import Stream
 from jaxtune.tuning.certification import OF_CERTIFICATE, CertificateSettings, certificate_of
 
 _PLANTS = 200

@@ -5,10 +5,18 @@ from typing import Any
 import numpy as np
 
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Samples, Stream
+from jaxtune.engine.samples import Samples
 from jaxtune.metrics.margins import gain_margin_of, phase_margin_of
-from jaxtune.problem import BaseProblem, Measure, linear_loop_of, measures_of, origin_of
+from jaxtune.problem import (
+    BaseProblem,
+    Measure,
+    external_of,
+    linear_loop_of,
+    measures_of,
+    origin_of,
+)
 from jaxtune.results.certificate import Check, WorstPlant, quantile
+from jaxtune.streams import Stream
 
 _WORST_PLANTS = 3
 
@@ -53,7 +61,8 @@ def findings_of_loop(problem: BaseProblem, samples: Samples, asked: bool) -> dic
     if not origin_of(problem)["layout"]["has_overshoot"]:
         del margins["overshoot"]
     unstable = samples.unstable
-    return {"unstable": int(unstable.sum()), "is_unstable": unstable, "margins": margins}
+    found = {"unstable": int(unstable.sum()), "is_unstable": unstable, "margins": margins}
+    return found | {"loop_is_of_model": external_of(problem) is not None}
 
 
 def worst_plants(

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Samples, Stream
+from jaxtune.engine.samples import Samples
 from jaxtune.problem import listing_of
 from jaxtune.results.certificate import ListedUnits
+from jaxtune.streams import Stream
 
 
 def sample_fleet(

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtune.arguments import documented
 from jaxtune.digests import digest, digest_of_numbers
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.errors import InputError, SavedRunError, finite_number, probability, whole_number
 from jaxtune.fields import flag
 from jaxtune.problem import (
@@ -27,9 +26,9 @@ from jaxtune.results import saved as saved_runs, storage
 from jaxtune.results.certificate import Candidate, candidate_of, meets_goal
 from jaxtune.results.optimum import OptimiseSettings, Optimum
 from jaxtune.stats.sequential import fewest_plants
-from jaxtune.tuning.certification import CertificateSettings, certificate_of, level_of
+from jaxtune.tuning.certification import CertificateSettings, level_of, sequential_certificate
 from jaxtune.tuning.certification_log import CertificationLog
-from jaxtune.tuning.listed_units import simulations_for, units_among
+from jaxtune.tuning.listed_units import simulations_for
 from jaxtune.tuning.optimiser import early, strategy
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.journal import Journal
@@ -279,29 +278,9 @@ def concluded(
 def _stopped_early(
     log: CertificationLog[Optimum], tested: early.Tested, certificate_settings: CertificateSettings
 ) -> Optimum:
-    risk = log.run.risk
-    certificate_settings = certificate_settings._replace(plants=tested.samples.size)
-    stream, first = Stream(tested.drawn_from[0]), tested.drawn_from[1]
-    units = units_among(log.runner, tested.samples, certificate_settings.seed, stream, first)
-    found = certificate_of(
-        log.runner,
-        tested.candidate,
-        certificate_settings,
-        tested.samples,
-        risk,
-        units,
-        tested.drawn_from,
-    )
-    found = replace(
-        found,
-        lower_bound=1 - risk if tested.certified else 0.0,
-        sequential=True,
-        bound_if_stable=None,
-        identical=tested.certified
-        and bool(np.all(found.costs == found.costs[0]))
-        and log.runner.plants_are_one(
-            certificate_settings.seed, stream, certificate_settings.plants
-        ),
+    candidate, samples, is_certified, drawn_from = tested
+    found = sequential_certificate(
+        log.runner, candidate, certificate_settings, samples, log.run.risk, drawn_from, is_certified
     )
     return log.closed(
         controller=found.controller,

@@ -14,12 +14,20 @@ from jaxtyping import PyTree
 from jaxtune.arguments import documented
 from jaxtune.choices import OBJECTIVES
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream, failures_as_infinite, logger
+from jaxtune.engine.samples import failures_as_infinite, logger
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
 from jaxtune.leaves import in_precision, unpacked, with_reals_of
-from jaxtune.problem import Problem, Traceable, checked_problem, kernel_of, with_sampler
+from jaxtune.problem import (
+    Problem,
+    Traceable,
+    checked_problem,
+    external_of,
+    kernel_of,
+    with_sampler,
+)
 from jaxtune.results.certificate import Candidate
 from jaxtune.results.improvements import Refinement
+from jaxtune.streams import Stream
 from jaxtune.tuning import descent
 from jaxtune.tuning.certification import CertificateSettings, certify_candidate
 
@@ -40,6 +48,8 @@ class DescentSettings(NamedTuple):
 def checked_traceable(problem: Any) -> Problem:
     if not isinstance(checked_problem(problem), Problem):
         raise InputError("problem is a PythonProblem, but refinement needs JAX's gradients.")
+    if external_of(problem) is not None:
+        raise InputError("The plant runs outside JAX, but refinement needs JAX's gradients.")
     return problem
 
 

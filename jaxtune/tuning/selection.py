@@ -7,13 +7,14 @@ from jaxtyping import Float
 
 from jaxtune.arguments import documented
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream, joined, log_failures
+from jaxtune.engine.samples import joined, log_failures
 from jaxtune.engine.simulator import LoopRequest
 from jaxtune.errors import InputError, whole_number
 from jaxtune.problem import Problem, PythonProblem
 from jaxtune.results.certificate import Candidate
 from jaxtune.results.improvements import Selection, Trial
 from jaxtune.results.result import Result
+from jaxtune.streams import Stream
 from jaxtune.tuning.certification import MOST_PLANTS, CertificateSettings, certify_candidate
 
 TRIAL_PLANTS = 500

@@ -109,9 +109,11 @@ def certify_saved(
     certificate_settings: CertificateSettings,
     folder: Path | None,
     candidate: Candidate,
+    stop_early: bool = False,
+    other_problem: bool = False,
 ) -> tuple[Any, Certificate]:
-    """The run counts every attempt, and keeps the certificate if it is at its own threshold."""
-    own = certificate_settings.threshold == run.threshold
+    """The run counts every attempt, and keeps a full certificate of its own problem and goal."""
+    own = certificate_settings.threshold == run.threshold and not (stop_early or other_problem)
     with ExitStack() as stack:
         if folder is not None:
             try:
@@ -128,7 +130,7 @@ def certify_saved(
             baseline = candidate_of(run.baseline) if run.baseline else None
             run = concluded(log, candidate, baseline, certificate_settings)
             return run, run.certificate
-        certificate = log.counted(log.certify(candidate, certificate_settings))
+        certificate = log.counted(log.certify(candidate, certificate_settings, stop_early))
         if not own:
             return log.closed(), certificate
         run = beside_baseline(runner, replace(run, certificate=certificate))

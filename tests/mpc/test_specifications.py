@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.loading import from_description
+from jaxtune.streams import Stream
 from tests.mpc import reference
 from tests.mpc.cases import cart, one
 

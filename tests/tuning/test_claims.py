@@ -12,8 +12,8 @@ from hypothesis import given, strategies as st
 import jaxtune as jt
 from jaxtune.cli import main
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.results.rounding import at_least, at_most, percent, percent_at_least
+from jaxtune.streams import Stream
 from tests.problems import plain, traceable
 from tests.release import cases
 from tests.tracking.cases import lag

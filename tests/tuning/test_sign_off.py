@@ -11,9 +11,9 @@ from scipy.stats import beta
 import jaxtune as jt
 from jaxtune.cli import main
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.mpc import MPCProblem, Weights
 from jaxtune.report import verdict
+from jaxtune.streams import Stream
 from tests.margins.test_problems import OVEN
 
 slow = pytest.mark.slow

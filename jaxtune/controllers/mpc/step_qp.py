@@ -13,10 +13,10 @@ from jaxtune.linalg.small import any_of, pick, pick_each, vecmat
 from jaxtune.qp.active_set import Bounds, feasibility_tolerance, rounding_error, rounding_tolerance
 
 # The last resort's state is at most this share of the distance at which accuracy is lost.
-_NEARER = 1e-2
+NEARER = 1e-2
 
 # By the bits of the type: the worst error of an input that is accepted, as a share of its range.
-_ACCURACY = {64: 1e-6, 32: 2e-2}
+ACCURACY = {64: 1e-6, 32: 2e-2}
 
 
 class Actuators(NamedTuple):
@@ -86,7 +86,7 @@ class StepQP(NamedTuple):
         """On `G w`."""
         limits, info = pick_each(self.constraints.limits, self.mode), jnp.finfo(self.z.dtype)
         unconstrained = self.unconstrained_rows()
-        accuracy = _ACCURACY[info.bits] * pick(self.parametric.widest_move, self.mode)
+        accuracy = ACCURACY[info.bits] * pick(self.parametric.widest_move, self.mode)
         return Bounds(
             lower=limits.lower - unconstrained,
             upper=limits.upper - unconstrained,
@@ -124,7 +124,7 @@ class StepQP(NamedTuple):
         z, stage = self.z, pick(self.constraints.limits.stage, self.mode)
         unconstrained = self.unconstrained_rows()
         distance = jnp.max(jnp.where(stage < 0, jnp.abs(unconstrained * bounds.reciprocal_norm), 0))
-        share = _NEARER * bounds.accuracy / rounding_tolerance(z.dtype) / distance
+        share = NEARER * bounds.accuracy / rounding_tolerance(z.dtype) / distance
         share = jnp.where(stages == 0, jnp.minimum(share, 1), 1)
         is_state = jnp.arange(len(z)) < len(z) - len(self.last_u)
         if (shift := self.constraints.actuators.shift) is not None:

@@ -22,6 +22,7 @@ from jaxtune.plants.plant_and_model import (
     PlantAndModel,
     as_model,
     define_plant_and_model,
+    has_own_dynamics,
     with_disturbances_of,
 )
 from jaxtune.problem_arguments import ProblemArguments
@@ -171,7 +172,7 @@ def _plant_trim(
     guess, chosen = plant.trim.x, both.model_states
     if chosen is not None and len(chosen) == len(trim.x):
         guess = guess + chosen.T @ (trim.x - chosen @ guess)
-    given = base if base.plant is None else overlaid(base, base.plant)
+    given = overlaid(base, base.plant) if has_own_dynamics(base) else base
     given = replace(given, x_trim=guess, u_trim=trim.u, d_trim=trim.d)
     return define_model(given, parameters).model.trim
 

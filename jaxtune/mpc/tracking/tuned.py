@@ -16,7 +16,9 @@ from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.tracking.steady_state import estimate_at_rest
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError, SimulationError, whole_number
+from jaxtune.estimators.filter_bank import Scheduler
 from jaxtune.mpc.running import (
+    RUNAWAY,
     SignalReader,
     StepStatus,
     plausible_size,
@@ -194,13 +196,8 @@ class TrackingMPC:
             rows = read.rows("reference", reference, len(largest_r), 0, d.reference_stages)
             found["reference"] = rows.ravel()
         found |= {s.key: read.known(d, s, tables[s.key]) for s in d.known if s.key in tables}
-        largest = {"present": largest_d, "disturbance": largest_d, "reference": largest_r}
-        return {
-            key: read.or_last(
-                new, self._signals[key], np.resize(largest.get(key, NO_BOUND), new.shape)
-            )
-            for key, new in found.items()
-        }
+        largest = largest_of_signals(d)
+        return {key: read.or_last(found[key], self._signals[key], largest[key]) for key in found}
 
     def _mode_in_charge(self, asked: int | None, y: np.ndarray, disturbance: np.ndarray) -> int:
         if asked is not None or self._scheduler is None:
@@ -213,7 +210,9 @@ class TrackingMPC:
 
 def _predicted(d: TrackingDefinition, estimate: Any, u: Any, disturbance: Any) -> np.ndarray:
     A, B, Bd, *_ = d.augmented_model
-    return A @ estimate + B @ (u - d.trim.u) + Bd @ disturbance
+    predicted = A @ estimate + B @ (u - d.trim.u) + Bd @ disturbance
+    # With no measurements for long, an unstable model could run away for good.
+    return predicted if np.all(np.abs(predicted) <= RUNAWAY) else np.zeros_like(predicted)
 
 
 def _first_prediction(
@@ -239,9 +238,23 @@ def largest_signals(d: TrackingDefinition) -> list[np.ndarray]:
 
 
 def default_signals(d: TrackingDefinition) -> dict[str, np.ndarray]:
+    """The parts of `z` between the estimate and the last input. The first is the disturbance."""
     _, _, disturbance, reference = trims_of(d)
     found = {"present": disturbance, "reference": np.tile(reference, d.reference_stages)}
     return found | {each.key: SignalReader(True).known(d, each, None) for each in d.known}
+
+
+def largest_of_signals(d: TrackingDefinition) -> dict[str, np.ndarray]:
+    _, _, disturbance, reference = largest_signals(d)
+    largest = {"present": disturbance, "disturbance": disturbance, "reference": reference}
+    return {
+        key: np.resize(largest.get(key, NO_BOUND), each.shape)
+        for key, each in default_signals(d).items()
+    }
+
+
+def scheduler_of(mpc: TrackingMPC) -> Scheduler | None:
+    return mpc._scheduler
 
 
 def parametric_qp_of(mpc: TrackingMPC) -> ParametricQP:

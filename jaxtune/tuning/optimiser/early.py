@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtune.engine.samples import NO_SAMPLES, Samples, Stream, joined
+from jaxtune.engine.samples import NO_SAMPLES, Samples, joined
 from jaxtune.problem import Space
 from jaxtune.results.certificate import Candidate, count_passes
-from jaxtune.stats.sequential import log_evidence, log_evidence_needed
+from jaxtune.stats.sequential import log_evidence, log_evidence_needed, next_batch
+from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.priorities import Priorities
 from jaxtune.tuning.optimiser.proposals import Proposals
 from jaxtune.tuning.optimiser.safeguards import Safeguards
 
 _SCREENS = (2, 6, 8)  # fresh plants, in batches
-_FIRST_BATCH = 8
 
 
 class Tested(NamedTuple):
@@ -79,8 +79,7 @@ def _tested(evaluator: BudgetedEvaluator, candidate: Candidate, goal: Sequential
     attempt, first = evaluator.begin_test(candidate.controller)
     needed, samples, evidence = log_evidence_needed(attempt, goal.confidence), NO_SAMPLES, 0.0
     while 0 <= evidence < needed and evaluator.left > 0:
-        enough = math.ceil((needed - evidence) / -math.log1p(-goal.risk))
-        size = min(max(_FIRST_BATCH, samples.size // 4), enough, evaluator.left)
+        size = min(next_batch(samples.size, needed - evidence, goal.risk), evaluator.left)
         plants = first + samples.size + np.arange(size)
         samples = joined([samples, evaluator.test(candidate.controller, plants, Stream.SEQUENTIAL)])
         evidence = log_evidence(samples.stable_costs <= goal.threshold, goal.risk)[-1]

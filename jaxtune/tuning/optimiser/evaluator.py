@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Samples, Stream, joined
+from jaxtune.engine.samples import Samples, joined
 from jaxtune.engine.simulator import LoopRequest
 from jaxtune.problem import linear_loop_of, measures_of
 from jaxtune.results.certificate import Candidate
+from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser.journal import Journal, SequentialTest, request_digest
 
 # What a gradient counts as in the budget, as it takes about as long as this many simulations.

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxtune.engine.samples import Stream
 from jaxtune.leaves import in_precision, item
 from jaxtune.problem import Kernel, LinearLoop
+from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.safeguards import LoopFigures, Safeguards
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.leaves import numbers_of, with_reals_of
 from jaxtune.problem import Space
 from jaxtune.results.certificate import Candidate
+from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser import multistart
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.evolution import Turn, evolve

@@ -16,7 +16,7 @@ from contextlib import suppress
 from typing import IO, Any
 
 _ENDED = object()
-_START = "import sys; sys.path[:] = sys.argv[1:]; import jaxtune.engine.isolation as i; i.serve()"
+_START = "import sys; sys.path[:] = sys.argv[1:]; import jaxtune.isolation as i; i.serve()"
 
 
 class LostError(Exception):
@@ -59,14 +59,21 @@ class _Child:
 _idle: list[_Child] = []
 
 
-def call(function: Callable[..., Any], arguments: tuple, seconds: float | None) -> Any:
-    request = pickle.dumps((function, arguments))
+def call(
+    function: Callable[..., Any],
+    arguments: tuple,
+    seconds: float | None,
+    errors: tuple[type[Exception], ...] = (),
+) -> Any:
+    """One of these `errors` is raised again here, and ends the child, which it may have spoilt."""
+    request = pickle.dumps((function, arguments, errors))
     try:
         child = _idle.pop()
     except IndexError:
         child = _Child()
     try:
-        answer = child.call(request, seconds)
+        if isinstance(answer := child.call(request, seconds), errors):
+            raise answer
     except BaseException:
         child.kill()
         raise
@@ -88,9 +95,12 @@ def serve() -> None:
     os.dup2(2, 1)  # what the simulator prints stays out of the answers
     requests = _messages(source, at_end=lambda: _kill_with_descendants(os.getpid()))
     while isinstance(request := requests.get(), bytes):
-        function, arguments = pickle.loads(request)
+        function, arguments, errors = pickle.loads(request)
         _send(sink, None)
-        answer = function(*arguments)
+        try:
+            answer = function(*arguments)
+        except errors as error:
+            answer = error
         sys.stdout.flush()
         _send(sink, answer)
 
