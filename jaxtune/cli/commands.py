@@ -95,7 +95,7 @@ def plan(**given: Any) -> int | None:
 @click.argument("example")
 @click.argument("file", type=Path, required=False)
 def init(**given: Any) -> int | None:
-    """Write a commented problem to start from: EXAMPLE.toml, or EXAMPLE.py if it is not an MPC."""
+    """Write a commented problem to start from: EXAMPLE.toml, or EXAMPLE.py for Python code."""
     return _run("new_problems", "init", given)
 
 
@@ -104,6 +104,7 @@ def init(**given: Any) -> int | None:
 @options.certificate
 @click.option("--threshold", type=float, help="Test another cost.  [default: the run's]")
 @click.option("--seed", type=int, help="Another seed gives other plants.  [default: the run's]")
+@click.option("--stop-early", is_flag=True, help="Stop once a sequential test shows the goal.")
 @options.problem_of_run
 @options.as_json
 @options.execution
@@ -111,6 +112,7 @@ def certify(**given: Any) -> int | None:
     """Test a saved run's controller on fresh plants.
 
     If the problem is Python code, this imports the file or module that the run was tuned from.
+    With --problem, a file whose plant is an FMU confirms the controller on that plant.
     """
     return _run("saved", "certify", given)
 
@@ -128,6 +130,10 @@ def report(**given: Any) -> int | None:
 @options.folder
 @click.argument("file", type=Path)
 @options.problem_of_run
+@options.precision
 def export(**given: Any) -> int | None:
-    """Write the whole controller to FILE: .mat, .npz, .json, or a .m function that runs it."""
+    """Write the whole controller to FILE: .c or .m code that runs it, or .mat, .npz or .json.
+
+    With FILE.c come FILE.h and FILE_test.c. Only C code has a choice of --precision.
+    """
     return _run("saved", "export", given)

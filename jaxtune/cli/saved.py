@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from jaxtune import mpc
 from jaxtune.cli.execution import running
 from jaxtune.cli.printing import certificate_record, conclude, run_record
-from jaxtune.cli.sources import changes_since, open_run, saved_problem
+from jaxtune.cli.sources import changes_since, open_run, open_to_certify, saved_problem
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
 from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
+from jaxtune.mpc.exporting import write_export
 from jaxtune.report import verdict
 from jaxtune.results.result import final_candidate, final_controller
 from jaxtune.tuning.certification import CertificateSettings
@@ -28,16 +28,20 @@ def certify(
     confidence: float,
     threshold: float | None,
     seed: int | None,
+    stop_early: bool,
     source: str | None,
     as_json: bool,
     **execution: Any,
 ) -> int:
     with running(**execution) as how:
-        result = open_run(folder, source, import_code=True)
-        assert result.problem is not None
-        changes = changes_since(result)
+        result, is_other = open_to_certify(folder, source)
+        changes = [] if is_other else changes_since(result)
         runner = Runner(result.problem, precision=result.settings.precision, **how)
         threshold = result.threshold if threshold is None else threshold
+        if threshold is None and stop_early:
+            raise InputError(
+                "--stop-early needs a threshold, and the run has none. Give --threshold."
+            )
         seed = result.settings.seed if seed is None else seed
         certificate_settings = CertificateSettings.checked(
             0 if threshold is None else threshold, plants, confidence, seed
@@ -46,11 +50,19 @@ def certify(
         if threshold is None:
             check_enough("plants", plants, result.risk, certificate_settings)
         result, certificate = certify_saved(
-            runner, result, certificate_settings, folder, final_candidate(result)
+            runner,
+            result,
+            certificate_settings,
+            folder,
+            final_candidate(result),
+            stop_early,
+            is_other,
         )
     record = run_record(result) | {"certificate": certificate_record(certificate)}
-    outcome = verdict.of_certificate(certificate, result.risk)
-    lines = [(outcome.headline, outcome.detail), ("Problem", result.name), *certificate.lines()]
+    outcome, name = verdict.of_certificate(certificate, result.risk), result.name
+    if is_other:
+        name = f"{name}, on the plant of {source}. The run keeps the certificate of its own plant."
+    lines = [(outcome.headline, outcome.detail), ("Problem", name), *certificate.lines()]
     lines += [("Warning", text) for text in changes]
     return conclude(as_json, record | {"warnings": changes}, lines, outcome)
 
@@ -68,7 +80,7 @@ def report(folder: Path, out: Path | None, source: str | None) -> None:
     click.echo(f"Wrote {out}")
 
 
-def export(folder: Path, file: Path, source: str | None) -> None:
+def export(folder: Path, file: Path, source: str | None, precision: str) -> None:
     with redirect_stdout(sys.stderr):
         result = open_run(folder, source)
     problem = result.problem or saved_problem(result)
@@ -85,9 +97,10 @@ def export(folder: Path, file: Path, source: str | None) -> None:
         raise InputError(
             f"{file} would take the place of the run's own files. Choose another name."
         )
-    changes_since(result)
-    mpc.export(problem, final_controller(result), file, result.certificate)
-    click.echo(f"Wrote {file}")
+    warnings = [*result.provenance.get("warnings", ()), *changes_since(result)]
+    run = replace(result, provenance=result.provenance | {"warnings": warnings})
+    files, notes = write_export(problem, final_controller(result), file, run, precision)
+    click.echo("\n".join([f"Wrote {', '.join(map(str, files))}", *notes]))
     outcome = verdict.of_run(result)
     if outcome.has_caveats or (not outcome.met and outcome.headline != "CERTIFIED"):
         click.echo(f"Warning: {outcome.headline}. {outcome.detail}", err=True)

@@ -1,17 +1,15 @@
-"""An exported controller as a `.mat`, `.npz`, `.json` or `.m` file."""
+"""An exported controller as a `.mat`, `.npz` or `.json` file."""
 
 import io
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 
-from jaxtune.export.matlab_function import matlab_function
+from jaxtune.export.description import Description, Variables
 
-FORMATS = (".mat", ".npz", ".json", ".m")
-
+_AS_IN_NUMPY = ("x_trim", "u_trim", "horizon", "dt")  # a regulator's, whose shapes scripts rely on
 _NO_BOUND_IN_JSON = 1e30
 
 
@@ -40,32 +38,26 @@ def _for_json(value: Any) -> Any:
     return np.clip(value, -_NO_BOUND_IN_JSON, _NO_BOUND_IN_JSON).tolist()
 
 
-def encoded(path: Path, shared: dict[str, Any], by_mode: dict[str, Any]) -> bytes:
-    """In the format of the ending of `path`. Each of `by_mode` has a leading axis for the mode."""
-    kind = path.suffix.lower()
-    buffer = io.BytesIO()
-    if kind == ".m":
-        buffer.write(matlab_function(path.stem, shared, by_mode).encode())
-    elif kind == ".mat":
-        old = RELEASED if shared["form"] == "regulator" else ()
+def _flattened(variables: Variables, prefix: str = "") -> Variables:
+    found: Variables = {}
+    for name, value in variables.items():
+        is_table = isinstance(value, dict)
+        found |= _flattened(value, f"{prefix}{name}_") if is_table else {prefix + name: value}
+    return found
+
+
+def data_file(kind: str, description: Description) -> bytes:
+    """`kind` is the file's ending."""
+    shared, by_mode, buffer = description.shared, description.by_mode, io.BytesIO()
+    if not description.has_modes:
+        shared, by_mode = description.modes[0], {}
+    if kind == ".mat":
+        old = _AS_IN_NUMPY if description.form == "regulator" else ()
         content = {k: v if k in old else _for_matlab(v) for k, v in shared.items()}
-        scipy.io.savemat(
-            buffer,
-            content | {name: _cells(a) for name, a in by_mode.items()},
-            long_field_names=True,
-        )
+        cells = {name: _cells(each) for name, each in by_mode.items()}
+        scipy.io.savemat(buffer, content | cells, long_field_names=True)
     elif kind == ".npz":
-        nested = {
-            f"{k}_{name}": a
-            for k, v in shared.items()
-            if isinstance(v, dict)
-            for name, a in v.items()
-        }
-        flat = {k: v for k, v in shared.items() if not isinstance(v, dict)}
-        np.savez(buffer, **by_mode | flat | nested)
+        np.savez(buffer, **by_mode | _flattened(shared))
     else:
         buffer.write(json.dumps(_for_json(by_mode | shared), indent=1).encode() + b"\n")
     return buffer.getvalue()
-
-
-RELEASED = ("x_trim", "u_trim", "horizon", "dt")  # which keep their first shapes and types

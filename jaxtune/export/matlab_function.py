@@ -1,45 +1,78 @@
 """The controller as one function for MATLAB or Octave, which needs no toolbox."""
 
 import re
-import textwrap
 from typing import Any
 
-import jinja2
 import numpy as np
 
+from jaxtune.controllers.mpc.step_qp import ACCURACY, NEARER
 from jaxtune.errors import InputError
+from jaxtune.export.description import Description, Variables, state_parameters
+from jaxtune.export.templates import TEMPLATES
+from jaxtune.scenarios.known_signals import NO_BOUND
 
-_COMMON = ("qp_G", "qp_F", "qp_lower", "qp_upper", "qp_Kz", "qp_Kw", "u_min", "u_max", "slew")
-_NEEDED = {
-    "regulator": (*_COMMON, "qp_give", "x_ss", "u_ss"),
-    "tracking": (
-        *_COMMON,
-        *("A", "B", "Bd", "Cm", "Dm", "L", "u0", "u_trim", "ym_trim", "r_trim", "d_trim"),
-        "reference_stages",
-    ),
-}
+# Of MATLAB, and then those that only Octave has.
+_KEYWORDS = """break case catch classdef continue else elseif end for function global if otherwise
+    parfor persistent return spmd switch try while do until end_try_catch end_unwind_protect
+    endarguments endclassdef endenumeration endevents endfor endfunction endif endmethods endparfor
+    endproperties endspmd endswitch endwhile unwind_protect unwind_protect_cleanup"""
+# A file of one of these names would take the place of a function that the code calls.
+FUNCTIONS = """abs all any diag double error false fieldnames floor inf Inf isa ischar isempty
+    isfield isfinite isscalar max min nargin norm numel repmat reshape setdiff sign size sqrt strcmp
+    struct sum true zeros controller_data good_values least_distance of_loops sensed solve_step
+    staged started with_tables within_bounds"""
 
 
-def matlab_function(name: str, shared: dict[str, Any], by_mode: dict[str, Any]) -> str:
+def check_matlab_name(name: str) -> None:
     if not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.A):
         raise InputError(f"'{name}' cannot name a MATLAB function. Use letters, digits and _.")
-    values = by_mode or {key: [value] for key, value in shared.items()}
+    for what, names in (("a keyword", _KEYWORDS), ("a function that the code calls", FUNCTIONS)):
+        if name in names.split():
+            raise InputError(
+                f"'{name}' cannot name a MATLAB function, as it is {what}. Choose another."
+            )
+
+
+def matlab_function(name: str, description: Description) -> str:
+    shared, tables = _flat(description), description.shared.get("tables", {})
+    is_scheduled = description.form == "tracking" and description.has_modes
+    settings = {
+        "name": name,
+        "form": description.form,
+        "tables": tables,
+        "fields": [key for key in tables if key != "disturbance"] + ["mode"] * is_scheduled,
+        "is_scheduled": "schedule" in description.shared,
+        "state_parameters": state_parameters(description) if description.by_mode else 0,
+        "accuracy": ACCURACY[64],
+        "nearer": NEARER,
+        "no_bound": f"{NO_BOUND:g}",
+    }
+    template = TEMPLATES.get_template("controller.m.jinja")
+    # Only the variables that the code reads are written.
+    code = template.render(header=[], data=[], **settings)
     data = [
-        f"all_modes({mode + 1}).{key} = {_literal(value)};"
-        for key in _NEEDED[shared["form"]]
-        for mode, value in enumerate(values[key])
+        f"c.{key} = {_literal(value)};"
+        for key, value in shared.items()
+        if re.search(rf"\bc\.{key}\b", code)
     ]
-    about = "".join(
-        c if c.isprintable() else " " for c in f"{shared['name']}. {shared['certificate']}"
-    )
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxtune", "export"),
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    return templates.get_template("controller.m.jinja").render(
-        name=name, form=shared["form"], about=textwrap.wrap(about, 90), data=data
-    )
+    data += [
+        f"all_modes({mode + 1}).{key} = {_literal(value)};"
+        for key, values in description.by_mode.items()
+        if re.search(rf"\b(own|all_modes)\.{key}\b", code)
+        for mode, value in enumerate(values)
+    ]
+    return template.render(header=description.header, data=data, **settings)
+
+
+def _flat(description: Description) -> Variables:
+    found = description.shared | description.shared.get("schedule", {})
+    found |= {f"{key}_columns": each["columns"] for key, each in found.get("tables", {}).items()}
+    if description.form == "tracking":
+        sizes = [description.by_mode[key].shape[1] for key in ("d_trim", "r_trim")]
+        found["default_d"], found["default_r"], _ = np.split(
+            found["default_signals"], np.cumsum(sizes)
+        )
+    return found
 
 
 def _literal(value: Any) -> str:

@@ -1,51 +1,48 @@
-"""The variables that an export holds. docs/export.md says how to use them."""
+"""The variables that an export holds. The manual says how to use them."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxtune.controllers.definition import SetPointDefinition
 from jaxtune.controllers.mpc.controller import MPC
 from jaxtune.controllers.mpc.parametric_qp import ParametricQP
-from jaxtune.controllers.mpc.step_qp import Constraints
+from jaxtune.controllers.pid.definition import PIDDefinition
 from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.tracking.definition import TrackingDefinition
-from jaxtune.controllers.tracking.rows import dead_stages
-from jaxtune.mpc.closed_loop_problem import form_of
-from jaxtune.mpc.problem import MPCProblem
+from jaxtune.controllers.tracking.steady_state import estimate_at_rest
+from jaxtune.export.description import Variables
+from jaxtune.mpc.form import Form
+from jaxtune.mpc.matlab_toolbox import toolbox_settings
 from jaxtune.mpc.regulator import tuned as regulator
+from jaxtune.mpc.running import SignalReader, plausible_size
 from jaxtune.mpc.tracking import tuned as tracking
-
-_NOT_RUN = (
-    "Converted by the Model Predictive Control Toolbox's documented cost, and not run in MATLAB. "
-    "Its default estimator is not the filter that was certified: give setEstimator "
-    "EstimatorL and EstimatorM, or use A, B, C and L as a custom one."
-)
-
-Variables = dict[str, Any]
+from jaxtune.scenarios.known_signals import NO_BOUND
 
 
-def variables(problem: MPCProblem, weights: Any) -> tuple[Variables, Variables]:
-    """Those that all modes share, and those that have a leading axis for the mode."""
-    mpc, form = problem.controller(weights), form_of(problem)
-    parametric = (tracking if problem.form == "tracking" else regulator).parametric_qp_of(mpc)
-    assert isinstance(form.kernel.controller, MPC)
-    d, qp = form.definition, _qp(form.kernel.controller.constraints, parametric)
-    shared: Variables = {"name": problem.name, "form": problem.form, "u0": d.u0}
-    shared |= {} if d.dt is None else {"dt": d.dt}
+def variables(form: Form, running: Any) -> tuple[Variables, Variables]:
+    """Those that all modes share, and those that have a leading axis for the mode.
+
+    `running` is from `problem.controller`.
+    """
+    d = form.definition
+    shared: Variables = {"u0": d.u0} | ({} if d.dt is None else {"dt": d.dt})
+    if isinstance(d, PIDDefinition):
+        return shared | _pid(d, running), {}
     if isinstance(d, TrackingDefinition):
-        return shared | _tracking(d, mpc) | {k: v[0] for k, v in qp.items() if k != "qp_give"}, {}
+        qp = _qp(form, tracking.parametric_qp_of(running))
+        del qp["qp_give"]
+        return shared | _tracking(d, running), _tracking_points(d, running) | qp
     assert isinstance(d, RegulatorDefinition)
-    by_mode = {"Q": mpc.Q, "R": mpc.R, "P": mpc.P, "K": mpc.K, "x_ss": d.x_trim, "u_ss": d.u_trim}
-    for name, each in zip("ABC", (*problem.model, d.C), strict=True):
-        by_mode[name] = np.broadcast_to(each, (len(mpc.K), *each.shape[1:]))
-    for name in ("x_min", "x_max", "u_min", "u_max", "slew", "M", "f", "E", "h"):
-        by_mode |= {} if getattr(d, name) is None else {name: getattr(d, name)}
-    shared |= {"x_trim": mpc.x_trim, "u_trim": mpc.u_trim, "horizon": d.horizon}
-    return shared | {"N": float(d.horizon), "x0": d.x0}, by_mode | qp
+    shared |= {"x_trim": d.x_trim, "u_trim": d.u_trim, "x0": d.x0}
+    shared |= {"horizon": d.horizon, "N": float(d.horizon)}
+    return shared, _regulator(form, d, running) | _qp(form, regulator.parametric_qp_of(running))
 
 
-def _qp(constraints: Constraints, parametric: ParametricQP) -> Variables:
+def _qp(form: Form, parametric: ParametricQP) -> Variables:
+    assert isinstance(form.kernel.controller, MPC)
+    constraints = form.kernel.controller.constraints
     layout, limits = constraints.layout, constraints.limits
     kept = np.isfinite([limits.lower, limits.upper]).any(axis=(0, 1))
     with jax.core.eval_context(), jax.enable_x64():
@@ -62,43 +59,103 @@ def _qp(constraints: Constraints, parametric: ParametricQP) -> Variables:
         "qp_give": parametric.slack_scale[:, kept],
         "qp_Kz": np.pad(-parametric.gain.mT, ((0, 0), (0, 0), (0, unused[0]))),
         "qp_Kw": np.pad(parametric.input_scaling.mT, ((0, 0), (0, 0), (0, unused[1]))),
+        "qp_stage": limits.stage[:, kept],
+        "qp_size": limits.size[:, kept],
+        "qp_inverse_norm": parametric.reciprocal_norm[:, kept],
+        "qp_widest_move": parametric.widest_move,
     }
 
 
-def _tracking(d: TrackingDefinition, mpc: tracking.TrackingMPC) -> Variables:
-    seen, output = d.measured_outputs, np.zeros(len(d.y_scale))
-    output[d.tracked_outputs] = mpc.weights.output
-    is_dead = np.arange(d.horizon)[:, None] < dead_stages(d)
-    own = ("horizon", "control_horizon", "slack_weight", "u_min", "u_max", "slew", "y_min", "y_max")
+def _regulator(form: Form, d: RegulatorDefinition, mpc: regulator.TunedMPC) -> Variables:
+    assert form.model is not None
+    found = {"Q": mpc.Q, "R": mpc.R, "P": mpc.P, "K": mpc.K, "x_ss": d.x_trim, "u_ss": d.u_trim}
+    for name, each in zip("ABC", (*form.model, d.C), strict=True):
+        found[name] = np.broadcast_to(each, (len(mpc.K), *each.shape[1:]))
+    for name in ("x_min", "x_max", "u_min", "u_max", "M", "f", "E", "h"):
+        found |= {} if getattr(d, name) is None else {name: getattr(d, name)}
+    fall, rise = d.rates
+    return found | {"slew": np.maximum(-fall, rise), "slew_min": fall, "slew_max": rise}
+
+
+def _with_set_points(d: SetPointDefinition, signals: dict[str, np.ndarray]) -> Variables:
+    """`signals` has the default of each part of that vector, in order."""
+    own = ("u_min", "u_max", "slew", "slew_min", "slew_max", "y_min", "y_max", "u_scale", "y_scale")
+    starts = dict(zip(signals, np.cumsum([0, *map(len, signals.values())]).tolist(), strict=False))
+    tables = {
+        each.key: {
+            "start": starts[each.key],
+            "first": each.first,
+            "stages": each.stages,
+            "columns": np.isin(np.arange(len(d.without_table(each.key))), each.columns) * 1.0,
+        }
+        for each in d.known
+    }
+    outputs = np.arange(len(d.trim.y))
     return {
-        **d.augmented_model._asdict(),
-        "L": mpc.filter_gain,
-        "Cm": d.augmented_model.C[seen],
-        "Dm": d.augmented_model.Dd[seen],
+        **{name: getattr(d, name) for name in own},
+        "measured": np.isin(outputs, d.measured_outputs).astype(float),
+        "tracked": np.isin(outputs, d.tracked_outputs).astype(float),
+        "default_u": d.trim.u,
+        "default_signals": np.concatenate(list(signals.values())),
+        "largest_u": plausible_size(d.trim.u, d.u_scale),
+    } | ({"tables": tables} if tables else {})
+
+
+def _tracking(d: TrackingDefinition, mpc: tracking.TrackingMPC) -> Variables:
+    signals, largest_y = tracking.default_signals(d), tracking.largest_signals(d)[0]
+    own = ("horizon", "control_horizon", "reference_stages", "slack_weight", "softness", "E", "h")
+    found = _with_set_points(d, signals) | {name: getattr(d, name) for name in own}
+    found |= {
+        "move_stages": np.array(d.move_stages),
+        "terminal": d.terminal,
+        "estimator": "state" if d.measures_state else "kalman",
+        "weights": mpc.weights._asdict(),
+        "default_y": tracking.trims_of(d)[0],
+        "largest_y": largest_y,
+        "largest_signals": np.concatenate(list(tracking.largest_of_signals(d).values())),
+    }
+    if (scheduler := tracking.scheduler_of(mpc)) is not None:
+        found["schedule"] = scheduler._asdict()
+    return found | ({"matlab_mpc": toolbox_settings(d, mpc)} if len(d.points) == 1 else {})
+
+
+def _tracking_points(d: TrackingDefinition, mpc: tracking.TrackingMPC) -> Variables:
+    def at(point: TrackingDefinition) -> Variables:
+        ym_trim, u_trim, d_trim, r_trim = tracking.trims_of(point)
+        return {
+            **point.augmented_model._asdict(),
+            "Cm": point.measured_model.C,
+            "Dm": point.measured_model.Dd,
+            "at_rest": estimate_at_rest(point),
+            "u_trim": u_trim,
+            "y_trim": point.trim.y,
+            "ym_trim": ym_trim,
+            "r_trim": r_trim,
+            "d_trim": d_trim,
+            "signal_trim": point.signal_trim,
+        }
+
+    gains = mpc.filter_gain if len(d.points) > 1 else mpc.filter_gain[None]
+    stacked = jax.tree.map(lambda *each: np.stack(each), *map(at, d.at_each_point()))
+    return stacked | {"L": gains, "first_prediction": tracking.first_prediction_of(mpc)}
+
+
+def _pid(d: PIDDefinition, pid: Any) -> Variables:
+    known = {each.key: SignalReader(True).known(d, each, None) for each in d.known}
+    signals = {"reference": d.trim.y[d.tracked_outputs]} | known
+    largest = plausible_size(d.trim.y, d.y_scale)
+    of_bounds = np.full(sum(map(len, known.values())), NO_BOUND)
+    return _with_set_points(d, signals) | {
+        **pid.gains._asdict(),
+        "derivative_filter": d.derivative_filter,
+        "loop_measurement": np.array([d.measured_outputs.index(each) for each in d.outputs]),
+        "loop_reference": np.searchsorted(d.tracked_outputs, d.outputs),
+        "loop_input": np.array(d.inputs),
         "u_trim": d.trim.u,
         "y_trim": d.trim.y,
-        "ym_trim": d.trim.y[seen],
-        "r_trim": d.trim.y[d.tracked_outputs],
-        "d_trim": d.trim.d[d.measured_disturbances],
-        "measured": np.isin(np.arange(len(output)), seen).astype(float),
-        "tracked": np.isin(np.arange(len(output)), d.tracked_outputs).astype(float),
-        "reference_stages": d.reference_stages,
-        **{name: getattr(d, name) for name in (*own, "u_scale", "y_scale")},
-        "weights": mpc.weights._asdict(),
-        "matlab_mpc": {
-            "Ts": d.dt,
-            "PredictionHorizon": d.horizon,
-            "ControlHorizon": d.control_horizon,
-            "OutputVariables": np.sqrt(output),
-            "ManipulatedVariablesRate": np.sqrt(mpc.weights.move),
-            "ManipulatedVariables": np.sqrt(mpc.weights.input),
-            "ECR": d.slack_weight,
-            "OutputScaleFactor": d.y_scale,
-            "InputScaleFactor": d.u_scale,
-            "OutputMinByStage": np.where(is_dead, -np.inf, d.y_min),
-            "OutputMaxByStage": np.where(is_dead, np.inf, d.y_max),
-            "EstimatorM": mpc.filter_gain,
-            "EstimatorL": d.augmented_model.A @ mpc.filter_gain,
-            "Note": _NOT_RUN,
-        },
+        "ym_trim": d.trim.y[d.measured_outputs],
+        "first_integral": pid.first_state.integral,
+        "first_y": pid.first_state.last_y,
+        "largest_y": largest[d.measured_outputs],
+        "largest_signals": np.concatenate([largest[d.tracked_outputs], of_bounds]),
     }

@@ -1,31 +1,89 @@
-"""A tuned MPC, whole, in files that other tools read."""
+"""A tuned controller, whole, in files that other tools read."""
 
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from jaxtune.choices import PRECISIONS
+from jaxtune.digests import controller_hash
 from jaxtune.display import presenter
-from jaxtune.errors import InputError
-from jaxtune.export.files import FORMATS, encoded
+from jaxtune.errors import InputError, one_of
+from jaxtune.export import c_code
+from jaxtune.export.description import Description
+from jaxtune.export.files import data_file
+from jaxtune.export.matlab_function import check_matlab_name, matlab_function
+from jaxtune.mpc.c_trials import recorded_steps, trial_notes
+from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem, arguments_of, form_of
+from jaxtune.mpc.export_header import header_lines, section, table_signals
 from jaxtune.mpc.exported import variables
-from jaxtune.mpc.problem import MPCProblem
 from jaxtune.output import write_atomically
+from jaxtune.problem import full_controller, origin_of
+
+FORMATS = (".c", ".m", ".mat", ".npz", ".json")
 
 
 def export(
-    problem: MPCProblem, weights: Any, path: str | PathLike, certificate: Any = None
+    problem: ClosedLoopProblem,
+    weights: Any,
+    path: str | PathLike,
+    certificate: Any = None,
+    *,
+    precision: str = "float64",
 ) -> None:
     """Write the whole controller: model, bounds, weights, filter and the QP's matrices.
 
-    They are those of `problem` with `weights`, and the statement of the `certificate` goes with
-    them. The ending of `path` chooses `.mat`, `.npz`, `.json`, or a `.m` function that runs it.
-    A regulator's modes run along the first axis, or in `.mat` along cell arrays: `Q{1}` is mode 0.
+    They are those of `problem` with `weights`. The statement of the `certificate` goes with them.
+    Give the run in its place, and its verdict does too.
+
+    The ending of `path` chooses `.mat`, `.npz` or `.json`; a `.m` function; or `.c`, which also
+    writes a header and a test beside it. The C code's `precision` is "float64" or "float32".
+    Modes run along the first axis, or in `.mat` along cell arrays: `Q{1}` is mode 0.
     """
-    path = Path(path)
-    if path.suffix.lower() not in FORMATS:
+    write_export(problem, weights, Path(path), certificate, precision)
+
+
+def write_export(
+    problem: ClosedLoopProblem, weights: Any, path: Path, evidence: Any, precision: str
+) -> tuple[list[Path], list[str]]:
+    """Returns the files, and what was found by running the C code."""
+    if not isinstance(problem, ClosedLoopProblem):
+        raise InputError(
+            "problem must be an MPCProblem or a PIDProblem, as no other has a controller to export."
+        )
+    if (kind := path.suffix.lower()) not in FORMATS:
         raise InputError(f"The export file {path} must end in one of: {', '.join(FORMATS)}.")
-    shared, by_mode = variables(problem, weights)
-    shared["certificate"] = (
-        "Not certified." if certificate is None else presenter().statement(certificate)
-    )
-    write_atomically(path, encoded(path, shared, by_mode))
+    if one_of("precision", precision, PRECISIONS) != "float64" and kind != ".c":
+        raise InputError(f"precision is {precision}, but only C code has a choice. Leave it out.")
+    if kind in (".c", ".m"):
+        (c_code.check_name if kind == ".c" else check_matlab_name)(path.stem)
+    running = problem.controller(weights, strict=False)
+    description, notes = describe(problem, weights, running, evidence), []
+    if kind == ".c":
+        certificate = getattr(evidence, "certificate", evidence)
+        notes = trial_notes(problem, description, certificate, precision)
+        header = description.header + section("Measured on this code", notes) * bool(notes)
+        steps = recorded_steps(problem, running)
+        texts = c_code.sources(path.stem, description._replace(header=header), precision)
+        texts[f"{path.stem}_test.c"] = c_code.test_program(path.stem, description, precision, steps)
+        files = {path.with_name(name): text.encode() for name, text in texts.items()}
+    elif kind == ".m":
+        files = {path: matlab_function(path.stem, description).encode()}
+    else:
+        files = {path: data_file(kind, description)}
+    for each, content in files.items():
+        write_atomically(each, content)
+    return list(files), notes
+
+
+def describe(problem: ClosedLoopProblem, weights: Any, running: Any, evidence: Any) -> Description:
+    form, weights = form_of(problem), full_controller(problem, weights)
+    shared, by_mode = variables(form, running)
+    shared |= {
+        "name": problem.name,
+        "form": (kind := arguments_of(problem).form),
+        "hash": controller_hash(origin_of(problem)["description"], weights),
+        "certificate": "Not certified." if evidence is None else presenter().statement(evidence),
+    }
+    has_modes = kind == "regulator" or any(len(each) > 1 for each in by_mode.values())
+    header = header_lines(form, shared, weights)
+    return Description(shared, by_mode, has_modes, header, table_signals(form.definition))

@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxtune.digests import controller_hash
 from jaxtune.display import Line, as_html
 from jaxtune.engine.runner import Runner
 from jaxtune.output import write_atomically
@@ -22,7 +23,7 @@ from jaxtune.report.style import styled
 from jaxtune.results.certificate import Certificate
 from jaxtune.results.optimum import Optimum
 from jaxtune.results.responses import responses_of
-from jaxtune.results.result import Result
+from jaxtune.results.result import Result, final_controller
 from jaxtune.tuning.comparison import beside_baseline
 
 _AFTER_PLOTS = ("Search", "Guarantee", "No guarantee", "Copula check", "Copula ALERT")
@@ -58,6 +59,7 @@ def write_html(
         search=_search(run),
         problem=as_html(_problem_lines(run)),
         needs_problem="mpc" in run.provenance["description"] and not responses and not run.problem,
+        hash=_hash(run),
         versions=run.provenance["versions"],
     )
     write_atomically(Path(path), page.encode(errors="replace"))
@@ -96,6 +98,15 @@ def _picture(title: str, caption: str, ax: Axes) -> _Picture:
     figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
     plt.close(figure)
     return _Picture(title, caption, base64.b64encode(buffer.getvalue()).decode())
+
+
+def _hash(run: Result | Optimum) -> str | None:
+    """That of the controller which `jaxtune export` writes."""
+    description = (run.provenance if run.problem is None else origin_of(run.problem))["description"]
+    controller = final_controller(run)
+    if "mpc" not in description or not isinstance(controller, tuple):
+        return None
+    return controller_hash(description, controller)
 
 
 def _layout(run: Any) -> dict[str, Any]:

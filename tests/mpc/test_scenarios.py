@@ -11,9 +11,9 @@ import jaxtune as jt
 from jaxtune.cli import main
 from jaxtune.cli.sources import open_run
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.mpc import MPCProblem
 from jaxtune.mpc.closed_loop_problem import form_of
+from jaxtune.streams import Stream
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
 from jaxtune.loading import from_description
 from jaxtune.mpc.closed_loop_problem import form_of
 from jaxtune.problem import origin_of
 from jaxtune.simulation import reference as reference_driver
+from jaxtune.streams import Stream
 from tests.mpc import reference as regulator_reference
 from tests.mpc.cases import cart
 from tests.options.cases import ALONE, TOGETHER, case

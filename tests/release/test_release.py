@@ -1,6 +1,7 @@
 """What each release offered, which every later release must still offer."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -133,5 +134,7 @@ def test_an_export_keeps_its_variables_with_their_shapes_and_values(name):
     now = json.loads(json.dumps(record.export_variables(cases.EXPORTED[name]())))
     for kind in ("npz", "mat"):
         assert {key: now[kind].get(key) for key in then[kind]} == then[kind]
-    assert now["m"] == then["m"]
+    # A MATLAB function may gain results and arguments, after those that it had.
+    pairs = (re.findall(r"[\[(](.*?)[\])]", each["m"]) for each in (now, then))
+    assert all(new.startswith(old) for new, old in zip(*pairs, strict=True))
     assert_holds(now["json"], then["json"], name)

@@ -1,7 +1,5 @@
 import json
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -11,12 +9,12 @@ from scipy.linalg import block_diag
 
 import jaxtune as jt
 from experiments.common import ROOT
+from tests.export.tools import needs, octave
 from tests.mpc.cases import cart
 from tests.mpc.reference import solve_qp
 from tests.tracking.cases import WEIGHTS, tracking
 
 pytestmark = pytest.mark.usefixtures("x64")
-needs_octave = pytest.mark.skipif(shutil.which("octave-cli") is None, reason="Octave is absent")
 
 
 def regulator():
@@ -49,14 +47,6 @@ def follower():
     run = problem.simulate(problem.plant(), WEIGHTS)
     assert run.constrained.any()
     return problem, WEIGHTS, run
-
-
-def octave(script, folder):
-    done = subprocess.run(
-        ["octave-cli", "--eval", script], cwd=folder, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return np.array(done.stdout.split(), float)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +82,7 @@ def test_numpy_and_daqp_run_the_tracking_mpc_from_its_export(documented, tmp_pat
         x = c["A"] @ x + c["B"] @ (u - c["u_trim"]) + c["Bd"] @ (d - c["d_trim"])
 
 
-@needs_octave
+@needs("octave-cli")
 @pytest.mark.parametrize(
     ("case", "step"),
     [
