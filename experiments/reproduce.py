@@ -22,6 +22,8 @@ EXPERIMENTS = (
     "optimised_examples",
     "unseen_tests",
     "optimisers",
+    "designs",
+    "exported_code",
 )
 
 

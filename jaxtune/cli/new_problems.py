@@ -10,7 +10,7 @@ from jaxtune.cli.execution import running
 from jaxtune.cli.printing import show
 from jaxtune.cli.sources import load_problem
 from jaxtune.errors import InputError, nearest
-from jaxtune.examples.starters import starter
+from jaxtune.examples.starters import data_files, starter
 from jaxtune.output import write_atomically
 from jaxtune.results.causes import WEAK_RHO
 from jaxtune.results.settings import DEFAULT_RISK
@@ -73,6 +73,14 @@ def init(example: str, file: Path | None) -> None:
         raise InputError(f"The example {example} is a {suffix} file. Give FILE that ending.")
     if file.exists():
         raise InputError(f"{file} exists already. Name another: jaxtune init {example} FILE")
-    write_atomically(file, text.encode())
+    tables = {file.with_name(each.name): each.read_bytes() for each in data_files(text)}
+    for path, content in tables.items():
+        if path.exists() and path.read_bytes() != content:
+            raise InputError(
+                f"{path} exists already, and the example needs it. Use another folder."
+            )
+    for path, content in ({file: text.encode()} | tables).items():
+        write_atomically(path, content)
     source = f"{file}:{example}" if suffix == ".py" else file
-    click.echo(f"Wrote {file}. Edit it, then run: jaxtune optimise {source}")
+    written = " and ".join(map(str, [file, *tables]))
+    click.echo(f"Wrote {written}. Edit it, then run: jaxtune optimise {source}")

@@ -1,11 +1,14 @@
-"""The ready MPC problems."""
+"""The ready MPC and PID problems."""
 
 from pathlib import Path
 
 import numpy as np
 
 from jaxtune.examples import air_path, drive_cycle
+from jaxtune.files.toml import read_toml
 from jaxtune.mpc import MPCProblem, load
+from jaxtune.mpc.problem_file import problem_of_file
+from jaxtune.pid import PIDProblem
 from jaxtune.plants.discretisation import discretised
 
 FOLDER = Path(__file__).parent
@@ -98,3 +101,53 @@ def four_tanks() -> MPCProblem:
 def servomotor() -> MPCProblem:
     """`servo` with a large step and a small one, a load and noise, and a margin."""
     return load(FOLDER / "servomotor.toml")
+
+
+def engine() -> MPCProblem:
+    """The paper's application as it would be deployed: a scheduled MPC on a nonlinear engine."""
+    return load(FOLDER / "engine.toml")
+
+
+def cartpole() -> MPCProblem:
+    """pyMPC's cart and pole: state feedback with set-points, on an unstable nonlinear plant."""
+    return load(FOLDER / "cartpole.toml")
+
+
+def crazyflie() -> MPCProblem:
+    """TinyMPC's quadcopter: a regulator with twelve states."""
+    return load(FOLDER / "crazyflie.toml")
+
+
+def cruise_control() -> MPCProblem:
+    """Adaptive cruise control: a soft bound takes over from the set-point."""
+    return load(FOLDER / "cruise_control.toml")
+
+
+def fractionator() -> MPCProblem:
+    """The Shell fractionator: a spare input with a target, and outputs in zones."""
+    return load(FOLDER / "fractionator.toml")
+
+
+def heat_pump() -> MPCProblem:
+    """A house with a heat pump: prices, moving bounds and a forecast, with no set-point."""
+    return load(FOLDER / "heat_pump.toml")
+
+
+def lane_keeping() -> MPCProblem:
+    """Lane keeping: a disturbance that is known ahead."""
+    return load(FOLDER / "lane_keeping.toml")
+
+
+def scheduled_reactor() -> MPCProblem:
+    """A reactor that crosses its unstable range under a gain-scheduled MPC."""
+    return load(FOLDER / "scheduled_reactor.toml")
+
+
+def stirred_tank() -> MPCProblem:
+    """The reactor of Rawlings, Mayne and Diehl: integrators, steady targets and a terminal cost."""
+    return load(FOLDER / "stirred_tank.toml")
+
+
+def oven_pid() -> PIDProblem:
+    """An oven under PID control, whose plant has a lag that the model leaves out."""
+    return problem_of_file(PIDProblem, path := FOLDER / "oven_pid.toml", read_toml(path), {})

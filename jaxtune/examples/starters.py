@@ -47,13 +47,14 @@ _COMMENTS = {
     "risk": "the accepted chance that it does not",
 }
 _LINE_WIDTH = 90
+_WRITTEN_OUT = ("afti16", "airpath")  # with every key of the regulator, and the comments above
 
 
 def starter(example: Callable[[], Any]) -> tuple[str, str]:
     """The file's suffix and its text."""
+    if (file := FOLDER / f"{example.__name__}.toml").exists() and file.stem not in _WRITTEN_OUT:
+        return ".toml", file.read_text(encoding="utf-8")
     problem = example()
-    if getattr(problem, "form", None) == "tracking" or example.__name__ == "aircraft":
-        return ".toml", (FOLDER / f"{example.__name__}.toml").read_text(encoding="utf-8")
     if not isinstance(problem, MPCProblem):
         source = Path(inspect.getfile(example)).read_text(encoding="utf-8")
         return ".py", source.replace("from jaxtune.problem import", "from jaxtune import")
@@ -73,6 +74,11 @@ def starter(example: Callable[[], Any]) -> tuple[str, str]:
             else:
                 lines.append(f"{key} = {_toml(_shortest(key, values[key]))}")
     return ".toml", "\n".join(lines) + "\n"
+
+
+def data_files(text: str) -> list[Path]:
+    """Those that a starter's `text` refers to, and that must stand beside it."""
+    return [file for file in sorted(FOLDER.glob("*.csv")) if f'"{file.name}"' in text]
 
 
 def _shortest(key: str, value: Any) -> Any:

@@ -11,7 +11,7 @@ from scipy.linalg import solve_discrete_are
 import jaxtune as jt
 from jaxtune.cli import main
 from jaxtune.engine.runner import Runner
-from jaxtune.engine.samples import Stream
+from jaxtune.streams import Stream
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +94,7 @@ def test_bad_input_gives_status_2_and_one_message(jaxtune, command, message):
     assert "Traceback" not in err
 
 
-@pytest.mark.parametrize("name", ["afti16", "diesel", "column", "servo", "tanks"])
+@pytest.mark.parametrize("name", ["afti16", "diesel", "column", "servo", "tanks", "engine"])
 def test_init_writes_the_example_whole_and_never_overwrites(jaxtune, name):
     jaxtune(f"init {name}")
     written, example = jt.mpc.load(f"{name}.toml"), getattr(jt.examples, name)()
