@@ -151,6 +151,17 @@ class Kernel(eqx.Module):
         """From those of each scenario, along the first axis. It also takes NumPy arrays."""
         return Outcome(*(each[0] for each in outcomes))
 
+    def with_room(self) -> "Kernel":
+        """With spare measures, so that its code serves a problem whose specifications are edited.
+
+        It has no gradient, and leaves the specifications on the linear loop to the caller.
+        """
+        return self
+
+    def without_room(self, outcomes: Outcome) -> Outcome:
+        """From those that `with_room` gave, in NumPy."""
+        return outcomes
+
     @property
     def linear_loop(self) -> "LinearLoop | None":
         return None

@@ -26,10 +26,13 @@ from jaxtune.streams import CONTROLLER, PLANT, stream_words
 
 _compiling = threading.Lock(), threading.Lock()  # costs, and gradients
 _compiling_linear_loop = threading.Lock()
-_frozen = for_each_kernel(lambda kernel, *place: frozen(kernel))
+_frozen = for_each_kernel(
+    lambda kernel, room, *place: frozen(kernel.with_room() if room else kernel)
+)
 # Equinox takes a module apart each time that one of its methods is looked up.
 _linear_loop = for_each_kernel(lambda kernel: kernel.linear_loop)
 _over_scenarios = for_each_kernel(lambda kernel: kernel.over_scenarios)
+_without_room = for_each_kernel(lambda kernel: kernel.without_room)
 _ready = for_each_kernel(lambda *code: threading.Event())
 
 
@@ -42,11 +45,10 @@ class JaxSimulator(Simulator):
     lockstep: bool
     precision: str
 
-    def kernel(self) -> Frozen:
-        """For the precision and the device that are current."""
-        return _frozen(
-            self.code.kernel, jax.dtypes.canonicalize_dtype(float), jax.default_device.value
-        )
+    def kernel(self, with_room: bool = True) -> Frozen:
+        """For the precision and the device that are current. See `Kernel.with_room`."""
+        place = jax.dtypes.canonicalize_dtype(float), jax.default_device.value
+        return _frozen(self.code.kernel, with_room, *place)
 
     def draw(self, task: Task, part: int, index: int) -> Any:
         return self.draws(task, part, index, 1)[0]
@@ -122,16 +124,20 @@ class JaxSimulator(Simulator):
     def _arguments(self, pairs: Pairs, count: int) -> tuple:
         """Draws are float64 in either precision, so that both simulate the same samples."""
         plants, controllers = padded(in_precision(pairs, self.precision), self.chunk, self.lockstep)
-        return self.kernel(), plants, controllers, np.array(count, np.int32)
+        return plants, controllers, np.array(count, np.int32)
 
     def _gradients(self, pairs: Pairs, count: int) -> tuple:
         with jax.enable_x64(self.precision == "float64"):
-            return compiled.gradients(*self._arguments(pairs, count), lockstep=self.lockstep)
+            given = self.kernel(with_room=False), *self._arguments(pairs, count)
+            return compiled.gradients(*given, lockstep=self.lockstep)
 
     def _simulated(self, requests: list[SampleRequest], pairs: Pairs, count: int) -> list[tuple]:
         with jax.enable_x64(self.precision == "float64"):
-            given = self._arguments(pairs, count)
-            changes = changes_in(given[2], count, self.chunk)
+            plants, controllers, size = self._arguments(pairs, count)
+            changes = changes_in(controllers, count, self.chunk)
+            if self.lockstep and not (requests[0].nominal or changes[1:].any()):
+                controllers = jax.tree.map(lambda each: each[:1], controllers)
+            given = self.kernel(), plants, controllers, size
             flags = map(self.code.kernel.request_argument, requests)
             return [compiled.simulate(*given, f, changes, lockstep=self.lockstep) for f in flags]
 
@@ -145,7 +151,8 @@ class JaxSimulator(Simulator):
         nominal, actual = jax.tree.map(
             lambda *a: np.array([np.asarray(b)[:count] for b in a]), *each
         )
-        return _over_scenarios(kernel)(nominal), _over_scenarios(kernel)(actual)
+        combined, trimmed = _over_scenarios(kernel), _without_room(kernel)
+        return trimmed(combined(nominal)), trimmed(combined(actual))
 
     def _samples(self, task: Task, pairs: Pairs, start: int, count: int) -> Samples:
         loop, asked = _linear_loop(self.code.kernel), task.loop

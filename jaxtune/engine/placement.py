@@ -17,6 +17,7 @@ MOST_CHUNK = 2**20
 LARGEST_CPU_CHUNK = 256
 # The search may stop at any sample, and what is then in flight is wasted.
 LARGEST_CPU_SPAN_OF_SEARCH = 64
+FEW_LOOPS = 64
 _LARGEST_LOCKSTEP_CHUNK = 4096
 # The share of a device's memory that a chunk may plan to fill.
 _MEMORY_SHARE = 0.25

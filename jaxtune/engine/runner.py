@@ -112,6 +112,13 @@ class Runner:
         def along(route: _Route, start: int, stop: int) -> Generator[Chunk]:
             size, workers = route.simulator.chunk, route.dispatcher.workers
             if certain:
+                # NumPy's work on a few small loops holds Python's lock, so threads only slow it.
+                if (
+                    task.loop.without_costs
+                    and not self._simulates_for_loops
+                    and stop - start <= placement.FEW_LOOPS
+                ):
+                    workers = 1
                 todo = placement.even_spans(start, stop, size, workers)
             else:
                 small = self._chunk is None and size <= placement.LARGEST_CPU_CHUNK
@@ -134,6 +141,11 @@ class Runner:
         )
         ways = partial(along, cpu), partial(along, other)
         return choice.fastest(*ways, lanes, _pace(code.kernel, *kind), start, stop, certain)
+
+    @cached_property
+    def _simulates_for_loops(self) -> bool:
+        loop = linear_loop_of(self.problem)
+        return loop is not None and loop.needs_ends
 
     @property
     def _traced(self) -> JaxSimulator:
@@ -227,7 +239,9 @@ class Runner:
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(kernel, *arguments)`, compiled, in float64."""
         with self._traced.on_device():
-            return jax.device_get(compiled.applied(self._traced.kernel(), function, *arguments))
+            return jax.device_get(
+                compiled.applied(self._traced.kernel(with_room=False), function, *arguments)
+            )
 
     def plants(self, seed: int, stream: Stream, start: int, count: int) -> PyTree:
         """Stacked and packed plants of a traceable problem."""

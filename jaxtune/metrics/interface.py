@@ -3,7 +3,8 @@
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtune.linalg import Data
 
@@ -19,23 +20,45 @@ class Trace(NamedTuple):
 
 
 class Window(NamedTuple):
-    """One signal of one run, over some of its steps."""
+    """One signal of one run, from step `first` up to `stop`.
 
-    trace: Trace
-    bounds: tuple[Float[Data, "1_or_steps k"], Float[Data, "1_or_steps k"]]  # over those steps
-    signal: int
-    steps: slice
+    Those two are data, so that moving a window compiles nothing. The arrays therefore cover every
+    step, and a measure looks only `inside`.
+    """
+
+    values: Float[Array, " steps"]  # zero outside
+    reference: Float[Array, " steps"]
+    lower: Float[Array, " steps"]
+    upper: Float[Array, " steps"]
+    before: Float[Array, ""]  # the value a step before the window
+    reference_before: Float[Array, ""]
+    first: Int[Data, ""]
+    stop: Int[Data, ""]
     dt: Float[Data, ""]
     limit: Float[Data, ""]  # the specification's
-    band: float  # that the error settles into, as a share of the step
+    band: Float[Data, ""]  # that the error settles into, as a share of the step
 
     @property
-    def values(self) -> Float[Array, " steps"]:
-        return self.trace.values[self.steps, self.signal]
+    def steps(self) -> Int[Array, " steps"]:
+        return jnp.arange(len(self.values))
+
+    @property
+    def inside(self) -> Bool[Array, " steps"]:
+        return (self.steps >= self.first) & (self.steps < self.stop)
 
     @property
     def error(self) -> Float[Array, " steps"]:
-        return self.values - self.trace.reference[self.steps, self.signal]
+        """Zero outside."""
+        return jnp.where(self.inside, self.values - self.reference, 0)
+
+    def mean(self, of: Float[Array, " steps"]) -> Float[Array, ""]:
+        """Of something that is zero outside."""
+        return jnp.sum(of) / (self.stop - self.first)
+
+    def changes(self, of: Float[Array, " steps"], before: Float[Array, ""]) -> Array:
+        """From each step to the next, and zero outside."""
+        earlier = jnp.where(self.steps == self.first, before, jnp.roll(of, 1))
+        return jnp.where(self.inside, of - earlier, 0)
 
 
 class Metric(eqx.Module):

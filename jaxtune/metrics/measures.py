@@ -29,7 +29,7 @@ class RmsError(Metric):
     needs_reference: ClassVar[bool] = True
 
     def __call__(self, window: Window) -> Array:
-        square = jnp.mean(window.error**2)
+        square = window.mean(window.error**2)
         return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
@@ -46,7 +46,7 @@ class Mean(Metric):
     """Of the signal itself, with its sign."""
 
     def __call__(self, window: Window) -> Array:
-        return jnp.mean(window.values)
+        return window.mean(window.values)
 
 
 class Peak(Metric):
@@ -60,14 +60,16 @@ class Travel(Metric):
     """`sum |y[k] - y[k-1]|`."""
 
     def __call__(self, window: Window) -> Array:
-        trace, first = window.trace, window.steps.start
-        before = trace.values[first - 1] if first else trace.before
-        return jnp.sum(jnp.abs(jnp.diff(window.values, prepend=before[window.signal])))
+        return jnp.sum(jnp.abs(window.changes(window.values, window.before)))
 
 
 class Violation(Metric):
+    """`max(lower - y, y - upper)`, or 0."""
+
     def __call__(self, window: Window) -> Array:
-        return violations_of(window.trace.values[window.steps], *window.bounds)[window.signal]
+        excess = jnp.maximum(window.lower - window.values, window.values - window.upper)
+        furthest = jnp.max(jnp.where(window.inside, excess, 0))
+        return _beyond_rounding(furthest, jnp.max(jnp.abs(window.values)))
 
 
 def violations_of(
@@ -77,8 +79,11 @@ def violations_of(
 ) -> Float[Array, " k"]:
     """`max(lower - y, y - upper)` over the steps, or 0 where that is only rounding."""
     excess = column_maxima(jnp.maximum(lower - values, values - upper))
-    rounding = _ROUNDING[jnp.finfo(values.dtype).bits] * column_maxima(jnp.abs(values))
-    return jnp.where(excess <= rounding, 0, excess)
+    return _beyond_rounding(excess, column_maxima(jnp.abs(values)))
+
+
+def _beyond_rounding(excess: Array, peak: Array) -> Array:
+    return jnp.where(excess <= _ROUNDING[jnp.finfo(excess.dtype).bits] * peak, 0, excess)
 
 
 # By their names in a problem file.

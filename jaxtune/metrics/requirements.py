@@ -4,6 +4,7 @@ The measures are each specification's value, and then each watched signal's viol
 part does not give is `-inf` there, so that parts combine by their maximum.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,26 +13,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtune.linalg import Data
-from jaxtune.metrics.interface import Trace, Window
+from jaxtune.metrics.interface import Trace
 from jaxtune.metrics.margins import MINIMUMS, LoopGains, margins_of
-from jaxtune.metrics.measures import METRICS, violations_of
+from jaxtune.metrics.measures import violations_of
+from jaxtune.metrics.specification_table import OVERSHOOT, ResponseSpecification, SpecificationTable
 from jaxtune.problem import Outcome
 
 # The ratio of a stable loop is at most this. An unstable one's is this times its spectral radius.
 UNSTABLE_RATIO = 1e6
-
-
-class ResponseSpecification(NamedTuple):
-    """A specification in one scenario."""
-
-    place: int  # among the measures
-    measure: str
-    kind: str
-    signal: int
-    scenario: int
-    first: int  # the window's first step, and the one past its last
-    stop: int
-    band: float = 0.0
+MOST_SPECIFICATIONS = 200
+# Each simulation returns a number for every place, so the usual problem gets fewer.
+_ROOMS = 0, 32, MOST_SPECIFICATIONS
 
 
 class LoopSpecification(NamedTuple):
@@ -45,31 +37,45 @@ class Requirements(eqx.Module):
     limits: Float[Data, " specifications"]
     bounds: dict[str, tuple[Float[Data, "modes k"], Float[Data, "modes k"]]]
     dt: Float[Data, ""]
-    on_responses: tuple[ResponseSpecification, ...] = eqx.field(static=True)
+    table: SpecificationTable
     on_loop: tuple[LoopSpecification, ...] = eqx.field(static=True)
     watched: tuple[tuple[str, int], ...] = eqx.field(static=True)  # signals with soft bounds
-    # Where the summary's overshoot is measured, whether or not a specification limits it.
-    set_point_steps: tuple[ResponseSpecification, ...] = eqx.field(static=True, default=())
 
     @property
     def count(self) -> int:
         return len(self.limits) + len(self.watched)
 
-    def measured(
-        self, traces: dict[str, Trace], modes: Data, scenario: int
-    ) -> Float[Array, " measures"]:
-        found = [jnp.full(1, -jnp.inf, float)] * len(self.limits)
-        for spec in (each for each in self.on_responses if each.scenario == scenario):
-            found[spec.place] = self._value(spec, traces, modes, self.limits[spec.place])[None]
+    @property
+    def on_responses(self) -> list[ResponseSpecification]:
+        listed = (each for each in self.table.listed() if each.place != OVERSHOOT)
+        return sorted(listed, key=lambda each: each.place)
+
+    @property
+    def has_overshoot(self) -> bool:
+        """Whether there is a step to measure it at, with or without a specification on it."""
+        return any(each.place == OVERSHOOT for each in self.table.listed())
+
+    def with_room(self) -> "Requirements":
+        """In a shape that few edits change, and without the specifications on the linear loop."""
+        room = next(size for size in _ROOMS if size >= len(self.limits))
+        limits = np.pad(self.limits, (0, room - len(self.limits)), constant_values=1)
+        return replace(self, limits=limits, table=self.table.with_room_for(room), on_loop=())
+
+    def without_room(
+        self, measures: Float[np.ndarray, "... padded"]
+    ) -> Float[np.ndarray, "... count"]:
+        """From the measures that `with_room` gave."""
+        first_watched = measures.shape[-1] - len(self.watched)
+        return np.concatenate(
+            [measures[..., : len(self.limits)], measures[..., first_watched:]], -1
+        )
+
+    def violations(self, traces: dict[str, Trace], modes: Data) -> Float[Array, " watched"]:
+        found = []
         for kind in dict.fromkeys(kind for kind, _ in self.watched):
             furthest = violations_of(traces[kind].values, *self.bounds_of(kind, traces, modes))
             found += [furthest[index][None] for each, index in self.watched if each == kind]
         return jnp.concatenate([jnp.zeros(0), *found])
-
-    def overshoot(self, traces: dict[str, Trace], modes: Data, scenario: int) -> Float[Array, ""]:
-        steps = (each for each in self.set_point_steps if each.scenario == scenario)
-        found = [self._value(each, traces, modes, jnp.ones(())) for each in steps]
-        return jnp.max(jnp.array([-jnp.inf, *found], float))
 
     def cost(self, measured: Float[Array, " measures"]) -> Float[Array, ""]:
         return jnp.max(measured[: len(self.limits)] / self.limits)
@@ -103,23 +109,13 @@ class Requirements(eqx.Module):
             measures = xp.where(np.arange(self.count) == spec.place, value[..., None], measures)
         return outcome._replace(cost=cost, measures=measures)
 
-    def bounds_of(
-        self, kind: str, traces: dict[str, Trace], modes: Data, steps: slice = slice(None)
-    ) -> tuple[Data, Data]:
-        """At each of the `steps`, or one row if all share them."""
+    def bounds_of(self, kind: str, traces: dict[str, Trace], modes: Data) -> tuple[Data, Data]:
+        """At each step, or one row if all steps share them."""
 
         def at_steps(by_mode: Data, moving: Data | None) -> Data:
             if moving is not None:
-                return moving[steps]
-            return jnp.asarray(by_mode)[modes[steps]] if len(by_mode) > 1 else by_mode
+                return moving
+            return jnp.asarray(by_mode)[modes] if len(by_mode) > 1 else by_mode
 
         lower, upper = map(at_steps, self.bounds[kind], traces[kind].bounds)
         return lower, upper
-
-    def _value(
-        self, spec: ResponseSpecification, traces: dict[str, Trace], modes: Data, limit: Data
-    ) -> Float[Array, ""]:
-        steps = slice(spec.first, spec.stop)
-        bounds = self.bounds_of(spec.kind, traces, modes, steps)
-        window = Window(traces[spec.kind], bounds, spec.signal, steps, self.dt, limit, spec.band)
-        return METRICS[spec.measure](window)

@@ -11,19 +11,23 @@ from jaxtune.errors import InputError, finite_number, nearest, one_of, positive_
 from jaxtune.fields import flag, index_of, without_unit
 from jaxtune.metrics.margins import LOOP_MEASURES, MINIMUMS
 from jaxtune.metrics.measures import METRICS
-from jaxtune.metrics.requirements import LoopSpecification, Requirements, ResponseSpecification
+from jaxtune.metrics.requirements import MOST_SPECIFICATIONS, LoopSpecification, Requirements
+from jaxtune.metrics.specification_table import (
+    KINDS,
+    MOST_OVERSHOOTS,
+    OVERSHOOT,
+    ResponseSpecification,
+    SpecificationTable,
+)
 from jaxtune.problem import Measure
 from jaxtune.scenarios.time_grid import first_step
 
-KINDS = ("output", "input", "state")
-MOST_SPECIFICATIONS = 200
 _KEYS = ("measure", *KINDS, "limit", "name", "start", "end", "scenario", "band", "mandatory")
 _DEFAULT_BAND = 0.02
 _UNITS = {"gain_margin": " (dB)", "phase_margin": " (degrees)"}
 # The summary gives the overshoot of a step that is held for this many samples, and that is this
 # share of the output's largest. Beside a tiny step, any movement would be a huge overshoot.
 _LEAST_HOLD, _LEAST_STEP = 5, 0.1
-_MOST_OVERSHOOTS = 8  # in one scenario
 
 
 class Signals(NamedTuple):
@@ -85,10 +89,11 @@ def define_requirements(
         limits=np.array([measure.limit for measure, _ in found], float),
         bounds={kind: (_shared(each.lower), _shared(each.upper)) for kind, each in signals.items()},
         dt=np.array(outline.dt, float),
-        on_responses=on_responses,
+        table=SpecificationTable.of(
+            on_responses + _set_point_steps(outline.scenarios), len(outline.scenarios)
+        ),
         on_loop=tuple(part for part in parts if isinstance(part, LoopSpecification)),
         watched=tuple(soft),
-        set_point_steps=_set_point_steps(outline.scenarios),
     )
     return requirements, tuple(measures)
 
@@ -121,9 +126,11 @@ def _set_point_steps(scenarios: list[ScenarioOutline]) -> tuple[ResponseSpecific
         stops = np.append(events[1:], scenario.steps)[: len(events)]
         sizes = np.abs(scenario.changes[events]) * ~scenario.is_ramp[events]
         sizes *= (stops - events >= _LEAST_HOLD)[:, None] & (sizes >= _LEAST_STEP * largest)
-        for output in np.flatnonzero(sizes.any(axis=0))[:_MOST_OVERSHOOTS].tolist():
+        for output in np.flatnonzero(sizes.any(axis=0))[:MOST_OVERSHOOTS].tolist():
             window = (int(each[sizes[:, output].argmax()]) for each in (events, stops))
-            found.append(ResponseSpecification(0, "overshoot", "output", output, index, *window))
+            found.append(
+                ResponseSpecification(OVERSHOOT, "overshoot", "output", output, index, *window)
+            )
     return tuple(found)
 
 

@@ -27,34 +27,27 @@ class _OfSteps(Metric):
     needs_step: ClassVar[bool] = True
 
     def __call__(self, window: Window) -> Float[Array, ""]:
-        error, changes = window.error, _changes(window)
-        first_step = jnp.where(jnp.any(changes != 0), changes[0], -error[0])
-        changes = jnp.concatenate([first_step[None], changes[1:]])
+        error, is_first = window.error, window.steps == window.first
+        changes = window.changes(window.reference, window.reference_before)
+        # At the start of a run, the plant need not be at the reference that came before.
+        from_rest = is_first & (changes != 0) & (window.first == 0)
+        changes = jnp.where(from_rest, -error, changes)
+        changes = jnp.where(is_first & ~jnp.any(changes != 0), -error, changes)
 
         def latest(carry: tuple[Array, Array], change: Array) -> tuple[tuple, tuple]:
             step, age = carry
             now = jnp.where(change != 0, change, step), jnp.where(change != 0, 0, age + 1)
             return now, now
 
-        zero = jnp.zeros_like(first_step)
+        zero = jnp.zeros_like(error[0])
         step, age = lax.scan(latest, (zero, zero), changes)[1]
         share = jnp.where(step != 0, error / jnp.where(step != 0, step, 1), 0)
-        found = self.of_response(_Response(share, age, jnp.append(changes[1:] != 0, True)), window)
+        is_last = jnp.roll(changes != 0, -1) | (window.steps == window.stop - 1)
+        found = self.of_response(_Response(share, age, is_last & window.inside), window)
         return jnp.where(step[-1] != 0, found, jnp.max(jnp.abs(error)) * _NO_STEP)
 
     def of_response(self, response: _Response, window: Window) -> Float[Array, ""]:
         raise NotImplementedError
-
-
-def _changes(window: Window) -> Float[Array, " steps"]:
-    trace = window.trace
-    reference = trace.reference[:, window.signal]
-    at_rest = reference[0] if trace.trim is None else trace.trim[window.signal]
-    changes = jnp.diff(reference, prepend=at_rest)[window.steps]
-    if window.steps.start:
-        return changes
-    # The plant need not start at the trim.
-    return jnp.concatenate([jnp.where(changes[:1] != 0, -window.error[:1], 0), changes[1:]])
 
 
 class Overshoot(_OfSteps):

@@ -118,7 +118,7 @@ def layout_of(form: Form) -> dict[str, Any]:
             }
             for each, outline in zip(scenarios, form.outline.scenarios, strict=True)
         ],
-        "has_overshoot": bool(requirements.set_point_steps),
+        "has_overshoot": requirements.has_overshoot,
         "channels": form.outline.channels,
         "cost": _cost_meaning(form),
         "M": getattr(form.kernel, "M", None),

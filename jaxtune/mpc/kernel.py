@@ -1,6 +1,7 @@
 """What the compiled functions see of an MPC problem, whatever its form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,10 +18,12 @@ from jaxtune.controllers.pid.controller import PIDController
 from jaxtune.controllers.regulator.controller import Regulator
 from jaxtune.controllers.tracking.controller import TrackingController
 from jaxtune.controllers.tracking.scheduled import ScheduledController
-from jaxtune.linalg.small import pick_each, put_each, when, zeros_for
+from jaxtune.linalg import Data
+from jaxtune.linalg.small import pick_each, put_each, zeros_for
 from jaxtune.metrics.interface import Trace
 from jaxtune.metrics.margins import Margins, margins_of
 from jaxtune.metrics.requirements import Requirements
+from jaxtune.metrics.specification_table import KINDS, Row, Signal
 from jaxtune.mpc.linear_loop import LoopPoints, MPCLinearLoop
 from jaxtune.plants.interface import PlantInstance
 from jaxtune.plants.sampling import PlantSampler
@@ -94,6 +97,14 @@ class MPCKernel(Kernel):
 
     def over_scenarios(self, outcomes: Outcome) -> Outcome:
         return self.requirements.over_scenarios(outcomes)
+
+    def with_room(self) -> "MPCKernel":
+        return replace(self, requirements=self.requirements.with_room())
+
+    def without_room(self, outcomes: Outcome) -> Outcome:
+        return outcomes._replace(
+            measures=self.requirements.without_room(np.asarray(outcomes.measures))
+        )
 
     @property
     def linear_loop(self) -> MPCLinearLoop | None:
@@ -272,33 +283,58 @@ class MPCKernel(Kernel):
     def scored(
         self, run: Trajectory, scenario: Scenario, index: Any, with_overshoot: Any = False
     ) -> Outcome:
-        score = partial(self._scored_in, run, scenario.disturbances, with_overshoot)
-        return _one_of(index, [partial(score, each) for each in range(len(self.scenarios))])
+        requirements, scenarios = self.requirements, range(len(self.scenarios))
 
-    def _scored_in(self, run: Trajectory, d: Array, with_overshoot: Any, index: int) -> Outcome:
-        scenario, requirements = self.scenarios[index], self.requirements
-        run, modes = jax.tree.map(lambda a: a[: scenario.steps], (run, scenario.schedule.modes))
-        traces = self.traces(run, scenario)
-        measured = requirements.measured(traces, modes, index)
-        if len(requirements.limits):
-            cost = requirements.cost(measured)
+        def signal_of(row: Row) -> Signal:
+            def of_kind(index: int) -> Signal:
+                kinds = [partial(self._signal, run, index, kind, row.signal) for kind in KINDS]
+                return _one_of(row.kind, kinds)
+
+            return _one_of(index, [partial(of_kind, each) for each in scenarios])
+
+        found = requirements.table.measured(
+            signal_of, index, with_overshoot, requirements.limits, requirements.dt
+        )
+        score = partial(self._without_specifications, run, scenario.disturbances)
+        outcome = _one_of(index, [partial(score, each) for each in scenarios])
+        measures = jnp.concatenate([found[:-1], outcome.measures])
+        cost = requirements.cost(measures) if len(requirements.limits) else outcome.cost
+        failed = jnp.isnan(cost) | jnp.isnan(outcome.cost)
+        return outcome._replace(
+            cost=jnp.where(failed, jnp.inf, cost),
+            measures=jnp.where(failed, jnp.inf, measures),
+            overshoot=jnp.where(failed, jnp.inf, found[-1]),
+        )
+
+    def _own_steps(self, run: Trajectory, index: int) -> tuple[Trajectory, Int[Data, " steps"]]:
+        """Without the padding past the scenario's end, and with the mode of each step."""
+        scenario = self.scenarios[index]
+        return jax.tree.map(lambda a: a[: scenario.steps], (run, scenario.schedule.modes))
+
+    def _signal(self, run: Trajectory, index: int, kind: str, signal: Data) -> Signal:
+        run, modes = self._own_steps(run, index)
+        traces = self.traces(run, self.scenarios[index])
+        bounds = self.requirements.bounds_of(kind, traces, modes)
+        return Signal.of(traces[kind], bounds, signal, self.steps)
+
+    def _without_specifications(self, run: Trajectory, d: Array, index: int) -> Outcome:
+        """Its measures are the watched signals' alone. A run that failed costs NaN."""
+        scenario, (run, modes) = self.scenarios[index], self._own_steps(run, index)
+        if len(self.requirements.limits):
+            cost = jnp.zeros(())
         elif self.trajectory_cost is None:
             cost = self.tracking_cost(run, scenario)
         else:
             cost = scalar_cost("trajectory_cost", self.trajectory_cost(run))
-        overshoot = jnp.full((), -jnp.inf, float)
-        if with_overshoot is not False and requirements.set_point_steps:
-            measure = partial(requirements.overshoot, traces, modes, index)
-            overshoot = when(with_overshoot, lambda _: measure(), overshoot)
         unsolved = jnp.any(run.unsolved)
-        failed = unsolved | jnp.isnan(cost) | ~jnp.all(jnp.isfinite(run.x[-1]))
+        failed = unsolved | ~jnp.all(jnp.isfinite(run.x[-1]))
         end = jnp.concatenate([run.x[-1], run.u[-1], d[: scenario.steps][-1]])
         return Outcome(
-            cost=jnp.where(failed, jnp.inf, cost),
+            cost=jnp.where(failed, jnp.nan, cost),
             softened=jnp.sum(run.softened, dtype=jnp.int32),
             unsolved=unsolved.astype(jnp.int32),
-            measures=jnp.where(failed, jnp.inf, measured),
-            overshoot=jnp.where(failed, jnp.inf, overshoot),
+            measures=self.requirements.violations(self.traces(run, scenario), modes),
+            overshoot=jnp.full((), -jnp.inf, float),
             ends=end[None, : self._numbers_of_end],
         )
 
@@ -314,7 +350,7 @@ class MPCKernel(Kernel):
         return Outcome.of_cost(jnp.zeros(()))._replace(measures=measures, ends=ends)
 
 
-def _one_of(index: Any, choices: list[Callable[[], Any]]) -> Any:
+def _one_of(index: Any, choices: Sequence[Callable[[], Any]]) -> Any:
     if len(choices) == 1 or isinstance(index, int):
         return choices[index if len(choices) > 1 else 0]()
     return lax.switch(index, choices)

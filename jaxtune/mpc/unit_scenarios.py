@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtune.metrics.requirements import ResponseSpecification
+from jaxtune.metrics.specification_table import ResponseSpecification
 from jaxtune.metrics.specifications import ScenarioOutline
 from jaxtune.mpc.scenario_arguments import (
     ScenarioLayout,

@@ -7,6 +7,7 @@ import threading
 import jax
 import pytest
 
+import jaxtune as jt
 from jaxtune.engine import progress
 
 COMPILING = "/jax/core/compile/backend_compile_duration"
@@ -75,6 +76,33 @@ def test_a_new_bound_parameter_or_threshold_compiles_nothing(example, changes, j
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert compilations == []
+
+
+@pytest.mark.slow
+def test_editing_the_specifications_compiles_nothing():
+    first = {"measure": "max_error", "output": 0, "start": 25, "limit": 0.05}
+    edits = [
+        [first | {"start": 10, "end": 70, "output": 1, "limit": 2}],
+        [{"measure": "travel", "input": 1, "limit": 1}],
+        [first, {"measure": "settling_time", "output": 0, "end": 80, "limit": 2}],
+        [first, {"measure": "phase_margin", "limit": 90}],
+    ]
+    column, compilations = jt.examples.column(), []
+
+    def certificate(spec):
+        return jt.certify(column.replace(spec=spec), column.baseline, 1, plants=20, progress=False)
+
+    def listen(event, _, **details):
+        compilations.extend([details] * (event == COMPILING))
+
+    costs = [certificate([first]).costs[0]]
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        costs += [certificate(each).costs[0] for each in edits]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert compilations == []
+    assert len(set(costs)) == len(costs)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
-from jaxtune.metrics.interface import Trace, Window
+from jaxtune.metrics.interface import Window
 from jaxtune.metrics.measures import METRICS
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -17,8 +17,7 @@ TIME = DT * np.arange(STEPS)
 
 @jax.jit
 def measures(y, reference, limit=1.0):
-    trace = Trace(y[:, None], reference[:, None], y[:1], jnp.zeros(1))
-    window = Window(trace, None, 0, slice(0, STEPS), DT, limit, 0.02)
+    window = Window(y, reference, None, None, y[0], 0.0, 0, STEPS, DT, limit, 0.02)
     names = "settling_time", "rise_time", "overshoot", "iae", "mean"
     return {name: METRICS[name](window) for name in names}
 
