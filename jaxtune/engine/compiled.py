@@ -1,7 +1,7 @@
 """The compiled functions: draw a chunk, and simulate a chunk. Each has one shape in a run."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,15 @@ from jaxtune.compilation.saved_traces import kept
 from jaxtune.compilation.user_code import version_of_code
 from jaxtune.leaves import Fixed
 from jaxtune.linalg import Data
-from jaxtune.linalg.small import FUSED_UPDATES_COPY, pick, pick_each, put_each, when, zeros_for
+from jaxtune.linalg.small import (
+    FUSED_UPDATES_COPY,
+    modes_in_sequence,
+    pick,
+    pick_each,
+    put_each,
+    when,
+    zeros_for,
+)
 from jaxtune.problem import Kernel, Outcome, SampleRequest
 from jaxtune.streams import CONTROLLER, PLANT, sample_key
 
@@ -30,7 +38,12 @@ class _Compiled:
     """`function` under `jit`, with its device's options. It takes `lockstep` by name."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.refused = kept(function), set[Any]()
+        @wraps(function)
+        def for_its_device(*arguments: Any, lockstep: bool) -> Any:
+            with modes_in_sequence(not lockstep):
+                return function(*arguments, lockstep=lockstep)
+
+        self.function, self.refused = kept(for_its_device), set[Any]()
         self.without = cache(self._without)
 
     def _without(self, *passes: str) -> Any:
@@ -117,8 +130,12 @@ def simulate(
     shapes = jax.eval_shape(prepare, pick_each(controllers, _FIRST))
     memory, size = kernel.blank_memory(shapes, reuse=not lockstep), len(changes)
     if lockstep:
-        lanes = jax.vmap(lambda plant, controller: both(plant, prepare(controller), memory, True))
-        nominal, actual, memory = lanes(plants, controllers)
+        if len(jax.tree.leaves(controllers)[0]) == 1:  # then the lanes share its matrices
+            prepared, axis = prepare(pick_each(controllers, _FIRST)), None
+        else:
+            prepared, axis = jax.vmap(prepare)(controllers), 0
+        lanes = jax.vmap(lambda plant, own: both(plant, own, memory, True), (0, axis))
+        nominal, actual, memory = lanes(plants, prepared)
         return nominal, actual, pick_each(kernel.last_trajectory(memory), count - 1)
     apart = kernel.steps >= _STEPS_WORTH_A_CALL
     places = jnp.arange(size, dtype=jnp.int32)

@@ -38,6 +38,7 @@ _MOST_FOLDS = 32
 FUSED_UPDATES_COPY = jaxlib.__version__ == "0.11.1"
 
 _whole = ContextVar("whole", default=False)
+_in_sequence = ContextVar("in_sequence", default=False)
 
 
 @contextmanager
@@ -48,6 +49,23 @@ def whole_operations() -> Iterator[None]:
         yield
     finally:
         _whole.reset(token)
+
+
+@contextmanager
+def modes_in_sequence(wanted: bool = True) -> Iterator[None]:
+    """Trace `for_each_mode` as a loop, which XLA's CPU back end compiles into one kernel."""
+    token = _in_sequence.set(wanted)
+    try:
+        yield
+    finally:
+        _in_sequence.reset(token)
+
+
+def for_each_mode(function: Callable[[PyTree], PyTree], stacked: PyTree) -> PyTree:
+    """Side by side, so that an accelerator tests each loop inside once for all modes."""
+    if _in_sequence.get() or len(jax.tree.leaves(stacked)[0]) == 1:
+        return lax.map(function, stacked)
+    return jax.vmap(function)(jax.tree.map(jnp.asarray, stacked))
 
 
 def padded_size(size: int) -> int:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxtune.linalg.small import pick
-from jaxtune.qp.active_set import Bounds, rounding_error
+from jaxtune.qp.active_set import Bounds, rounding_error, violations
 from jaxtune.qp.working_set import WorkingSet
 
 RUNNING, SOLVED, INFEASIBLE, STUCK = np.arange(4, dtype=np.int32)
@@ -110,6 +110,34 @@ def one_pass(G: Float[Array, "rows n"], bounds: Bounds, progress: Progress) -> P
         travelled=travelled * blocked,
         status=lax.select(running, found, status),
     )
+
+
+def held_by(
+    G: Float[Array, "rows n"], bounds: Bounds, working: WorkingSet
+) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    """The point that holds another problem's working set, and whether it solves this problem.
+
+    With the working normals as the rows of `N`, and `levels` their bounds here:
+
+        multipliers = inverse inverse' levels     dual feasibility: none is negative
+        point       = N' multipliers              stationarity, however worn the inverse is
+        N point     = levels                      complementarity
+        lower <= G point <= upper                 primal feasibility
+
+    Under `vmap` over the bounds, each line is one matrix product for all lanes.
+    """
+    inverse = jnp.where(working.used[:, None], working.inverse, 0)
+    to_slots = (jnp.arange(len(G))[:, None] == working.row) * working.scale
+    side = jnp.sum(to_slots, axis=1)  # of each row: positive if its lower bound is held
+    held = jnp.where(side > 0, bounds.lower, jnp.where(side < 0, bounds.upper, 0))
+    multipliers = _combined(held, _products(to_slots, _products(inverse, inverse.T)))
+    point = _combined(multipliers, working.normals)
+    tight = bounds._replace(
+        lower=jnp.where(side < 0, held, bounds.lower), upper=jnp.where(side > 0, held, bounds.upper)
+    )
+    error = rounding_error(point)
+    optimal = jnp.all(multipliers >= 0) & jnp.all(violations(tight, _products(G, point)) <= error)
+    return point, optimal & (error <= bounds.accuracy)
 
 
 def _products(matrix: Float[Array, "a n"], vector: Float[Array, " n"]) -> Float[Array, " a"]:

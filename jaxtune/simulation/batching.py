@@ -1,4 +1,4 @@
-"""The fast driver that suits the call: `sequential` alone, and `lockstep` under `vmap`."""
+"""The fast driver that suits the call: `sequential` alone, and a lock step under `vmap`."""
 
 import jax
 from jaxtyping import PyTree
@@ -6,6 +6,8 @@ from jaxtyping import PyTree
 from jaxtune.simulation import lockstep, reference, sequential
 from jaxtune.simulation.closed_loop import Run
 from jaxtune.simulation.mpc_loop import MPCLoop
+from jaxtune.simulation.shared import driver as shared
+from jaxtune.simulation.shared.lanes import Lanes
 
 
 @jax.custom_batching.custom_vmap
@@ -15,9 +17,13 @@ def run(loop: MPCLoop) -> Run:
 
 @run.def_vmap
 def _run_batch(size: int, batched: list[MPCLoop], loop: MPCLoop) -> tuple[Run, PyTree]:
-    leaves, form = jax.tree.flatten(loop)
-    axes = [0 if each else None for each in jax.tree.leaves(batched)]
-    lane = lockstep.run if loop.constraints.uses_active_sets else reference.run
-    lanes = jax.vmap(lambda *own: lane(jax.tree.unflatten(form, own)), tuple(axes), axis_size=size)
-    found = lanes(*leaves)
+    (differs,) = batched
+    lanes = Lanes(loop, tuple(jax.tree.leaves(differs)), size)
+    scenario = differs.scenario.schedule, differs.scenario.length
+    if not loop.constraints.uses_active_sets:
+        found = lanes.map(reference.run)
+    elif any(jax.tree.leaves((differs.controller, differs.prepared, scenario))):
+        found = lanes.map(lockstep.run)
+    else:
+        found = shared.run(lanes)
     return found, jax.tree.map(lambda _: True, found)  # every result has the batch's axis

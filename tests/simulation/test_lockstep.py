@@ -67,3 +67,42 @@ def test_a_step_takes_no_round_trip():
     (costs,), counts = counted(jax.vmap(problem.cost), *pairs)
     assert np.isfinite(costs).all()
     assert counts.round_trips < 200
+
+
+def agreeing_fleet(problem, weights, lanes, tolerance=1e-7):
+    """One controller on many plants, which takes the driver whose lanes share active sets."""
+    plants = jax.vmap(problem.sample_plant)(jax.random.split(jax.random.key(1), lanes))
+    together = jax.device_get(jax.vmap(problem.simulate, (0, None))(plants, weights))
+    for lane in range(lanes):
+        alone = problem.simulate(one(plants, lane), weights)
+        assert together.softened[lane].tolist() == alone.softened.tolist()
+        assert together.constrained[lane].tolist() == alone.constrained.tolist()
+        assert_allclose(together.u[lane], alone.u, atol=tolerance)
+    return together
+
+
+@pytest.mark.slow
+def test_lanes_that_share_a_controller_agree_when_some_must_be_softened():
+    partly_softened = 0
+    for seed in range(1, 12, 2):
+        spec = random_spec(seed, 3, 2, 5, degenerate=True)
+        problem = MPCProblem(**spec | {"x0": spec["x0"] * (1 + seed % 3), "relative": 0.2})
+        runs = agreeing_fleet(problem, problem.sample_controller(jax.random.key(seed)), 72)
+        partly_softened += 0 < runs.softened.any(axis=1).mean() < 1
+    assert partly_softened > 0
+
+
+@pytest.mark.slow
+def test_lanes_that_share_a_scheduled_controller_agree_though_their_modes_differ():
+    problem = jt.examples.scheduled_reactor().replace(slew=3)
+    weights = problem.baseline._replace(drift=100 * problem.baseline.drift)
+    assert agreeing_fleet(problem, weights, 16, 1e-5).constrained.any()
+
+
+@pytest.mark.slow
+def test_a_certificate_of_the_diesel_takes_few_round_trips():
+    problem = jt.examples.diesel()
+    plants = jax.vmap(problem.sample_plant)(jax.random.split(jax.random.key(0), 128))
+    (costs,), counts = counted(jax.vmap(problem.cost, (0, None)), plants, problem.baseline)
+    assert np.isfinite(costs).all()
+    assert counts.round_trips <= 1000

@@ -32,10 +32,13 @@ class DenseLayout(NamedTuple):
         rows = self.dense_rows(parametric, mode, jnp.ones((), bool))
         return DenseRows(rows.T, rows)
 
+    def hard_matrix(self, parametric: ParametricQP, mode: Int[Array, ""]) -> Float[Array, "rows n"]:
+        return pick(parametric.rows, mode)
+
     def dense_rows(
         self, parametric: ParametricQP, mode: Int[Array, ""], soft: Array
     ) -> Float[Array, "rows n"]:
-        hard = pick(parametric.rows, mode)
+        hard = self.hard_matrix(parametric, mode)
         if not self.slacks:
             return hard
         own = np.zeros((self.rows, padded_size(self.slacks)), bool)

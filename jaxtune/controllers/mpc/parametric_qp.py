@@ -69,6 +69,9 @@ class QPLayout(Protocol):
 
     def hard_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> HardRows: ...
     def soft_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> Rows: ...
+    def hard_matrix(
+        self, parametric: ParametricQP, mode: Int[Array, ""]
+    ) -> Float[Array, "rows n"]: ...
     def dense_rows(
         self, parametric: ParametricQP, mode: Int[Array, ""], soft: Bool[Array, ""]
     ) -> Float[Array, "rows n"]: ...  # the soft rows, whose slacks do nothing unless `soft`

@@ -55,19 +55,23 @@ class ToeplitzLayout(NamedTuple):
     def soft_rows(self, parametric: ParametricQP, mode: Int[Array, ""]) -> "SoftRows":
         return SoftRows(ToeplitzRows(self, parametric, mode))
 
-    def dense_rows(
-        self, parametric: ParametricQP, mode: Int[Array, ""], soft: Array
-    ) -> Float[Array, "rows n"]:
+    def hard_matrix(self, parametric: ParametricQP, mode: Int[Array, ""]) -> Float[Array, "rows n"]:
         stage, signal = np.divmod(np.arange(self.rows), self.signals)
         start = (
             np.maximum(self.horizon - 1 - stage, 0) * self.inputs
             + signal * parametric.rows.shape[2]
         )
         places = start[:, None] + np.arange(padded_size(self.variables))
-        hard = (
+        return (
             jnp.take(pick(parametric.rows, mode), places, mode="clip")
             * (stage < self.horizon)[:, None]
         )
+
+    def dense_rows(
+        self, parametric: ParametricQP, mode: Int[Array, ""], soft: Array
+    ) -> Float[Array, "rows n"]:
+        stage, signal = np.divmod(np.arange(self.rows), self.signals)
+        hard = self.hard_matrix(parametric, mode)
         own = (stage * self.state_signals + signal)[:, None] == np.arange(self.slacks)
         return jnp.hstack([hard, own * (soft * pick(parametric.slack_scale, mode))[:, None]])
 

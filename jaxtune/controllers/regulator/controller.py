@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxtune.controllers.mpc.controller import MPC, PreparedMPC
@@ -18,7 +17,7 @@ from jaxtune.errors import InputError
 from jaxtune.estimators.state_feedback import StateFeedback
 from jaxtune.linalg import Data
 from jaxtune.linalg.riccati import stabilising_solution, symmetric
-from jaxtune.linalg.small import inverse_cholesky, matmul
+from jaxtune.linalg.small import for_each_mode, inverse_cholesky, matmul
 from jaxtune.plants.records import Plant
 
 # Refinement may stretch or shrink each axis of a weight's factor by at most e to this power.
@@ -50,11 +49,13 @@ class Regulator(MPC):
             by_model = [*self.model, Q, R, terminal]
         else:
             assert isinstance(layout, condensing.ToeplitzLayout)
-            terminal = lax.map(lambda each: stabilising_solution(*each), (*self.model, *weights))
+            terminal = for_each_mode(
+                lambda each: stabilising_solution(*each), (*self.model, *weights)
+            )
             condense, by_model = partial(condensing.condense, layout), [*self.model, R, terminal]
         by_mode = [jnp.broadcast_to(a, (len(self.bounded), *a.shape[1:])) for a in by_model]
         tables = (*by_mode, self.bounded, self.constraints.limits)
-        return lax.map(lambda each: condense(*each), tables), terminal
+        return for_each_mode(lambda each: condense(*each), tables), terminal
 
     def parametrisation(self, start: Weights) -> tuple[Weights, Callable[[Weights], Weights]]:
         """Each weight is `L T T' L'`, with `L` its Cholesky factor at the start. `T` is triangular

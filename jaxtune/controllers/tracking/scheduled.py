@@ -1,7 +1,6 @@
 """The gain-scheduled tracking MPC: a filter and a QP for each operating point."""
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxtune.controllers.interface import LinearController
 from jaxtune.controllers.mpc.controller import MPC, PreparedMPC
@@ -9,7 +8,7 @@ from jaxtune.controllers.tracking.controller import TrackingController, prepare_
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.estimators.filter_bank import FilterBank
 from jaxtune.estimators.interface import Observation
-from jaxtune.linalg.small import pick_each
+from jaxtune.linalg.small import for_each_mode, pick_each
 
 
 class ScheduledController(TrackingController):
@@ -24,7 +23,7 @@ class ScheduledController(TrackingController):
             for each in self.complete(parameters)
         )
         points = self.estimator.filters, self.prediction, limits, weights
-        return lax.map(lambda point: prepare_point(layout, *point), points)
+        return for_each_mode(lambda point: prepare_point(layout, *point), points)
 
     def linearise(self, prepared: PreparedMPC, point: Observation) -> LinearController:
         """With the filter of the point's mode alone, as the others do not act on the plant."""
