@@ -120,7 +120,7 @@ def define_filter(design: FilterModel, layout: ZLayout, trims: Trims, sparse: bo
         KalmanFilter,
         layout=layout,
         trims=trims,
-        transition=Sparse.of(transition) if sparse else Sparse(transition, None),
+        transition=Sparse.of(transition) if sparse else Sparse(transition),
         input_matrix=padded(model.B.T),
         measurement_matrix=padded(np.hstack([model.C, model.Dd])),
         y_scale=design.y_scale,

@@ -1,36 +1,38 @@
-"""A constant matrix that may be mostly zeros, as a model with dead time is."""
+"""A constant square matrix that may be mostly a shift register, as a model with dead time is."""
 
-from functools import reduce
-from typing import NamedTuple
-
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import vecmat
 
-# Looking up an entry takes about as long as this many terms of a dense product.
-_PRICE_OF_A_LOOK_UP = 6
+# The two diagonals take about as long as this many rows of a dense product.
+_PRICE_OF_DIAGONALS = 8
 
 
-class Sparse(NamedTuple):
-    """For each column, its entries that are not zero, and their rows. With no `rows`, all."""
+class Sparse(eqx.Module):
+    """Its diagonal, the one above that, and the `rows` that have any other entry."""
 
-    entries: Float[Data, "terms b"]
-    rows: Int[Data, "terms b"] | None
+    others: Float[Data, "rows n"]
+    diagonals: Float[Data, "2 n"] | None = None  # by column. With none, `others` is the matrix.
+    rows: tuple[int, ...] = eqx.field(static=True, default=())
 
     @staticmethod
-    def of(matrix: Float[np.ndarray, "a b"]) -> "Sparse":
-        terms = max(1, np.count_nonzero(matrix, axis=0).max())
-        if terms * _PRICE_OF_A_LOOK_UP > len(matrix):
-            return Sparse(matrix, None)
-        rows = np.argsort(matrix == 0, axis=0, kind="stable")[:terms]
-        return Sparse(np.take_along_axis(matrix, rows, 0), np.ascontiguousarray(rows, np.int32))
+    def of(matrix: Float[np.ndarray, "n n"]) -> "Sparse":
+        main, above = np.diag(matrix), np.diag(matrix, 1)
+        others = matrix - np.diag(main) - np.diag(above, 1)
+        rows = np.flatnonzero(others.any(axis=1))
+        if len(rows) + _PRICE_OF_DIAGONALS > len(matrix):
+            return Sparse(matrix)
+        return Sparse(others[rows], np.stack([main, np.append(0, above)]), tuple(rows.tolist()))
 
-    def after(self, vector: Float[Array, " a"]) -> Float[Array, " b"]:
+    def after(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         """`vector @ matrix`."""
-        if self.rows is None:
-            return vecmat(vector, jnp.asarray(self.entries))
-        found = vector.at[self.rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return reduce(jnp.add, list(found * self.entries))
+        if self.diagonals is None:
+            return vecmat(vector, jnp.asarray(self.others))
+        found = vector * self.diagonals[0] + jnp.pad(vector[:-1], (1, 0)) * self.diagonals[1]
+        for row, entries in zip(self.rows, self.others, strict=True):
+            found += vector[row] * entries
+        return found

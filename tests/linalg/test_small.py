@@ -16,10 +16,11 @@ def test_argmax_finds_the_largest_value_wherever_it_stands(size):
         assert argmax_nonnegative(np.roll(values, place)) == place
 
 
-@pytest.mark.parametrize("terms", [0, 1, 3, 24])
-def test_a_sparse_product_equals_the_dense_one(terms):
-    rng = np.random.default_rng(terms)
-    matrix = rng.permuted(rng.normal(size=(24, 9)) * (np.arange(24) < terms)[:, None], axis=0)
+@pytest.mark.parametrize("full_rows", [0, 1, 3, 24])
+def test_a_sparse_product_equals_the_dense_one(full_rows):
+    rng = np.random.default_rng(full_rows)
+    matrix = rng.permutation(rng.normal(size=(24, 24)) * (np.arange(24) < full_rows)[:, None])
+    matrix += np.diag(rng.normal(size=24)) + np.eye(24, k=1)
     vector, sparse = rng.normal(size=24), Sparse.of(matrix)
-    assert (sparse.rows is None) == (terms == 24)
+    assert (sparse.diagonals is None) == (full_rows == 24)
     np.testing.assert_allclose(sparse.after(jnp.asarray(vector)), vector @ matrix, atol=1e-5)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxtune.errors import InputError, finite_number, whole_number
-from jaxtune.fields import MOST_INPUTS, MOST_STATES, check_signals, vector
+from jaxtune.fields import MOST_INPUTS, MOST_STATES, MOST_STEPS, check_signals, vector
 from jaxtune.files.expressions import Expression, arithmetic, parse, refusal
 from jaxtune.linalg import Data
 from jaxtune.linalg.exponential import balanced_exponential, exponential
@@ -140,33 +140,40 @@ def _exponentials(joint: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
     return jnp.stack([top, jnp.broadcast_to(jnp.array([0.0, 1.0]), top.shape)], axis=1)
 
 
-class _TransferPlant(PlantInstance):
-    """Its state holds each channel's whole past, so that no delay is too long."""
+class _TransferState(NamedTuple):
+    x: Float[Array, "paths order"]
+    past: Float[Array, " (steps+1)*channels"]  # all of it, so that no delay is too long
+    delayed: Float[Array, " paths"]  # the channel's value that reached each path last
 
+
+class _TransferPlant(PlantInstance):
     sampled: _Sampled
-    channel: Int[Data, " paths"]
+    # From the present row of the past to each path's value, with its delay rounded down and up.
+    offsets: tuple[Int[Data, " paths"], Int[Data, " paths"]]
     outputs: Float[Data, "paths p"]
     trim: Trim
     paths: tuple[_Path, ...] = eqx.field(static=True)
 
-    def init(self, x0: Array, disturbances: Array) -> tuple[Array, Array]:
+    def init(self, x0: Array, disturbances: Array) -> _TransferState:
         past = jnp.pad(disturbances - self.trim.d, ((1, 0), (len(self.trim.u), 0)))
-        return jnp.zeros_like(self.sampled.C), past.ravel()
+        return _TransferState(
+            jnp.zeros_like(self.sampled.C), past.ravel(), jnp.zeros(len(self.paths))
+        )
 
-    def output(self, state: tuple, d: Array, step: Array) -> PlantSignals:
-        x, past = state
-        each = jnp.sum(self.sampled.C * x, axis=1)
+    def output(self, state: _TransferState, d: Array, step: Array) -> PlantSignals:
+        each = jnp.sum(self.sampled.C * state.x, axis=1)
         if any(path.has_direct for path in self.paths):
-            each += self.sampled.direct * self._earlier(past, step, jnp.ceil(self.sampled.delay))
-        return PlantSignals(x.ravel(), self.trim.y + vecmat(each, jnp.asarray(self.outputs)))
+            each += self.sampled.direct * self._earlier(state.past, step, self.offsets[1])
+        return PlantSignals(state.x.ravel(), self.trim.y + vecmat(each, jnp.asarray(self.outputs)))
 
     def step(
-        self, state: tuple, u: Array, d: Array, step: Array, mode: Array
-    ) -> tuple[Array, Array]:
-        (x, past), (A, early, late, *_, delay) = state, self.sampled
+        self, state: _TransferState, u: Array, d: Array, step: Array, mode: Array
+    ) -> _TransferState:
+        (x, past, older), (A, early, late, *_) = state, self.sampled
         past = put_block(past, (step + 1) * (len(u) + len(d)), u - self.trim.u)
-        new, old = (self._earlier(past, step, jnp.floor(delay) + lag)[:, None] for lag in (0, 1))
-        return jnp.sum(A * x[:, None], axis=2) + early * new + late * old, past
+        newer = self._earlier(past, step, self.offsets[0])
+        x = jnp.sum(A * x[:, None], axis=2) + early * newer[:, None] + late * older[:, None]
+        return _TransferState(x, past, newer)
 
     def linearise(self, point: OperatingPoint) -> Linear:
         """Its delays decide the number of states, so this does not work under `jit`."""
@@ -183,9 +190,9 @@ class _TransferPlant(PlantInstance):
         inputs = jnp.eye(len(self.trim.u))[np.array([paths[index].channel for index in kept])]
         return DelayedTerms._make([A * is_state[:, :, None], *others, inputs, self.outputs[kept]])
 
-    def _earlier(self, past: Array, step: Array, lag: Array) -> Float[Array, " paths"]:
-        row = jnp.clip(step + 1 - lag.astype(jnp.int32), 0, step + 1)
-        place = row * (len(self.trim.u) + len(self.trim.d)) + self.channel
+    def _earlier(self, past: Array, step: Array, offset: Data) -> Float[Array, " paths"]:
+        """Before the test began, each channel was at its trim, as the first row is."""
+        place = jnp.maximum((step + 1) * (len(self.trim.u) + len(self.trim.d)) + offset, 0)
         return past.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -195,9 +202,18 @@ class _Transfer(PlantFamily):
     paths: tuple[_Path, ...] = eqx.field(static=True)
 
     def plant(self, values: Values, errors: Plant | None) -> PlantInstance:
+        sampled = _sampled(_companion(self.paths, values, self.dt, jnp), jnp, _exponentials)
+        channel = np.array([path.channel for path in self.paths], np.int32)
+        delay, channels = (
+            jnp.clip(sampled.delay, 0, MOST_STEPS + 1),
+            len(self.trim.u) + len(self.trim.d),
+        )
+        down, up = (
+            channel - whole(delay).astype(jnp.int32) * channels for whole in (jnp.floor, jnp.ceil)
+        )
         return _TransferPlant(
-            _sampled(_companion(self.paths, values, self.dt, jnp), jnp, _exponentials),
-            jnp.array([path.channel for path in self.paths], jnp.int32),
+            sampled,
+            (down, up),
             jnp.eye(len(self.trim.y))[np.array([path.output for path in self.paths])],
             self.trim,
             self.paths,
