@@ -9,6 +9,7 @@ the first request that differs, the rest of the journal is discarded.
 from collections import deque
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -29,8 +30,13 @@ class SequentialTest(NamedTuple):
     first_plant: int  # no earlier test has seen this plant, or any after it
 
 
-def request_digest(*request: PyTree) -> float:
-    found = digest(request)
+def request_digest(subject: PyTree, *details: PyTree) -> float:
+    """The `subject` is mostly a list of controllers."""
+    leaves = jax.tree.leaves(subject)
+    if leaves and all(isinstance(leaf, np.ndarray) and leaf.dtype == float for leaf in leaves):
+        # One array is described many times faster than hundreds of small ones.
+        subject = np.concatenate([leaf.ravel() for leaf in leaves])
+    found = digest((subject, *details))
     return np.nan if found is None else float(int(found[:_DIGEST_DIGITS], 16))
 
 

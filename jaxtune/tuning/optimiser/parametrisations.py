@@ -9,7 +9,7 @@ from jaxtyping import Float, PyTree
 
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
-from jaxtune.leaves import in_precision, numbers_of, unpacked, with_numbers
+from jaxtune.leaves import in_precision, numbers_of, packed, unpacked
 from jaxtune.tuning import descent
 
 # A number whose bounds have one sign, and a ratio above this, moves by its logarithm.
@@ -46,7 +46,7 @@ class Box:
         self.free = real & (self.lower < self.upper)
 
     def clipped(self, controller: Any) -> Any:
-        return _rebuilt(controller, _flat(numbers_of(controller)).clip(self.lower, self.upper))
+        return _builder(controller)(_flat(numbers_of(controller)).clip(self.lower, self.upper))
 
     def parametrisation(self, start: Any) -> Parametrisation:
         # A range that is all negative, as of a reverse-acting gain, is taken in its mirror image.
@@ -59,13 +59,13 @@ class Box:
 
         step = (warped(upper) - warped(lower)) / _STEPS_ACROSS
         step = np.where(wide, np.minimum(step, _LONGEST_LOG_STEP), step)
-        numbers = _flat(numbers_of(start)).clip(self.lower, self.upper)
+        numbers, built = _flat(numbers_of(start)).clip(self.lower, self.upper), _builder(start)
 
         def controller(point: np.ndarray) -> Any:
             moved = numbers.copy()
             values = np.where(wide, np.exp(np.where(wide, point * step, 0)), point * step)
             moved[self.free] = sign * values.clip(lower, upper)
-            return _rebuilt(start, moved)
+            return built(moved)
 
         ends = np.column_stack([warped(lower), warped(upper)]) / step[:, None]
         return Parametrisation(warped(sign * numbers[self.free]) / step, ends, controller)
@@ -87,10 +87,18 @@ def _flat(leaves: list[np.ndarray] | None) -> Float[np.ndarray, " numbers"]:
     return np.concatenate([np.ravel(leaf) for leaf in leaves or [np.zeros(0)]]).astype(float)
 
 
-def _rebuilt(like: Any, numbers: np.ndarray) -> Any:
-    leaves = numbers_of(like) or []
-    parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    new = [
-        p.reshape(a.shape) if a.dtype.kind == "f" else a for p, a in zip(parts, leaves, strict=True)
-    ]
-    return with_numbers(like, [leaf[()] for leaf in new])
+def _builder(like: Any) -> Callable[[np.ndarray], Any]:
+    """From flat numbers to a controller of this form. A search calls it thousands of times."""
+    leaves, structure = numbers_of(like) or [], jax.tree.structure(packed(like))
+    ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
+    is_plain = all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(like))
+
+    def built(numbers: np.ndarray) -> Any:
+        new = [
+            (numbers[end - a.size : end].reshape(a.shape) if a.dtype.kind == "f" else a)[()]
+            for a, end in zip(leaves, ends, strict=True)
+        ]
+        controller = jax.tree.unflatten(structure, new)
+        return controller if is_plain else unpacked(controller)
+
+    return built
