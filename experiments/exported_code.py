@@ -19,6 +19,8 @@ from jaxtune.mpc.exporting import describe
 from jaxtune.mpc.host_loop import flat_signals, run_on_host
 
 EXAMPLES = [name for name in jt.examples.__all__ if name not in ("fragile", "pid", "stability")]
+# Their baselines chatter on some plants, which amplifies any rounding, so they are tuned first.
+_CHATTERING = "column", "distillation"
 
 
 def closed_loop_error(problem: ClosedLoopProblem, weights: Any, plant: Any) -> float:
@@ -40,10 +42,9 @@ def closed_loop_error(problem: ClosedLoopProblem, weights: Any, plant: Any) -> f
 
 
 def _of_example(quick: bool, name: str) -> Data:
-    """With weights from a short search, as some baselines chatter, which amplifies any rounding."""
     problem = getattr(jt.examples, name)()
     weights = problem.baseline
-    if not quick:
+    if name in _CHATTERING:
         weights = jt.optimise(problem, budget=2000, plants=100, progress=False).controller
     with jax.enable_x64():
         plants = [problem.sample_plant(jax.random.key(seed)) for seed in range(1 if quick else 3)]

@@ -42,10 +42,10 @@ def test_the_fractionator_spends_its_spare_input_until_an_output_is_on_its_bound
 
 @pytest.mark.slow
 def test_the_stirred_tank_has_no_offset_on_any_plant():
-    problem = jt.examples.stirred_tank()
+    problem = jt.examples.stirred_tank().replace(steps=400)
     for seed in range(20):
         run = problem.simulate(problem.sample_plant(jax.random.key(seed)), problem.baseline)
-        assert_allclose(run.y[-1, ::2], run.reference[-1, ::2], atol=1e-4)
+        assert_allclose(run.y[-1, ::2], run.reference[-1, ::2], atol=1e-7)
 
 
 @pytest.mark.slow
@@ -69,17 +69,20 @@ def test_the_engine_is_the_mean_value_model_of_the_diesel_example():
 
 
 @pytest.mark.slow
-def test_the_tuned_reactor_crosses_its_unstable_range_smoothly():
+def test_tuning_takes_most_of_the_bump_out_of_the_reactors_switches():
     problem = jt.examples.scheduled_reactor()
     rows = load_data(FIGURES / "designs.json")["rows"]
     row = next(row for row in rows if row["example"] == "scheduled_reactor")
     fields = jt.mpc.TrackingWeights._fields
-    weights = jt.mpc.TrackingWeights(*(np.array(row[f"controller_{name}"]) for name in fields))
-    run = problem.simulate(problem.nominal_plant, weights)
-    moves, concentration = np.abs(np.diff(run.u[:, 0])), np.asarray(run.y[:, 1])
-    switches = [np.argmax(concentration < level) - 1 for level in (8, 3)]
-    assert moves[switches].max() <= np.delete(moves, switches).max()
-    assert concentration[-1] == pytest.approx(2, abs=1e-3)
+    tuned = jt.mpc.TrackingWeights(*(np.array(row[f"controller_{name}"]) for name in fields))
+
+    def largest_move_at_a_switch(weights):
+        run = problem.simulate(problem.nominal_plant, weights)
+        moves, concentration = np.abs(np.diff(run.u[:, 0])), np.asarray(run.y[:, 1])
+        assert concentration[-1] == pytest.approx(2, abs=1e-3)
+        return max(moves[np.argmax(concentration < level) - 1] for level in (8, 3))
+
+    assert largest_move_at_a_switch(tuned) < largest_move_at_a_switch(problem.baseline) / 5
 
 
 def test_the_engines_table_is_what_its_generator_writes():
