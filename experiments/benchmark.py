@@ -5,7 +5,7 @@ It runs on JAX's default device, which it names. Run nothing else beside it.
 
 import argparse
 import time
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +16,24 @@ from matplotlib.figure import Figure
 from scipy.stats import quantile_test
 
 import jaxtune as jt
-from experiments import cases, peers, write_docs
+from experiments import accelerators, c_steps, cases, peers, write_docs
 from experiments.common import FIGURES, SCRATCH, Data, load_data, machine, save_data, save_figure
-from experiments.counting import counted
 from experiments.gpu_compiler import for_an_a100
 from experiments.meters import on_cores, peak_memory, seconds
+from experiments.replay import replay
 from experiments.waiting import waits
 from jaxtune.engine.placement import usable_cores
 from jaxtune.engine.runner import Runner
 from jaxtune.leaves import item
-from jaxtune.mpc.closed_loop_problem import definition_of
+from jaxtune.mpc.closed_loop_problem import definition_of, form_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
 from jaxtune.streams import Stream
 
 TOLERANCE = 1e-6
 _ROUNDS = 4
 _CHECKED_PLANTS = 4
+# The controllers and the plants of the slower cases.
+_FLEETS = {"engine": (3, 64)} | {f"{states} states": (3, 1024) for states in (12, 40, 100)}
 
 
 def _on_default_device() -> Data:
@@ -41,9 +43,10 @@ def _on_default_device() -> Data:
 class Case:
     """A problem, and the controllers and plants on which it is timed."""
 
-    def __init__(self, problem: jt.mpc.MPCProblem, count: int) -> None:
-        self.problem, self.count = problem, count
-        self.steps = int(np.sum(definition_of(problem).steps))
+    def __init__(self, problem: jt.mpc.MPCProblem, count: int, replayed: bool = False) -> None:
+        """DAQP gets a `replayed` case's QPs from jaxtune, as `peers` cannot state them."""
+        self.problem, self.count, self.replayed = problem, count, replayed
+        self.steps = sum(each.steps for each in form_of(problem).kernel.scenarios)
         keys = jax.random.split(jax.random.key(0), (count, 2))
         draws = [(problem.sample_plant(a), problem.sample_controller(b)) for a, b in keys]
         self.pairs = jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
@@ -119,19 +122,26 @@ def fleet_against_daqp(case: Case, controllers: int, plants: int) -> Data:
             # A controller among so many gets no nominal run whose active sets it could reuse.
             without_reuse = partial(runner.trials, [weights] * plants, picks, 0, Stream.CERTIFICATE)
             costs = certify().costs[:_CHECKED_PLANTS]
-            loops = [
-                peers.closed_loop(peers.Daqp, case.problem, item(drawn, plant), weights)
-                for plant in range(_CHECKED_PLANTS)
-            ]
-            errors.append(np.abs(costs / [loop.cost for loop in loops] - 1).max())
+            checked = [item(drawn, plant) for plant in range(_CHECKED_PLANTS)]
+            native, error = _daqp_on(case, checked, weights, costs)
+            errors.append(error)
             searching = seconds(partial(list, runner.search(index, 0, plants // 4))) / (plants // 2)
-            native = np.mean([loop.native_seconds for loop in loops])
             times.append(
                 [seconds(certify) / plants, seconds(without_reuse) / plants, searching, native]
             )
     _check_errors(max(errors))
     names = "certify_us", "unguided_us", "tune_us", "daqp_us"
     return dict(zip(names, 1e6 * np.mean(times, 0) / case.steps, strict=True), error=max(errors))
+
+
+def _daqp_on(case: Case, plants: list, weights: Any, costs: np.ndarray) -> tuple[float, float]:
+    """Its mean native time, and the largest error: of a cost, or in a replay of an input."""
+    if case.replayed:
+        runs = [replay(case.problem, plant, weights) for plant in plants]
+        return float(np.mean([run.seconds for run in runs])), max(run.error for run in runs)
+    loops = [peers.closed_loop(peers.Daqp, case.problem, plant, weights) for plant in plants]
+    native = float(np.mean([loop.native_seconds for loop in loops]))
+    return native, np.abs(costs / [loop.cost for loop in loops] - 1).max()
 
 
 def price_of_margins(problem: jt.mpc.MPCProblem, plants: int) -> Data:
@@ -210,24 +220,27 @@ def gradient(case: Case, count: int) -> Data:
     return dict(zip(("value_ms", "gradient_ms"), 1e3 * np.mean(times, axis=0), strict=True))
 
 
-def lockstep(case: Case, count: int) -> Data:
-    rows, options = np.arange(count), {"batching": "lockstep", "chunk": count}
-    error = np.abs(case.evaluate(rows, **options) / case.evaluate(rows) - 1).max()
-    with on_cores(1):
-        return {"lanes": count, "us": case.microseconds(count, 1, **options), "error": error}
-
-
 def rule_seconds(sizes: tuple[int, int]) -> dict[int, float]:
     nominal, costs = np.random.default_rng(0).normal(size=(2, sizes[-1]))
     jt.stopping_time(nominal[:1000], costs[:1000], 0.0)
     return {n: seconds(partial(jt.stopping_time, nominal[:n], costs[:n], 0.0)) for n in sizes}
 
 
-def accelerator_counts(problem: jt.mpc.MPCProblem, lanes: int) -> Data:
-    case = Case(problem, lanes)
-    (costs,), counts = counted(jax.vmap(problem.cost), *case.pairs)
-    _check_errors(np.abs(costs / case.evaluate(np.arange(lanes)) - 1).max())
-    return {"lanes": lanes} | counts._asdict()
+def pid_beside_mpc(plants: int) -> Data:
+    """Microseconds for each plant of a certificate of the oven, by turns on one core."""
+    certificates = [
+        partial(jt.certify, each, each.baseline, 1, plants, margins=False, progress=False)
+        for each in cases.ovens()
+    ]
+    with on_cores(1):
+        turns = [[seconds(each) for each in certificates] for _ in range(6)]
+    return dict(zip(("pid_us", "mpc_us"), 1e6 * np.median(turns[1:], axis=0) / plants, strict=True))
+
+
+def exported_steps(quick: bool) -> Data:
+    names = ["afti16"] if quick else ["airpath", "afti16", "column", "servo", "tanks", "engine"]
+    problems = {name: getattr(jt.examples, name)() for name in names}
+    return {name: c_steps.against_daqp(each, each.baseline) for name, each in problems.items()}
 
 
 def softened(horizon: int) -> float:
@@ -237,52 +250,88 @@ def softened(horizon: int) -> float:
         return case.microseconds(case.count)
 
 
-def measure(quick: bool, headline: bool, beside: Path | None) -> Data:
-    # First, as a child's peak memory starts from its parent's.
-    waited = not quick and (beside or not headline)
-    data: Data = {"waits": waits(["diesel"], 3, beside)} if waited else {}
-    data["machine"] = machine()
-    count = 8 if quick else 256 if data["machine"]["platform"] == "cpu" else 4096
-    airpath = jt.examples.airpath()
-    timed = fleets = {"afti16": Case(jt.examples.afti16(), count)}
-    if not quick:
-        timed = {"airpath": Case(airpath, count), **timed}
-        timed["saturated"] = Case(cases.saturated(), count // 16)
-        timed["column"] = Case(cases.column(), count)
+class Benchmark:
+    """Each public method is a part that can be retaken alone, and gives its keys of the data."""
+
+    HEADLINE = "cases", "fleets", "margins", "lockstep", "cores", "a100"
+    # The waits come first, as a child's peak memory starts from its parent's.
+    EVERY = "waits", *HEADLINE, "scaling", "others", "exported", "counts"
+
+    def __init__(self, quick: bool, headline: bool, beside: Path | None) -> None:
+        self.quick, self.headline, self.beside = quick, headline, beside
+        self.count = 8 if quick else 256 if jax.default_backend() == "cpu" else 4096
+
+    @cached_property
+    def _main(self) -> Case:
+        return Case(jt.examples.afti16() if self.quick else jt.examples.airpath(), self.count)
+
+    def waits(self) -> Data:
+        return {} if self.quick else {"waits": waits(3, self.beside)}
+
+    def cases(self) -> Data:
+        timed = {"afti16" if self.quick else "airpath": self._main}
+        if not self.quick:
+            timed["afti16"] = Case(jt.examples.afti16(), self.count)
+            timed["saturated"] = Case(cases.saturated(), self.count // 16)
+            timed["column"] = Case(cases.column(), self.count)
+        return {"cases": {name: against_daqp(each) for name, each in timed.items()}}
+
+    def fleets(self) -> Data:
+        if self.quick:
+            return {"fleets": {"afti16": fleet_against_daqp(self._main, 1, 16)}}
         fleets = {
-            "airpath": timed["airpath"],
-            "airpath, 3% spread": Case(airpath.replace(relative=0.03), 1),
-            "column": timed["column"],
+            "airpath": self._main,
+            "airpath, 3% spread": Case(self._main.problem.replace(relative=0.03), 1),
+            "column": Case(cases.column(), 1),
             "column, noisy": Case(cases.column(noise=0.05), 1),
         }
-    if not (quick or headline):
-        fleets |= {f"{states} states": Case(cases.chain(states), 1) for states in (12, 40, 100)}
-    case = next(iter(timed.values()))
-    data["cases"] = {name: against_daqp(each) for name, each in timed.items()}
-    data["fleets"] = {
-        name: fleet_against_daqp(each, *(1, 16) if quick else (3 if "states" in name else 8, 1024))
-        for name, each in fleets.items()
-    }
-    data["margins"] = margins(quick)
-    data |= cores(case, 6 if quick else 150)
-    data["gradient"] = gradient(case, min(count, 16))
-    data["a100"] = None if quick else for_an_a100()
-    if headline:
+        for name in ("servo", "tanks", "engine"):
+            fleets[name] = Case(getattr(jt.examples, name)().replace(spec=None), 1, replayed=True)
+        for states in () if self.headline else (12, 40, 100):
+            fleets[f"{states} states"] = Case(cases.chain(states), 1)
+        sizes = {name: _FLEETS.get(name, (8, 1024)) for name in fleets}
+        return {"fleets": {name: fleet_against_daqp(fleets[name], *sizes[name]) for name in fleets}}
+
+    def margins(self) -> Data:
+        return {"margins": margins(self.quick)}
+
+    def lockstep(self) -> Data:
+        problems = {} if self.quick else {"airpath": self._main.problem, "column": cases.column()}
+        compare = accelerators.beside_the_cpu_path
+        return {"lockstep": {name: compare(each, 512) for name, each in problems.items()}}
+
+    def cores(self) -> Data:
+        self._main.evaluate(np.arange(1))
+        found = cores(self._main, 6 if self.quick else 60)
+        return found | {"gradient": gradient(self._main, min(self.count, 16))}
+
+    def a100(self) -> Data:
+        return {"a100": None if self.quick else for_an_a100()}
+
+    def scaling(self) -> Data:
+        case, count, quick = self._main, self.count, self.quick
+        data: Data = {"horizon": {definition_of(case.problem).horizon: against_daqp(case)}}
+        for horizon in () if quick else (5, 20):
+            other = Case(case.problem.replace(horizon=horizon), count // 8)
+            data["horizon"][horizon] = against_daqp(other)
+        with on_cores(1):
+            sizes = 1, 8, count // 4, count, 4 * count
+            data["batch"] = {size: case.microseconds(size) for size in sizes}
+        data["rule_seconds"] = rule_seconds((10**2, 10**3) if quick else (10**5, 10**6))
+        if not quick:
+            data["softened"] = {horizon: softened(horizon) for horizon in (10, 100)}
+            data["pid"] = pid_beside_mpc(4096)
         return data
-    with on_cores(1):
-        data["batch"] = {
-            size: case.microseconds(size) for size in (1, 8, count // 4, count, 4 * count)
-        }
-    data["horizon"] = {definition_of(case.problem).horizon: next(iter(data["cases"].values()))}
-    for horizon in () if quick else (5, 20):
-        data["horizon"][horizon] = against_daqp(Case(airpath.replace(horizon=horizon), count // 8))
-    data["others"] = other_solvers(case, *((1, 2) if quick else (2, 16)))
-    data["rule_seconds"] = rule_seconds((10**2, 10**3) if quick else (10**5, 10**6))
-    if not quick:
-        data["softened"] = {horizon: softened(horizon) for horizon in (10, 100)}
-        data["lockstep"] = lockstep(case, count // 4)
-        data["counts"] = accelerator_counts(jt.examples.diesel(), 512)
-    return data
+
+    def others(self) -> Data:
+        return {"others": other_solvers(self._main, *((1, 2) if self.quick else (2, 16)))}
+
+    def exported(self) -> Data:
+        return {"exported": exported_steps(self.quick)}
+
+    def counts(self) -> Data:
+        kinds = [] if self.quick else [(lanes, one) for one in (True, False) for lanes in (64, 512)]
+        return {"counts": [accelerators.counts(jt.examples.diesel(), *kind) for kind in kinds]}
 
 
 def draw(data: Data) -> Figure:
@@ -325,26 +374,26 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--headline", action="store_true", help="leave out slow peers and scaling")
     parser.add_argument("--beside", type=Path, help="another checkout, to time its commands too")
     parser.add_argument(
-        "--only", nargs="+", choices=("waits", "margins"), help="retake these, and keep the rest"
+        "--only",
+        nargs="+",
+        choices=Benchmark.EVERY,
+        help="retake these, and keep the rest",
     )
     parser.add_argument("--out", type=Path, help="the folder for the data and the plot")
     options = parser.parse_args(arguments)
     out = options.out or (SCRATCH / "quick" / "figures" if options.quick else FIGURES)
     release = "".join(jax.__version__.split(".")[:2])
     path = out / f"benchmark_{machine()['platform']}_jax{release}.json"
-    parts: Data = {
-        "waits": partial(waits, ["diesel"], 3, options.beside),
-        "margins": partial(margins, options.quick),
-    }
-    with jax.enable_x64():
-        if options.only:
-            data = load_data(path) | {name: parts[name]() for name in options.only}
-        else:
-            data = measure(options.quick, options.headline, options.beside)
-    save_data(path, data)
-    if not (options.headline or options.only):
+    benchmark = Benchmark(options.quick, options.headline, options.beside)
+    data = load_data(path) if options.only else {}
+    for part in options.only or (Benchmark.HEADLINE if options.headline else Benchmark.EVERY):
+        with jax.enable_x64():
+            data |= getattr(benchmark, part)() | {"machine": machine()}
+        save_data(path, data)
+        print(f"Measured {part}.", flush=True)
+    if "others" in data and "batch" in data:
         save_figure(path, draw(data))
-    print(write_docs.speed_table([data]), f"Wrote {path}", sep="\n")
+    print(f"Wrote {path}")
     if out == FIGURES:
         write_docs.main()
 

@@ -18,6 +18,21 @@ def column(noise: float = 0.0) -> jt.mpc.MPCProblem:
     return jt.examples.column().replace(spec=None, noise=noise)
 
 
+def ovens() -> tuple[jt.pid.PIDProblem, jt.mpc.MPCProblem]:
+    """One fleet and one test, under a PID controller and under an MPC."""
+    shared: Data = {
+        "dt": 1,
+        "parameters": {"gain": {"value": 2, "relative": 0.1}},
+        "G": "gain * exp(-4 * s) / (20 * s + 1)",
+        "u_min": -2,
+        "u_max": 2,
+        "steps": 240,
+        "reference": [[0, 1]],
+    }
+    mpc = jt.mpc.MPCProblem(form="tracking", horizon=20, control_horizon=3, **shared)
+    return jt.pid.PIDProblem(loops=[[0, 0]], **shared), mpc
+
+
 def chain(states: int) -> jt.mpc.MPCProblem:
     """Masses joined by springs, released from a stretch, with a bounded force on three of them."""
     masses = states // 2

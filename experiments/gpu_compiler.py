@@ -10,6 +10,7 @@ import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax.experimental.topologies import get_topology_desc
@@ -33,7 +34,7 @@ platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-40GB"
 """
 
 
-def for_an_a100() -> Data | None:
+def for_an_a100() -> list[Data] | None:
     """In a process of its own, as XLA reads its flags once. None without the tools."""
     if not (find_spec("jax_cuda13_plugin") and (nvcc := shutil.which("nvcc"))):
         return None
@@ -43,19 +44,24 @@ def for_an_a100() -> Data | None:
     return json.loads(subprocess.check_output(command, env=environment, cwd=ROOT))
 
 
-def _compiled() -> Data:
+def _compiled(one_controller: bool) -> Data:
     problem = jt.examples.diesel()
     (device,) = get_topology_desc("a100", "cuda", target_config=_A100, topology="1x1x1").devices
     sharding = jax.NamedSharding(jax.sharding.Mesh([device], "device"), jax.P())
-    pairs = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((_LANES, *a.shape), a.dtype, sharding=sharding),
-        (problem.nominal_plant, problem.baseline),
-    )
-    compiled = jax.jit(jax.vmap(problem.cost)).lower(*pairs).compile()
+
+    def shapes(tree: Any, *lanes: int) -> Any:
+        return jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((*lanes, *a.shape), a.dtype, sharding=sharding), tree
+        )
+
+    weights = shapes(problem.baseline) if one_controller else shapes(problem.baseline, _LANES)
+    costs = jax.vmap(problem.cost, (0, None if one_controller else 0))
+    compiled = jax.jit(costs).lower(shapes(problem.nominal_plant, _LANES), weights).compile()
     lines, memory = str(compiled.as_text()).splitlines(), compiled.memory_analysis()
     assert memory is not None
     return {
         "lanes": _LANES,
+        "one_controller": one_controller,
         "fusions": sum(" fusion(" in line for line in lines),
         "open_loops": sum(" while(" in line and "known_trip_count" not in line for line in lines),
         "scratch_gb": memory.temp_size_in_bytes / 1e9,
@@ -64,4 +70,4 @@ def _compiled() -> Data:
 
 if __name__ == "__main__":
     with jax.enable_x64():
-        print(json.dumps(_compiled()))
+        print(json.dumps([_compiled(one_controller) for one_controller in (True, False)]))

@@ -34,16 +34,19 @@ class QP(NamedTuple):
 class Daqp:
     """One warm-started model, with its own clock: set-up plus solves."""
 
-    def __init__(self, qp: QP) -> None:
+    def __init__(self, qp: QP, has_input_bounds: bool = True) -> None:
         self.model = daqp.Model()
-        self.seconds = self.model.setup(qp.H, qp.f, qp.A[len(qp.f) :], qp.upper, qp.lower)[1]
+        general = qp.A[len(qp.f) :] if has_input_bounds else qp.A
+        self.seconds = self.model.setup(qp.H, qp.f, general, qp.upper, qp.lower)[1]
+        self.last_seconds = 0.0
 
     def solve(self, qp: QP) -> np.ndarray:
         self.model.update(f=qp.f, bupper=qp.upper, blower=qp.lower)
         x, _, flag, info = self.model.solve()
         if flag < 1:
             raise RuntimeError(f"DAQP failed with exit flag {flag}.")
-        self.seconds += info["solve_time"]
+        self.last_seconds = info["solve_time"]
+        self.seconds += self.last_seconds
         return x
 
 

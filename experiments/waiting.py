@@ -31,7 +31,7 @@ def _run(checkout: Path, cache: Path, *arguments: str) -> tuple[float, float]:
     )
 
 
-def waits(job: list[str], turns: int, beside: Path | None) -> Data:
+def waits(turns: int, beside: Path | None) -> Data:
     """Medians for this checkout and, by turns with it, for another."""
     checkouts = {"this": ROOT} | ({"beside": beside} if beside else {})
     found: dict[str, list] = {name: [] for name in checkouts}
@@ -41,15 +41,35 @@ def waits(job: list[str], turns: int, beside: Path | None) -> Data:
         for name, checkout in checkouts.items():
             with TemporaryDirectory() as folder:
                 commands = {
-                    "first": ["tune", *job],
-                    "later": ["tune", *job, "--out", f"{folder}/run"],
+                    "first": ["tune", "diesel"],
+                    "later": ["tune", "diesel", "--out", f"{folder}/run"],
                     "report": ["report", f"{folder}/run"],
                     "export": ["export", f"{folder}/run", f"{folder}/controller.mat"],
                     "help": ["--help"],
                 }
-                runs = [_run(checkout, Path(folder), *each) for each in commands.values()]
-            found[name].append([*(seconds for seconds, _ in runs), runs[0][1]])
+                runs = {key: _run(checkout, Path(folder), *each) for key, each in commands.items()}
+            runs |= _optimise_and_edit(checkout)
+            peaks = {"peak_mb": runs["first"][1], "optimise_peak_mb": runs["optimise"][1]}
+            found[name].append({key: seconds for key, (seconds, _) in runs.items()} | peaks)
     return {
-        name: dict(zip([*commands, "peak_mb"], np.median(rows, axis=0), strict=True))
+        name: {key: np.median([row[key] for row in rows]) for key in rows[0]}
         for name, rows in found.items()
     }
+
+
+def _optimise_and_edit(checkout: Path) -> dict[str, tuple[float, float]]:
+    """A first `optimise column`; then a pilot, before and after a window and a measure change."""
+    with TemporaryDirectory() as folder:
+        cache, file = Path(folder), Path(folder, "column.toml")
+        first = _run(checkout, cache, "optimise", "column")
+        _run(checkout, cache, "init", "column", str(file))
+        command = "plan", str(file), "--pilot", "32"
+        _run(checkout, cache, *command)
+        unchanged, text = _run(checkout, cache, *command), file.read_text(encoding="utf-8")
+        edited = text.replace("start = 25", "start = 30").replace('"rms_error"', '"max_error"')
+        file.write_text(edited, encoding="utf-8")
+        return {
+            "optimise": first,
+            "unchanged": unchanged,
+            "edited": _run(checkout, cache, *command),
+        }

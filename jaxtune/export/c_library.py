@@ -29,25 +29,25 @@ class CompiledControllers:
     """One copy of the controller for each of many plants."""
 
     def __init__(self, library: ctypes.CDLL, precision: str) -> None:
-        self._library, self._dtype = library, np.dtype(precision)
+        self.library, self._dtype = library, np.dtype(precision)
         self.most_iterations = self.unsolved = 0
 
     def begin(self, count: int, u: Float[Data, " m"] | None = None) -> None:
         """As the first scenario does, or else at the trim with the input `u`."""
-        self._states = np.zeros((count, self._library.state_size() // 8 + 1))
+        self._states = np.zeros((count, self.library.state_size() // 8 + 1))
         given = None if u is None else np.array(u, self._dtype)
         for state in self._states:
-            self._library.begin(_address(state), None if given is None else _address(given))
+            self.library.begin(_address(state), None if given is None else _address(given))
 
     def step(
         self, y: Float[Data, "plants y"], signals: Float[np.ndarray, "plants s"], mode: int
     ) -> Float[np.ndarray, "plants m"]:
         with np.errstate(over="ignore"):
             y, signals = (np.ascontiguousarray(each, self._dtype) for each in (y, signals))
-        u = np.empty((len(y), self._library.inputs()), self._dtype)
+        u = np.empty((len(y), self.library.inputs()), self._dtype)
         statuses, iterations = np.empty((2, len(y)), np.intc)
         arrays = map(_address, (self._states, y, signals, u, statuses, iterations))
-        self._library.step_each(len(y), self._states.strides[0], mode, *arrays)
+        self.library.step_each(len(y), self._states.strides[0], mode, *arrays)
         self.most_iterations = max(self.most_iterations, int(iterations.max()))
         self.unsolved += int(np.sum(statuses == _NO_SOLUTION))
         return u.astype(float)
