@@ -10,6 +10,10 @@ from jaxtune.stats import clopper_pearson_lower
 
 _ASSUMES = "  assumes"
 _MOST_ATTEMPTS_LISTED = 4
+_NOTHING_HAPPENS = (
+    "Every plant costs exactly 0, so the test may never move the plant. Check that x0 or a "
+    "set-point differs from the trim, or add a disturbance."
+)
 
 
 def certificate_lines(certificate: Certificate) -> list[Line]:
@@ -17,6 +21,9 @@ def certificate_lines(certificate: Certificate) -> list[Line]:
     if certificate.failures:
         note = failure_note(certificate.failures, certificate.unsolved, certificate.plants)
         lines.append(("Warning", note))
+    is_closed_loop = certificate.broke_bounds is not None
+    if is_closed_loop and not certificate.costs.any():
+        lines.append(("Warning", _NOTHING_HAPPENS))
     if certificate.softened:
         count = f"{certificate.softened:,} {noun_of(certificate)}"
         lines.append(("Note", f"Bounds had to be softened on {count}."))

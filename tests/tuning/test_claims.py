@@ -18,6 +18,8 @@ from tests.problems import plain, traceable
 from tests.release import cases
 from tests.tracking.cases import lag
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def flowing(text):
     return " ".join(str(text).split())
@@ -245,3 +247,12 @@ def test_a_baseline_typed_in_whole_numbers_still_moves():
     assert isinstance(found.controller["taps"], int | np.integer)
     bowl = traceable(cost=lambda plant, c: (c - 2.4) ** 2, threshold=None)
     assert jt.refine(bowl, 2, steps=60).controller == pytest.approx(2.4, abs=0.01)
+
+
+def test_a_test_that_never_moves_the_plant_is_warned_of():
+    def summary(x0):
+        problem = jt.mpc.MPCProblem([[0.9]], [[1.0]], relative=0.01, steps=10, x0=x0)
+        return flowing(jt.certify(problem, problem.baseline, threshold=5, plants=20, margins=False))
+
+    assert "may never move the plant" in summary(0.0)
+    assert "may never move the plant" not in summary(1.0)
