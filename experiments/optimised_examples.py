@@ -1,20 +1,15 @@
-"""`optimise` over several seeds of each small example, and the README's picture."""
+"""`optimise` over several seeds of each small example."""
 
-import time
 from functools import cache, partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import jaxtune as jt
-from experiments.common import ROOT, Context, Data, figure_of, machine, resumable
+from experiments.common import Context, Data, machine, resumable
 from jaxtune.results.certificate import quantile
 
 # Each row's example, its seeds, and whether it has the safeguards.
 ROWS = (
-    ("oven", 10, True),
     ("column", 10, True),
     ("servo", 10, True),
     ("tanks", 10, True),
@@ -23,20 +18,12 @@ ROWS = (
     ("diesel", 3, True),
     ("diesel", 3, False),
 )
-_COLUMNS = ("level", "goal_met", "kept", "unstable", "baseline", "seconds", "early")
+_COLUMNS = ("level", "goal_met", "kept", "unstable", "baseline", "early")
 
 
 @cache
 def _problem(example: str) -> jt.mpc.MPCProblem:
-    return _oven() if example == "oven" else getattr(jt.examples, example)()
-
-
-@cache
-def _oven() -> jt.mpc.MPCProblem:
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    with TemporaryDirectory() as folder:
-        (path := Path(folder) / "oven.toml").write_text(text.split("```toml")[1].split("```")[0])
-        return jt.mpc.load(path)
+    return getattr(jt.examples, example)()
 
 
 def _run(options: Data, key: str) -> Data:
@@ -48,9 +35,7 @@ def _run(options: Data, key: str) -> Data:
         safeguards=safeguards == "True",
         progress=False,
     )
-    started = time.perf_counter()
-    found = optimise(**options)
-    seconds, early = time.perf_counter() - started, optimise(stop_early=True)
+    found, early = optimise(**options), optimise(stop_early=True)
     assert found.certificate is not None
     assert found.baseline is not None
     return {
@@ -59,27 +44,16 @@ def _run(options: Data, key: str) -> Data:
         "kept": all(each.kept for each in found.safeguards),
         "unstable": (found.certificate.unstable or 0) / found.certificate.plants,
         "baseline": quantile(found.baseline.stable_costs, found.risk),
-        "seconds": seconds,
         "early": early.simulations if early.goal_met else np.inf,
     }
 
 
 def compute(context: Context) -> Data:
     options: Data = {"budget": 100, "plants": 90} if context.quick else {}
-    local = Context(context.quick, context.scratch)  # these are timed, so they run here, alone
     rows = []
-    for example, seeds, safeguards in context.size(list(ROWS), [("oven", 1, True)]):
+    for example, seeds, safeguards in context.size(list(ROWS), [("servo", 1, True)]):
         keys = [f"{example}_{safeguards}_{seed}" for seed in range(seeds)]
-        runs = resumable(local, "optimised", partial(_run, options), keys, 1)
+        runs = resumable(context, "optimised", partial(_run, options), keys, 1)
         columns = {name: [run[name] for run in runs] for name in _COLUMNS}
         rows.append({"example": example, "safeguards": safeguards} | columns)
-    return {
-        "machine": machine(),
-        "rows": rows,
-        "oven_weights": list(jt.optimise(_oven(), progress=False, **options).controller),
-    }
-
-
-def draw(data: Data) -> Figure:
-    problem, weights = _oven(), jt.mpc.TrackingWeights(*map(np.array, data["oven_weights"]))
-    return figure_of(jt.report.plot_trajectories(problem, weights, baseline=problem.baseline)[0])
+    return {"machine": machine(), "rows": rows}

@@ -7,9 +7,11 @@ import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import click
 import numpy as np
 
 from experiments.common import FIGURES, ROOT, Data, load_data
+from jaxtune.cli import jaxtune
 
 _REGION = re.compile(r"(<!-- generated (\w+) -->\n).*?(<!-- end -->)", re.S)
 
@@ -104,8 +106,8 @@ def _scaling() -> str:
         ),
         "A cart whose bounds must be softened, by horizon | "
         + ", ".join(f"{n}: {us:.0f} µs" for n, us in full["softened"].items()),
-        "Lock step forced on the CPU | {us:.1f} µs on {lanes} lanes; costs agree to {error:.0e}".format(
-            **full["lockstep"]
+        "A certificate of an oven, for each plant | {pid_us:.0f} µs under PID, and {mpc_us:.0f} µs under an MPC".format(
+            **full["pid"]
         ),
         f"`stopping_time` that never stops | {short:.1f} s on {int(few):,} samples, {long:.1f} s on "
         f"{int(many):,}: {long / short:.1f} times",
@@ -114,33 +116,121 @@ def _scaling() -> str:
 
 
 def _waits() -> str:
-    names = {"this": "This version", "beside": "Release 9f20c93"}
+    row = _full_benchmark()["waits"]["this"]
+    commands = {
+        "first": f"`jaxtune tune diesel`, at first, with a peak of {row['peak_mb']:,.0f} MB",
+        "later": "The same again",
+        "report": "`jaxtune report` on that run",
+        "export": "`jaxtune export` on that run, to a `.mat` file",
+        "optimise": f"`jaxtune optimise column`, at first, with a peak of {row['optimise_peak_mb']:,.0f} MB",
+        "unchanged": "`jaxtune plan column.toml --pilot 32`, once it is compiled",
+        "edited": "The same, after a specification's window and another's measure have changed",
+        "help": "`jaxtune --help`",
+    }
     return _table(
-        "Seconds | jax | First `tune diesel` | Again | `report` | `export` | `--help` | Peak memory, MB",
+        "Command | Seconds", (f"{text} | {row[key]:.1f}" for key, text in commands.items())
+    )
+
+
+def _lockstep() -> str:
+    def cell(cpu: float, lockstep: float) -> str:
+        return f"{cpu:,.0f} | {lockstep:,.0f} (**{lockstep / cpu:.1f}**)"
+
+    return _table(
+        "Case | jax | Certificate: the CPU's path | Lock step (ratio) | `tune`: the CPU's path | Lock step (ratio)",
         (
-            f"{names[name]} | {data['machine']['jax']}"
-            + " | {first:.1f} | {later:.1f} | {report:.1f} | {export:.1f} | {help:.1f} | {peak_mb:,.0f}".format(
-                **row
-            )
+            f"{name} | {data['machine']['jax']} | {cell(*case['certify_us'])} | {cell(*case['tune_us'])}"
             for data in _benchmarks()
-            for name, row in data.get("waits", {}).items()
+            for name, case in data["lockstep"].items()
         ),
     )
 
 
 def _counts() -> str:
-    counts = _full_benchmark()["counts"]
-    text = (
-        "`jax.vmap(problem.cost)` on {lanes} diesel lanes makes {round_trips:,} round trips to the host and "
-        "{operations:,} array operations, which before fusion write {each:,.0f} million numbers a lane."
-    ).format(**counts, each=counts["numbers"] / counts["lanes"] / 1e6)
-    for data in _benchmarks():
-        if data["a100"]:
-            text += (
-                "\nCompiled for an A100 by jax {jax}, {lanes:,} lanes have {fusions} fusions, {open_loops} loops of "
-                "unknown length and {scratch_gb:.1f} GB of scratch memory."
-            ).format(**data["a100"], **data["machine"])
+    kinds = {True: "One", False: "One for each lane"}
+    text = _table(
+        "Controllers | Lanes | Round trips | Array operations | Numbers written for each lane, before fusion",
+        (
+            f"{kinds[row['one_controller']]} | {row['lanes']} | {row['round_trips']:,} | {row['operations']:,} | {row['numbers'] / row['lanes'] / 1e6:.1f} million"
+            for row in _full_benchmark()["counts"]
+        ),
+    )
+    for data in (each for each in _benchmarks() if each["a100"]):
+        text += f"\n\nCompiled for an A100 by jax {data['machine']['jax']}, with both drivers in the code for one controller:\n\n"
+        text += _table(
+            "Controllers | Lanes | Fusions | Loops of unknown length | Scratch memory, GB",
+            (
+                f"{kinds[row['one_controller']]} | {row['lanes']:,} | {row['fusions']:,} | {row['open_loops']} | {row['scratch_gb']:.1f}"
+                for row in data["a100"]
+            ),
+        )
     return text
+
+
+def _c_steps() -> str:
+    return _table(
+        "Case | C, mean | DAQP, mean | Ratio | C, worst step | DAQP, worst step",
+        (
+            f"{name} | {row['us']:.2f} | {row['daqp_us']:.2f} | **{row['daqp_us'] / row['us']:.1f}** | {row['worst_us']:.1f} | {row['daqp_worst_us']:.1f}"
+            for name, row in _full_benchmark()["exported"].items()
+        ),
+    )
+
+
+def _exported() -> str:
+    def line(row: Data) -> str:
+        sizes = (
+            f"{row[f'{each}_flash'] / 1024:.1f} | {(row[f'{each}_state'] + row[f'{each}_stack']) / 1024:.1f}"
+            for each in ("float64", "float32")
+        )
+        return f"`{row['example']}` | {row['error']:.0e} | {' | '.join(sizes)} | {row['float32_percent']:.2g}%"
+
+    rows = _data("exported_code")["rows"]
+    failed = [
+        f"`{row['example']}` in {each}"
+        for row in rows
+        for each in ("float64", "float32")
+        if not row[f"{each}_passed"]
+    ]
+    verdict = (
+        f"The test FAILED for {', '.join(failed)}."
+        if failed
+        else "Every one passed its test there, in both precisions."
+    )
+    header = "Example | Error | float64: flash, KiB | RAM, KiB | float32: flash, KiB | RAM, KiB | float32 moves an input by"
+    return f"{_table(header, map(line, rows))}\n\n{verdict}"
+
+
+def _designs() -> str:
+    def line(row: Data) -> str:
+        def change(key: str, form: str) -> str:
+            return f"{row[f'baseline_{key}']:{form}} to {row[f'tuned_{key}']:{form}}"
+
+        passed = change("passed", ".1%") if row["has_goal"] else "n/a"
+        return f"`{row['example']}` | {row['source']} | {change('level', '.3g')} | {passed} | {change('disk_margin', '.2f')} | {change('noise_gain', '.3g')}"
+
+    header = "Example | Source of the model | Cost | Plants that pass | Disk margin | Noise gain"
+    return _table(header, map(line, _data("designs")["rows"]))
+
+
+def _engine() -> str:
+    row = next(each for each in _data("designs")["rows"] if each["example"] == "engine")
+    columns = (
+        row[key] for key in ("check_names", "check_limits", "baseline_checks", "tuned_checks")
+    )
+    return _table(
+        "Specification | Limit | Baseline | Tuned",
+        ("{} | {:g} | {:.3g} | {:.3g}".format(*each) for each in zip(*columns, strict=True)),
+    )
+
+
+def _commands() -> str:
+    top, sections = click.Context(jaxtune, info_name="jaxtune", terminal_width=100), []
+    for name, command in jaxtune.commands.items():
+        if name == command.name:
+            context = click.Context(command, top, name, **jaxtune.context_settings)
+            sections.append(f"## `jaxtune {name}`\n\n```text\n{command.get_help(context)}\n```")
+    return "\n\n".join(sections)
 
 
 def _float32() -> str:
@@ -248,14 +338,14 @@ def _optimised() -> str:
         return (
             f"`{row['example']}` | {old} | {_ranged(row['level'])} | "
             f"{sum(row['goal_met'])} of {seeds} | {kept} | "
-            f"{max(row['unstable']):.2%} | {_ranged(row['seconds'], '.0f')} | {_ranged(row['early'], '.0f')}"
+            f"{max(row['unstable']):.2%} | {_ranged(row['early'], '.0f')}"
         )
 
     table = _table(
-        "Example | Baseline's 95th percentile | Certified level | Goal met | Safeguards kept | Most plants unstable | Seconds | Simulations with `stop_early`",
+        "Example | Baseline's 95th percentile | Certified level | Goal met | Safeguards kept | Most plants unstable | Simulations with `stop_early`",
         map(line, data["rows"]),
     )
-    return f"{table}\n\nMedians and ranges over seeds, from `python -m experiments.reproduce --only optimised_examples`\n({_machine(data)}). The first seed's time includes whatever had to be compiled."
+    return f"{table}\n\nMedians and ranges over seeds, from `python -m experiments.reproduce --only optimised_examples`."
 
 
 def _unseen() -> str:
@@ -358,7 +448,7 @@ def _headline() -> str:
     job = _full_benchmark()["waits"]["this"]
     return "\n".join(
         [
-            f"- The simulations of a certificate run at {min(fleets):.1f} to {max(fleets):.1f} times the speed of DAQP's own solver time, by problem, with the same costs.",
+            f"- The simulations of a certificate run at {min(fleets):.2g} to {max(fleets):.2g} times the speed of DAQP's solver alone, with the same results. The low end is where\n  integrating a nonlinear plant takes the time. [Speed](docs/explanation/speed.md) has each case.",
             f"  With a new controller for every plant, it is {min(alone):.1f} to {max(alone):.1f} times.",
             f"- `jaxtune tune diesel` takes {job['first']:.0f} s at first and {job['later']:.0f} s again on two cores (jax 0.10), with 10,000 fleet tests.",
             f"- Of {many['runs']} independent runs of the paper's experiment, {many['passed']} passed their test.",
@@ -388,11 +478,17 @@ REGIONS: dict[str, Callable[[], str]] = {
     "early": _early,
     "whole_calls": _whole_calls,
     "fleets": _fleets,
+    "lockstep": _lockstep,
+    "c_steps": _c_steps,
+    "exported": _exported,
+    "designs": _designs,
+    "engine": _engine,
+    "commands": _commands,
 }
 
 
 def pages() -> list[Path]:
-    return [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    return [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md"]
 
 
 def rewritten(text: str) -> str:

@@ -1,4 +1,4 @@
-"""A rule whose confidence bounds hold at all sample sizes at once. See docs/anytime.md.
+"""A rule whose confidence bounds hold at all sample sizes at once. The manual has the proof.
 
 Alpha is bounded by betting on the passes. Kendall's tau is bounded by betting on its value within
 successive groups of four samples, which are independent and vary far less than single pairs.

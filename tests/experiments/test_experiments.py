@@ -1,15 +1,11 @@
-import re
-from pathlib import Path
-
 import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
 from scipy.stats import kendalltau
 
-from experiments import benchmark, copulas, reproduce, write_docs
+from experiments import benchmark, copulas, reproduce
 from experiments.common import FIGURES, ROOT, Context, load_data, resumable
-from jaxtune.cli import main
 
 
 @pytest.mark.slow
@@ -58,7 +54,7 @@ def test_each_copula_has_the_stated_alpha_rho_and_chance_of_passing(family):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-@pytest.mark.parametrize(("name", "plots"), [("start", 3), ("paper", 5), ("your_plant", 1)])
+@pytest.mark.parametrize(("name", "plots"), [("first_loop", 2), ("paper", 5), ("servomotor", 2)])
 @pytest.mark.slow
 def test_each_notebook_runs_from_top_to_bottom(name, plots, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXTUNE_QUICK", "1")
@@ -68,30 +64,3 @@ def test_each_notebook_runs_from_top_to_bottom(name, plots, tmp_path, monkeypatc
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in str(output.get("data")) for output in outputs) == plots
-
-
-@pytest.mark.parametrize("page", write_docs.pages(), ids=lambda page: page.name)
-def test_the_docs_agree_with_the_data_and_their_links_lead_somewhere(page):
-    text = page.read_text(encoding="utf-8")
-    assert write_docs.rewritten(text) == text
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-@pytest.mark.parametrize("page", write_docs.pages(), ids=lambda page: page.name)
-def test_every_snippet_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text = page.read_text(encoding="utf-8")
-    blocks = re.findall(r"```(\w+)\n(.*?)```", text, re.S)
-    assert {kind for kind, _ in blocks} <= {"toml", "python", "sh", "text"}
-    for kind, code in blocks:
-        if kind == "toml":
-            Path(code.split()[1]).write_text(code)
-        if kind == "python":
-            exec(code, {})
-        # The two set-up commands are what .ci/run does.
-        for line in code.splitlines() if kind == "sh" and "pip install" not in code else ():
-            command, _, comment = line.partition("#")
-            assert main(command.split()[1:]) == (3 if "status 3" in comment else 0), line

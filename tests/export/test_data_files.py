@@ -14,7 +14,7 @@ from tests.mpc.cases import cart
 from tests.mpc.reference import solve_qp
 from tests.tracking.cases import WEIGHTS, tracking
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 
 def regulator():
@@ -52,7 +52,7 @@ def follower():
 @pytest.fixture(scope="module")
 def documented():
     space = {}
-    page = (ROOT / "docs" / "export.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "exports.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], space)
     return space
 
