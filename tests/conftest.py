@@ -1,4 +1,6 @@
 import os
+import re
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -10,6 +12,16 @@ import jaxtune  # noqa: F401  (sets XLA's flags before JAX starts)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("extended.txt").read_text(encoding="utf-8").splitlines()
+    extended = re.compile("|".join(f"(?:{line})$" for line in lines if not line.startswith("#")))
+    for item in items:
+        if extended.search(item.nodeid):
+            item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.extended)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -27,11 +39,14 @@ def _shared_compilations(tmp_path_factory):
 def quick_compilation():
     """For tests of tiny problems, which take far longer to optimise than to run.
 
-    The tests of the examples, the engine and the releases run the optimised code.
+    The tests of the examples, the manual and the releases run the optimised code.
     """
     jax.config.update("jax_disable_most_optimizations", True)
-    yield
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # for subprocesses
+        yield
     jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()  # its code rounds differently, and other tests compare to the last bit
 
 
 @pytest.fixture(scope="module")

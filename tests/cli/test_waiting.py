@@ -10,6 +10,8 @@ import pytest
 import jaxtune as jt
 from jaxtune.engine import progress
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 COMPILING = "/jax/core/compile/backend_compile_duration"
 
 

@@ -14,7 +14,7 @@ from jaxtune.controllers.interface import Controller, Move
 from jaxtune.estimators.interface import Observation
 from jaxtune.mpc.closed_loop_problem import with_controller
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 
 class Gains(NamedTuple):

@@ -20,6 +20,8 @@ from jaxtune.problem import SampleRequest
 from tests.mpc.cases import cart, draws
 from tests.problems import traceable
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SOFTENING = cart(x0=[1.0, 0.3], x_max=[1.02, 0.6])
 
 

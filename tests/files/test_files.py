@@ -8,6 +8,8 @@ from scipy.io import savemat
 
 import jaxtune as jt
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 A = np.array([[0.5, -1.25], [0.0, 0.75]])
 THREE = np.stack([A, A / 2, A / 4])
 

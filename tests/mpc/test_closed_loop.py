@@ -12,7 +12,7 @@ from jaxtune.problem import SampleRequest
 from tests.mpc import reference
 from tests.mpc.cases import cart, draws, example_spec, one, random_spec
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 WEIGHTS = Weights(np.diag([1.0, 0.1]), np.array([[0.01]]))
 

@@ -11,7 +11,7 @@ from jaxtune.mpc import MPCProblem, Weights
 from tests.mpc import reference
 from tests.mpc.cases import CART_POLE, cart
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 UNIT = Weights(np.eye(1), np.eye(1))
 

@@ -10,7 +10,7 @@ from jaxtune.streams import Stream
 from tests.mpc import reference
 from tests.mpc.cases import cart, one
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 SPECS = [
     {"measure": "max_error", "output": 0, "start": 2.4, "end": 3, "limit": 0.2},

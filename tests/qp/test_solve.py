@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from jaxtune.qp import Status, solve
 from tests.mpc.reference import solve_qp
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 N, ROWS = 5, 14
 # The LIPMWALK set of qpsolvers/mpc_qpbenchmark, if a copy lies beside the checkout.

@@ -15,6 +15,8 @@ from jaxtune.simulation.reuse.driver import CacheMode, run_with_reuse
 from jaxtune.streams import Stream
 from tests.mpc.cases import cart, draws, one, random_spec
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 NO, YES = np.array(False), np.array(True)
 
 

@@ -11,7 +11,7 @@ from tests.tracking import reference
 from tests.tracking.cases import WEIGHTS, lag, stepped, tracking
 from tests.tracking.reference import delayed, held, linear_plant
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 slow = pytest.mark.slow
 
 

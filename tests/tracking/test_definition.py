@@ -10,6 +10,8 @@ from jaxtune.loading import from_description
 from jaxtune.mpc.closed_loop_problem import definition_of
 from tests.tracking.cases import lag, tracking
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 ODE = {"G": None, "states": ["x"], "inputs": ["u"]}
 PEAK = {"measure": "peak", "output": 0, "limit": 1}
 

@@ -10,7 +10,7 @@ import jaxtune as jt
 from jaxtune.mpc.closed_loop_problem import definition_of, form_of
 from tests.tracking.cases import tracking
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 slow = pytest.mark.slow
 TEST = {"horizon": 20, "control_horizon": 4, "steps": 60}
 

@@ -14,7 +14,7 @@ from jaxtune.plants.transfer import model as transfer
 from tests.tracking.cases import lag, tracking
 from tests.tracking.exact import Entry, random_matrix
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 slow = pytest.mark.slow
 S = control.tf("s")
 STEPS = 120
