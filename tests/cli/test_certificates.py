@@ -163,6 +163,7 @@ def test_commands_on_a_run_say_that_its_problem_file_has_changed(jaxtune, tmp_pa
     assert "its goal differs" in jaxtune("export run c.json")[1]
 
 
+@pytest.mark.slow
 def test_an_export_says_if_an_older_release_simulated_the_problem_differently(jaxtune, tmp_path):
     run = jt.optimise(lag(), budget=20, plants=90, out="run")
     for factor, warned in ((1, False), (2, True)):

@@ -82,6 +82,7 @@ def test_it_is_optimised_certified_and_reported(tmp_path):
         jt.mpc.export(problem, found.controller, tmp_path / "pi.json")
 
 
+@pytest.mark.slow
 def test_a_change_to_its_code_is_not_served_from_a_cache():
     scale = [1.0]
 

@@ -262,6 +262,7 @@ def test_a_huge_table_or_struct_is_refused_before_it_is_unpacked(load, tmp_path,
         load('"m.mat:s.A"')
 
 
+@pytest.mark.slow
 def test_the_summary_states_the_sizes_that_were_read():
     summary = repr(jt.tune(jt.examples.afti16(), max_samples=2))
     assert "4 states, 2 inputs, 2 outputs, 1 mode, 80 steps" in summary

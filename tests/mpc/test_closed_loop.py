@@ -83,6 +83,7 @@ def test_a_bound_at_the_last_stage_alone_is_respected():
     assert bounded.u[0, 0] > free.u[0, 0] + 1e-4
 
 
+@pytest.mark.slow
 def test_slew_holds_on_the_absolute_input_across_a_mode_change():
     run = agreeing_run(cart(x0=[0, 0], x_trim=np.zeros((2, 2)), u_trim=[[-0.6], [0.6]], slew=0.3))
     assert_allclose(run.u[29:31, 0], [-0.6, -0.3])

@@ -44,6 +44,7 @@ def test_the_margins_are_the_plants_and_not_the_models():
     assert tracking(**MODEL).model.A.shape == slower.model.A.shape
 
 
+@pytest.mark.slow
 def test_a_regulator_measures_only_the_states_that_its_model_names():
     plant = LAGGED | {"A": [[-1, 0], [0.4, -0.2]], "B": [[1], [0]], "C": [[0, 1]]}
     problem = jt.mpc.MPCProblem(

@@ -102,6 +102,7 @@ def test_a_disturbance_that_is_scheduled_on_has_its_trim_at_the_point():
 
 
 @pytest.mark.usefixtures("x64", "quick_compilation")
+@pytest.mark.slow
 def test_points_may_differ_in_dead_time_and_each_has_its_margins():
     near, far = ({"G": f"2 * exp(-{delay} * s) / (5 * s + 1)"} for delay in (1, 4))
     weights = jt.mpc.TrackingWeights(output=1.0, move=5.0, drift=0.1)

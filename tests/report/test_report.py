@@ -111,6 +111,7 @@ def test_a_bound_on_a_combination_is_drawn_and_a_distant_one_sets_no_scale():
     assert np.flatnonzero(place["specification"] == 0.3).tolist() == list(range(20, 30))
 
 
+@pytest.mark.slow
 def test_a_scatter_plot_has_every_failure_and_says_how_many_plants_it_shows():
     problem = lag()
     threshold = np.sort(jt.certify(problem, problem.baseline, 1, 4000).costs)[-12]

@@ -18,6 +18,7 @@ def test_under_preview_it_is_a_share_of_the_change_of_set_point():
     assert problem.cost(problem.plant(), problem.baseline) == pytest.approx(0.0302915, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_each_change_in_the_window_counts_with_its_own_size_and_sign():
     windows = [{}, {"end": 25}, {"start": 8, "end": 25}]
     problem = lag(reference=[[5, 4], [25, 3.5]], spec=[overshoot(**w)[0] for w in windows])

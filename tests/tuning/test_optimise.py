@@ -151,6 +151,7 @@ def test_stopping_early_certifies_in_few_simulations_and_says_which_test_it_was(
     assert (hopeless.goal_met, hopeless.simulations, hopeless.level) == (False, 150, np.inf)
 
 
+@pytest.mark.slow
 def test_specifications_that_conflict_are_named():
     quick = {"measure": "max_error", "output": 0, "start": 4, "limit": 0.1, "name": "quick"}
     gentle = {"measure": "peak", "input": 0, "limit": 0.7, "name": "gentle"}
