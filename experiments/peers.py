@@ -174,8 +174,9 @@ def _tracking_loop(
     kernel, (qp_at, L) = form_of(problem).kernel, _tracking_qp(problem, weights)
     assert isinstance(kernel, UnitKernel)
     scenario = kernel.scenarios[0].for_plant(values)
+    # In NumPy, as a call of JAX between two solves cools the caches and slows DAQP's own clock.
     disturbances = np.array(scenario.disturbances)
-    references = np.reshape(scenario.references, (len(disturbances), -1))
+    references = np.array(scenario.references).reshape(len(disturbances), -1)
     x, estimate, u = np.zeros(len(true.A)), np.zeros(len(L)), np.zeros(len(d.u0))
     cost, solved, model = 0.0, [], None
     noises = np.zeros(len(references)) if plant.noise is None else np.asarray(plant.noise)
