@@ -41,6 +41,11 @@ def _ratio(case: Data) -> float:
     return case["daqp_us"] / case["jaxtune_us"]
 
 
+def _times(ratio: float) -> str:
+    """One decimal, or more where that would round the ratio to nothing."""
+    return f"{ratio:.1f}" if ratio >= 0.1 else f"{ratio:.2g}"
+
+
 def _optional(value: float | None, form: str) -> str:
     return "n/a" if value is None else format(value, form)
 
@@ -430,7 +435,7 @@ def _fleets() -> str:
         (
             f"{name} | {data['machine']['jax']} | {case['daqp_us']:.2f} | "
             + " | ".join(
-                f"{case[key]:.2f} (**{case['daqp_us'] / case[key]:.1f}**)"
+                f"{case[key]:.2f} (**{_times(case['daqp_us'] / case[key])}**)"
                 for key in ("certify_us", "unguided_us", "tune_us")
             )
             for data in _benchmarks()
