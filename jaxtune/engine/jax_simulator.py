@@ -147,12 +147,14 @@ class JaxSimulator(Simulator):
         """Over all scenarios: with an axis for the nominal plants, and of the drawn plant."""
         kernel = self.code.kernel
         requests = [request._replace(scenario=index) for index in range(kernel.scenario_count)]
-        each = [found[:2] for found in self._simulated(requests, pairs, count)]
-        nominal, actual = jax.tree.map(
-            lambda *a: np.array([np.asarray(b)[:count] for b in a]), *each
-        )
-        combined, trimmed = _over_scenarios(kernel), _without_room(kernel)
-        return trimmed(combined(nominal)), trimmed(combined(actual))
+        padded_outcomes = [found[:2] for found in self._simulated(requests, pairs, count)]
+        each = jax.tree.map(lambda a: np.asarray(a)[:count], padded_outcomes)
+        nominal, actual = each[0]
+        if len(each) > 1:
+            stacked = jax.tree.map(lambda *a: np.stack(a), *each)
+            nominal, actual = map(_over_scenarios(kernel), stacked)
+        trimmed = _without_room(kernel)
+        return trimmed(nominal), trimmed(actual)
 
     def _samples(self, task: Task, pairs: Pairs, start: int, count: int) -> Samples:
         loop, asked = _linear_loop(self.code.kernel), task.loop

@@ -96,15 +96,15 @@ class MPCKernel(Kernel):
         return len(self.scenarios)
 
     def over_scenarios(self, outcomes: Outcome) -> Outcome:
-        return self.requirements.over_scenarios(outcomes)
+        # This and `without_room` run for each chunk. Equinox takes 0.1 ms to bind a method.
+        return Requirements.over_scenarios(self.requirements, outcomes)
 
     def with_room(self) -> "MPCKernel":
         return replace(self, requirements=self.requirements.with_room())
 
     def without_room(self, outcomes: Outcome) -> Outcome:
-        return outcomes._replace(
-            measures=self.requirements.without_room(np.asarray(outcomes.measures))
-        )
+        measures = Requirements.without_room(self.requirements, np.asarray(outcomes.measures))
+        return outcomes._replace(measures=measures)
 
     @property
     def linear_loop(self) -> MPCLinearLoop | None:
