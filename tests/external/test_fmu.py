@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
@@ -176,5 +177,8 @@ def test_a_bad_archive_is_refused_before_it_is_unpacked(members, message, folder
     with zipfile.ZipFile(tmp_path / "bad.fmu", "w") as archive:
         for name, text in ({"modelDescription.xml": tank.description(2)} | members).items():
             archive.writestr(name, text)
-    with pytest.raises(jt.InputError, match=message):
+    with pytest.raises(jt.InputError) as refusal:
         with_fmu(folder, tmp_path / "bad.fmu")
+    refusal.match(message)
+    # The error is still held, as a notebook would hold it. Only Linux lists the open files.
+    assert "bad.fmu" not in {each.resolve().name for each in Path("/proc/self/fd").glob("*")}

@@ -44,7 +44,8 @@ def read_description(path: Path) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             names = _checked_names(path, archive)
-        description = library.read_model_description(str(path), validate=False)
+        with path.open("rb") as file:  # given a path, FMPy leaves it open if the XML is bad
+            description = library.read_model_description(file, validate=False)
     except InputError:
         raise
     except Exception as error:  # FMPy raises plain ones
