@@ -148,8 +148,11 @@ class Kernel(eqx.Module):
         return 1
 
     def over_scenarios(self, outcomes: Outcome) -> Outcome:
-        """From those of each scenario, along the first axis. It also takes NumPy arrays."""
-        return Outcome(*(each[0] for each in outcomes))
+        """From those of each scenario, along the first axis. It also takes NumPy arrays.
+
+        Only a kernel with several scenarios needs it.
+        """
+        raise NotImplementedError
 
     def with_room(self) -> "Kernel":
         """With spare measures, so that its code serves a problem whose specifications are edited.
