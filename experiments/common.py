@@ -18,8 +18,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from jaxtune.base.output import write_atomically
 from jaxtune.engine.placement import usable_cores
-from jaxtune.output import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent
 

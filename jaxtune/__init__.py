@@ -5,8 +5,8 @@ from importlib.metadata import version as _version
 
 import lazy_loader
 
+from jaxtune.base.display import register_presenter as _register_presenter
 from jaxtune.compilation.xla_flags import configure as _configure
-from jaxtune.display import register_presenter as _register_presenter
 
 # The public names are in __init__.pyi. Each is imported on first use, as JAX is slow to load.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

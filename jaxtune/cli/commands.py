@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from jaxtune import examples
-from jaxtune.choices import OBJECTIVES
+from jaxtune.base.choices import OBJECTIVES
 from jaxtune.cli import options
 
 

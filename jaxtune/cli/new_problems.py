@@ -6,12 +6,12 @@ from typing import Any
 import click
 
 from jaxtune import examples
+from jaxtune.base.output import write_atomically
 from jaxtune.cli.execution import running
 from jaxtune.cli.printing import show
 from jaxtune.cli.sources import load_problem
 from jaxtune.errors import InputError, nearest
 from jaxtune.examples.starters import data_files, starter
-from jaxtune.output import write_atomically
 from jaxtune.results.causes import WEAK_RHO
 from jaxtune.results.settings import DEFAULT_RISK
 from jaxtune.tuning import planning

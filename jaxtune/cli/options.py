@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from jaxtune.choices import BATCHINGS, PRECISIONS, RULE_NAMES
+from jaxtune.base.choices import BATCHINGS, PRECISIONS, RULE_NAMES
 
 
 def _together(*options: Callable) -> Callable:

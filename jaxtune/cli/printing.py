@@ -8,7 +8,7 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxtune.display import Line, as_text
+from jaxtune.base.display import Line, as_text
 from jaxtune.report.verdict import Verdict
 from jaxtune.results.certificate import Certificate
 from jaxtune.results.optimum import Optimum

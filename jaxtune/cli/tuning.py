@@ -4,10 +4,10 @@ import time
 from pathlib import Path
 from typing import Any
 
+from jaxtune.base.display import Line
 from jaxtune.cli.execution import running
 from jaxtune.cli.printing import conclude, run_record
 from jaxtune.cli.sources import load_problem
-from jaxtune.display import Line
 from jaxtune.engine.runner import Runner
 from jaxtune.report import summary, verdict
 from jaxtune.results.settings import make_settings, threshold_of

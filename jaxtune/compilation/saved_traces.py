@@ -20,9 +20,9 @@ from typing import Any
 
 import jax
 
+from jaxtune.base.output import replace_file
 from jaxtune.compilation import disk_cache
 from jaxtune.files.codec import decode, encode
-from jaxtune.output import replace_file
 
 MOST_TRACES = 200
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy")

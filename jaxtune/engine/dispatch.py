@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtune import isolation
+from jaxtune.base import isolation
 from jaxtune.engine.placement import Span, is_lost_scheduler
 from jaxtune.engine.python_simulator import PythonSimulator
 from jaxtune.engine.samples import Chunk, logger

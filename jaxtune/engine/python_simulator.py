@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtune import isolation
+from jaxtune.base import isolation
 from jaxtune.engine.samples import Chunk, Crash, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Job, Simulator, Task
 from jaxtune.errors import InputError

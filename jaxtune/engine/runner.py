@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 from tqdm import tqdm
 
-from jaxtune.choices import BATCHINGS, PRECISIONS
+from jaxtune.base.choices import BATCHINGS, PRECISIONS
 from jaxtune.compilation.frozen import for_each_kernel
 from jaxtune.compilation.overlap import quiet_thread
 from jaxtune.compilation.user_code import current_code, used_leaves

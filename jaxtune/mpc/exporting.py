@@ -4,9 +4,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxtune.choices import PRECISIONS
+from jaxtune.base.choices import PRECISIONS
+from jaxtune.base.display import presenter
+from jaxtune.base.output import write_atomically
 from jaxtune.digests import controller_hash
-from jaxtune.display import presenter
 from jaxtune.errors import InputError, one_of
 from jaxtune.export import c_code
 from jaxtune.export.description import Description
@@ -16,7 +17,6 @@ from jaxtune.mpc.c_trials import recorded_steps, trial_notes
 from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem, arguments_of, form_of
 from jaxtune.mpc.export_header import header_lines, section, table_signals
 from jaxtune.mpc.exported import variables
-from jaxtune.output import write_atomically
 from jaxtune.problem import full_controller, origin_of
 
 FORMATS = (".c", ".m", ".mat", ".npz", ".json")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxtune import isolation
+from jaxtune.base import isolation
 from jaxtune.controllers.interface import Start
 from jaxtune.errors import InputError
 from jaxtune.mpc.unit_kernel import UnitKernel

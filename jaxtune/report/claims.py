@@ -1,6 +1,6 @@
 """What a certificate claims, with its confidence and its assumption."""
 
-from jaxtune.display import Line
+from jaxtune.base.display import Line
 from jaxtune.engine.samples import failure_note
 from jaxtune.report.findings import cost_meaning, noun_of, uncovered_bounds
 from jaxtune.report.robustness import why_untested

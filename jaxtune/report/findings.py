@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.base.display import Line, TextTable
 from jaxtune.controllers.weights import PIDGains, TrackingWeights, Weights
-from jaxtune.display import Line, TextTable
 from jaxtune.leaves import numbers_of
 from jaxtune.results.certificate import Certificate, Check, measures_of_checks, quantile
 from jaxtune.results.rounding import at_least, at_most, percent

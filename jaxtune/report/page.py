@@ -12,10 +12,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxtune.base.display import Line, as_html
+from jaxtune.base.output import write_atomically
 from jaxtune.digests import controller_hash
-from jaxtune.display import Line, as_html
 from jaxtune.engine.runner import Runner
-from jaxtune.output import write_atomically
 from jaxtune.problem import origin_of
 from jaxtune.report import plots, trajectories, verdict
 from jaxtune.report.sensitivity import plot_sensitivity

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, styled
 from jaxtune.results.certificate import Certificate
 from jaxtune.results.optimum import Optimum

@@ -1,6 +1,6 @@
 """The words and pictures by which results show themselves, through `display.presenter`."""
 
-from jaxtune.display import Displayable
+from jaxtune.base.display import Displayable
 from jaxtune.errors import InputError
 from jaxtune.report import claims, verdict
 from jaxtune.report.summary import lines_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtune.display import Line, TextTable
+from jaxtune.base.display import Line, TextTable
 from jaxtune.metrics.margins import MINIMUMS
 from jaxtune.report.findings import columns_of, noun_of
 from jaxtune.results.certificate import Certificate, WorstPlant

@@ -4,7 +4,7 @@ from functools import singledispatch
 
 import numpy as np
 
-from jaxtune.display import Line, TextTable
+from jaxtune.base.display import Line, TextTable
 from jaxtune.engine.samples import failure_note
 from jaxtune.report import claims, findings, robustness, verdict
 from jaxtune.results import causes

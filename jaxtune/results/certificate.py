@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxtune.base.display import Displayable
 from jaxtune.digests import digest_of_numbers
-from jaxtune.display import Displayable
 from jaxtune.problem import Measure
 from jaxtune.stats.sequential import allowed_failures
 from jaxtune.streams import Stream

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtune.display import Displayable, Line
+from jaxtune.base.display import Displayable, Line
 from jaxtune.results.certificate import Certificate
 
 

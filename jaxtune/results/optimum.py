@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune.display import Displayable
+from jaxtune.base.display import Displayable
 from jaxtune.problem import Problem, PythonProblem
 from jaxtune.results.certificate import Attempt, Certificate, meets_goal
 

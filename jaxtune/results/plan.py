@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxtune.display import Displayable
+from jaxtune.base.display import Displayable
 
 
 class Option(NamedTuple):

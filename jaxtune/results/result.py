@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune.display import Displayable
+from jaxtune.base.display import Displayable
 from jaxtune.engine.samples import NO_SAMPLES, Samples
 from jaxtune.errors import InputError
 from jaxtune.problem import Problem, PythonProblem

@@ -19,10 +19,10 @@ from typing import Any
 import filelock
 import numpy as np
 
+from jaxtune.base.output import replace_file
 from jaxtune.engine.samples import logger
 from jaxtune.errors import SavedRunError
 from jaxtune.files.codec import decode, encode
-from jaxtune.output import replace_file
 
 FORMAT = 3
 MANIFEST = "run.json"

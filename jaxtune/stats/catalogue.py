@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtune.choices import RULE_NAMES
+from jaxtune.base.choices import RULE_NAMES
 from jaxtune.stats import anytime_rule, paper_rule
 from jaxtune.stats.rule import Goal, Rule
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.stats.numerics import statistic
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.stats.estimators import alpha_lower_bound, rho_lower_bound
 from jaxtune.stats.numerics import is_traced, statistic
 from jaxtune.stats.success_bound import best_over_omega

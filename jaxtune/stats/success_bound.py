@@ -17,7 +17,7 @@ import scipy.special
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.stats.numerics import constant, maximise, statistic
 
 _LOG_LOG_2 = math.log(math.log(2))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, log_failures
 from jaxtune.engine.simulator import LoopRequest

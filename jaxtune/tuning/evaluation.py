@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import log_failures
 from jaxtune.problem import Problem, PythonProblem

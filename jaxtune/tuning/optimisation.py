@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.digests import digest, digest_of_numbers
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError, SavedRunError, finite_number, probability, whole_number

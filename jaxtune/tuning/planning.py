@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, failure_note
 from jaxtune.errors import InputError, finite_number, whole_number

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxtune.arguments import documented
-from jaxtune.choices import OBJECTIVES
+from jaxtune.base.arguments import documented
+from jaxtune.base.choices import OBJECTIVES
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import failures_as_infinite, logger
 from jaxtune.errors import InputError, one_of, positive_number, whole_number

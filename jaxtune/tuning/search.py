@@ -5,7 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Crash, Samples, joined, log_failures
 from jaxtune.errors import SavedRunError, whole_number

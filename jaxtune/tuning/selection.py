@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import joined, log_failures
 from jaxtune.engine.simulator import LoopRequest

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxtune.arguments import documented
+from jaxtune.base.arguments import documented
 from jaxtune.engine.samples import failures_as_infinite
 from jaxtune.errors import InputError
 from jaxtune.results.settings import Settings, make_settings

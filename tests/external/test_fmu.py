@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
-from jaxtune import isolation
+from jaxtune.base import isolation
 from jaxtune.cli import main
 from tests.export.tools import needs
 from tests.external import tank

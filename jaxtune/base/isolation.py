@@ -16,7 +16,7 @@ from contextlib import suppress
 from typing import IO, Any
 
 _ENDED = object()
-_START = "import sys; sys.path[:] = sys.argv[1:]; import jaxtune.isolation as i; i.serve()"
+_START = "import sys; sys.path[:] = sys.argv[1:]; import jaxtune.base.isolation as i; i.serve()"
 
 
 class LostError(Exception):
