@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtune.linalg import Data
+from jaxtune.margins.measures import MINIMUMS, LoopGains, margins_of
 from jaxtune.metrics.interface import Trace
-from jaxtune.metrics.margins import MINIMUMS, LoopGains, margins_of
 from jaxtune.metrics.measures import violations_of
 from jaxtune.metrics.specification_table import OVERSHOOT, ResponseSpecification, SpecificationTable
 from jaxtune.problem import Outcome

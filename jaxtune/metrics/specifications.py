@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxtune.errors import InputError, finite_number, nearest, one_of, positive_number
 from jaxtune.fields import flag, index_of, without_unit
-from jaxtune.metrics.margins import LOOP_MEASURES, MINIMUMS
+from jaxtune.margins.measures import LOOP_MEASURES, MINIMUMS
 from jaxtune.metrics.measures import METRICS
 from jaxtune.metrics.requirements import MOST_SPECIFICATIONS, LoopSpecification, Requirements
 from jaxtune.metrics.specification_table import (

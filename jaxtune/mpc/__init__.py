@@ -1,7 +1,7 @@
 """Constrained MPC as a tuning problem."""
 
 from jaxtune.linalg.riccati import riccati
-from jaxtune.metrics.margins import Margins
+from jaxtune.margins.measures import Margins
 from jaxtune.mpc.exporting import export
 from jaxtune.mpc.problem import MPCProblem
 from jaxtune.mpc.problem_file import load

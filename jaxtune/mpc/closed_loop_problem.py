@@ -24,7 +24,7 @@ from jaxtune.errors import (
 from jaxtune.fields import counted, flag
 from jaxtune.keys import label, refuse_other_form
 from jaxtune.leaves import item, unpacked
-from jaxtune.metrics.margins import Margins, margins_of
+from jaxtune.margins.measures import Margins, margins_of
 from jaxtune.metrics.specifications import scenario_index
 from jaxtune.mpc import kernel as compiled
 from jaxtune.mpc.by_name import ordered_arguments

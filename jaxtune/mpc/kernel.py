@@ -20,8 +20,8 @@ from jaxtune.controllers.tracking.controller import TrackingController
 from jaxtune.controllers.tracking.scheduled import ScheduledController
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick_each, put_each, zeros_for
+from jaxtune.margins.measures import Margins, margins_of
 from jaxtune.metrics.interface import Trace
-from jaxtune.metrics.margins import Margins, margins_of
 from jaxtune.metrics.requirements import Requirements
 from jaxtune.metrics.specification_table import KINDS, Row, Signal
 from jaxtune.mpc.linear_loop import LoopPoints, MPCLinearLoop

@@ -13,11 +13,11 @@ from jaxtune.controllers.interface import Controller, LinearController
 from jaxtune.estimators.filter_bank import Scheduler
 from jaxtune.estimators.interface import Observation
 from jaxtune.linalg import Data
-from jaxtune.metrics.loop.analysis import Wanted, analysed
-from jaxtune.metrics.loop.curves import sensitivity_ranges
-from jaxtune.metrics.loop.loops import Channels, Loops
-from jaxtune.metrics.loop.traced import traced_gains
-from jaxtune.metrics.margins import LoopGains, Margins, margins_of
+from jaxtune.margins.analysis import Wanted, analysed
+from jaxtune.margins.curves import sensitivity_ranges
+from jaxtune.margins.loops import Channels, Loops
+from jaxtune.margins.measures import LoopGains, Margins, margins_of
+from jaxtune.margins.traced import traced_gains
 from jaxtune.metrics.requirements import Requirements
 from jaxtune.plants.interface import OperatingPoint, PlantInstance
 from jaxtune.plants.open_loop import OpenLoop, StateSpace

@@ -16,7 +16,7 @@ from jaxtune.errors import InputError
 from jaxtune.estimators.filter_bank import Scheduler
 from jaxtune.estimators.interface import Observation
 from jaxtune.keys import TABLES
-from jaxtune.metrics.loop.loops import Channels
+from jaxtune.margins.loops import Channels
 from jaxtune.metrics.requirements import Requirements
 from jaxtune.metrics.specifications import ProblemOutline, Signals, define_requirements
 from jaxtune.mpc.external_assembly import external_loop

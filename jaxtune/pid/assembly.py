@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtune.controllers.pid.definition import build_controller, define
 from jaxtune.controllers.pid.gains import define_gains
-from jaxtune.metrics.loop.loops import Channels
+from jaxtune.margins.loops import Channels
 from jaxtune.mpc.form import Form
 from jaxtune.mpc.scenario_arguments import ScenarioLayout, any_first_state, has_linear_plants
 from jaxtune.mpc.scenario_list import NamedScenario

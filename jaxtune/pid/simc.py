@@ -18,7 +18,7 @@ from jaxtyping import Complex
 
 from jaxtune.controllers.pid.definition import PIDDefinition
 from jaxtune.errors import InputError
-from jaxtune.metrics.loop.frequency_response import schur_forms
+from jaxtune.margins.frequency_response import schur_forms
 from jaxtune.plants.interface import Model, OperatingPoint, PlantFamily, Trim
 from jaxtune.plants.open_loop import OpenLoop
 from jaxtune.plants.parameters import Parameters, Values

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxtune.base.display import Line, TextTable
-from jaxtune.metrics.margins import MINIMUMS
+from jaxtune.margins.measures import MINIMUMS
 from jaxtune.report.findings import columns_of, noun_of
 from jaxtune.results.certificate import Certificate, WorstPlant
 from jaxtune.results.optimum import Safeguard

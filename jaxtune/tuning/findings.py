@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples
-from jaxtune.metrics.margins import gain_margin_of, phase_margin_of
+from jaxtune.margins.measures import gain_margin_of, phase_margin_of
 from jaxtune.problem import (
     BaseProblem,
     Measure,

@@ -7,7 +7,7 @@ import pytest
 from experiments import write_docs
 from experiments.common import ROOT
 from jaxtune import examples, keys
-from jaxtune.metrics.margins import LOOP_MEASURES
+from jaxtune.margins.measures import LOOP_MEASURES
 from jaxtune.metrics.measures import METRICS
 from tests.export.tools import needs
 from tests.manual import snippets

@@ -7,8 +7,8 @@ from hypothesis import assume, given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxtune.controllers.interface import LinearController
-from jaxtune.metrics.loop.analysis import Wanted, analysed
-from jaxtune.metrics.loop.loops import Channels, Loops
+from jaxtune.margins.analysis import Wanted, analysed
+from jaxtune.margins.loops import Channels, Loops
 from jaxtune.plants.open_loop import DelayedTerms, StateSpace
 from tests.margins.reference import closed_loop, lqg, reference, with_delay_lines
 

@@ -10,7 +10,7 @@ from jaxtune.controllers.regulator.definition import RegulatorDefinition
 from jaxtune.controllers.regulator.weights import define_baseline, guesses, weight_sampler
 from jaxtune.errors import InputError
 from jaxtune.keys import UNIT_KEYS, label
-from jaxtune.metrics.loop.loops import Channels
+from jaxtune.margins.loops import Channels
 from jaxtune.metrics.specifications import Signals
 from jaxtune.mpc.form import Form
 from jaxtune.mpc.regulator.parametric import at_nominal

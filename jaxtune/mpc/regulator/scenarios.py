@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtune.controllers.regulator.definition import RegulatorDefinition, define, with_scenario
 from jaxtune.estimators.interface import Observation
-from jaxtune.metrics.loop.loops import Channels
+from jaxtune.margins.loops import Channels
 from jaxtune.metrics.specification_table import ResponseSpecification
 from jaxtune.metrics.specifications import ScenarioOutline
 from jaxtune.mpc.linear_loop import LoopPoints, inside

@@ -11,7 +11,7 @@ from jaxtune.controllers.tracking.weights import define_weights
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError
 from jaxtune.fields import flag
-from jaxtune.metrics.loop.loops import Channels
+from jaxtune.margins.loops import Channels
 from jaxtune.mpc.form import Form
 from jaxtune.mpc.scenario_arguments import ScenarioLayout, any_first_state, has_linear_plants
 from jaxtune.mpc.scenario_list import NamedScenario

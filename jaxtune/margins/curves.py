@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtune.metrics.loop.analysis import Wanted, analysed
-from jaxtune.metrics.loop.loops import Channels, Loops, without_idle_states
-from jaxtune.metrics.loop.realisation import in_state_space
-from jaxtune.metrics.loop.sensitivity import FromClosedLoop
+from jaxtune.margins.analysis import Wanted, analysed
+from jaxtune.margins.loops import Channels, Loops, without_idle_states
+from jaxtune.margins.realisation import in_state_space
+from jaxtune.margins.sensitivity import FromClosedLoop
 
 _POINTS = 300
 _DECADES_BELOW_SLOWEST_POLE = 1.0

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from scipy.linalg import lapack
 
-from jaxtune.metrics.loop.loops import rows_of
+from jaxtune.margins.loops import rows_of
 from jaxtune.plants.open_loop import DelayedTerms, OpenLoop, StateSpace
 
 # The logarithm of the radius of the circle that is followed, which has integrators inside it.

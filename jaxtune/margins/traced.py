@@ -17,9 +17,9 @@ from jaxtyping import Array, Complex, Float, PyTree
 from jaxtune.controllers.interface import LinearController
 from jaxtune.linalg import Data
 from jaxtune.linalg.small import solve_linear
-from jaxtune.metrics.loop.analysis import GRID_POINTS, Analysis, Wanted, analysed
-from jaxtune.metrics.loop.loops import Channels, Loops
-from jaxtune.metrics.margins import LoopGains
+from jaxtune.margins.analysis import GRID_POINTS, Analysis, Wanted, analysed
+from jaxtune.margins.loops import Channels, Loops
+from jaxtune.margins.measures import LoopGains
 from jaxtune.plants.open_loop import OpenLoop, StateSpace
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from jaxtune.metrics.loop.loops import Loops, rows_of
+from jaxtune.margins.loops import Loops, rows_of
 from jaxtune.plants.open_loop import StateSpace
 
 LARGEST_STABLE_RADIUS = 1 + 1e-6  # so that a pole which stays at 1 is not called unstable

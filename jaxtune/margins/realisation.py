@@ -7,7 +7,7 @@ import scipy.linalg
 from jaxtyping import Int
 
 from jaxtune.linalg.structure import Matrix, balancing_scales
-from jaxtune.metrics.loop.loops import Loops, rows_of
+from jaxtune.margins.loops import Loops, rows_of
 from jaxtune.plants.open_loop import DelayedTerms, StateSpace
 
 _RANK_TOLERANCE = 1e-10

@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from jaxtune.metrics.loop.frequency_response import (
+from jaxtune.margins.frequency_response import (
     DelayedSchurForms,
     Frequencies,
     SchurForm,
     schur_forms,
 )
-from jaxtune.metrics.loop.loops import Channels, Loops, rows_of
-from jaxtune.metrics.loop.poles import closed_loop_matrices
+from jaxtune.margins.loops import Channels, Loops, rows_of
+from jaxtune.margins.poles import closed_loop_matrices
 
 _LARGEST_CANCELLING_TERM = 1e12  # beside 1, so that rounding stays below 1e-4
 

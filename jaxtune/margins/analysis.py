@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtune.metrics.loop import poles, sweep
-from jaxtune.metrics.loop.loops import Channels, Loops, rows_of, without_idle_states
-from jaxtune.metrics.loop.realisation import in_state_space
-from jaxtune.metrics.loop.sensitivity import FromClosedLoop, FromOpenLoop, Responses
+from jaxtune.margins import poles, sweep
+from jaxtune.margins.loops import Channels, Loops, rows_of, without_idle_states
+from jaxtune.margins.realisation import in_state_space
+from jaxtune.margins.sensitivity import FromClosedLoop, FromOpenLoop, Responses
 from jaxtune.plants.open_loop import StateSpace
 
 GRID_POINTS = 128

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxtune.metrics.loop.sensitivity import Readings, Responses
+from jaxtune.margins.sensitivity import Readings, Responses
 
 _SPLITS_A_ROUND = 8
 _MOST_ROUNDS = 400
