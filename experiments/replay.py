@@ -15,8 +15,8 @@ from jaxtyping import Float, PyTree
 from experiments.peers import QP, Daqp
 from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem, form_of
 from jaxtune.mpc.kernel import MPCKernel
-from jaxtune.simulation import sequential
-from jaxtune.simulation.mpc_loop import MPCLoop
+from jaxtune.simulation.fast import sequential
+from jaxtune.simulation.fast.mpc_loop import MPCLoop
 
 _NO_BOUND = 1e30  # DAQP's
 

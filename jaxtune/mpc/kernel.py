@@ -31,10 +31,11 @@ from jaxtune.plants.sensors import Sensors
 from jaxtune.problem import BuiltInSampler, Kernel, Listing, Outcome, SampleRequest, scalar_cost
 from jaxtune.scenarios.definition import ScenarioDefinition
 from jaxtune.scenarios.scenario import Scenario
-from jaxtune.simulation import differentiable, reference
+from jaxtune.simulation import reference
 from jaxtune.simulation.closed_loop import ClosedLoop, Run
-from jaxtune.simulation.mpc_loop import MPCLoop
-from jaxtune.simulation.reuse.driver import ActiveSetCache, CacheMode, run_with_reuse
+from jaxtune.simulation.fast import differentiable
+from jaxtune.simulation.fast.mpc_loop import MPCLoop
+from jaxtune.simulation.fast.reuse.driver import ActiveSetCache, CacheMode, run_with_reuse
 from jaxtune.simulation.trajectory import Trajectory
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxtune as jt
 from experiments.counting import counted
 from jaxtune.mpc import MPCProblem
-from jaxtune.simulation import lockstep
+from jaxtune.simulation.fast import lockstep
 from tests.mpc.cases import cart, draws, one, random_spec
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 import jaxtune as jt
 from jaxtune.plants.interface import OperatingPoint
 from jaxtune.problem import kernel_of
-from jaxtune.simulation import lockstep, reference, sequential
-from jaxtune.simulation.reuse.driver import CacheMode, run_with_reuse
+from jaxtune.simulation import reference
+from jaxtune.simulation.fast import lockstep, sequential
+from jaxtune.simulation.fast.reuse.driver import CacheMode, run_with_reuse
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 YES, NO = np.array(True), np.array(False)

@@ -11,7 +11,7 @@ from jaxtune.controllers.mpc.solving import CONSTRAINED, WarmStart, solve_step
 from jaxtune.controllers.mpc.step_qp import StepQP
 from jaxtune.engine.runner import Runner
 from jaxtune.problem import kernel_of
-from jaxtune.simulation.reuse.driver import CacheMode, run_with_reuse
+from jaxtune.simulation.fast.reuse.driver import CacheMode, run_with_reuse
 from jaxtune.streams import Stream
 from tests.mpc.cases import cart, draws, one, random_spec
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxtune.controllers.mpc.step_qp import StepQP
 from jaxtune.linalg.small import pick, pick_each, vecmat
 from jaxtune.qp.active_set import rounding_error
-from jaxtune.simulation.reuse.guess import ActiveRow, ActiveSetGuess
+from jaxtune.simulation.fast.reuse.guess import ActiveRow, ActiveSetGuess
 
 # In more dimensions a region costs more to find, and holds fewer plants.
 MOST_ENTRIES = 16

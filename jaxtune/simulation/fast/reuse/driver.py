@@ -11,10 +11,10 @@ from jaxtune.controllers.mpc.solving import CONSTRAINED, UNCONSTRAINED, WarmStar
 from jaxtune.controllers.mpc.step_qp import StepQP
 from jaxtune.linalg.small import pick, pick_each, put, put_each, when
 from jaxtune.simulation.closed_loop import Run
-from jaxtune.simulation.mpc_loop import MPCLoop
-from jaxtune.simulation.reuse.guess import ActiveRow, ActiveSetGuess, is_worth_shifting
-from jaxtune.simulation.reuse.regions import MOST_ENTRIES, CriticalRegion, region_of
-from jaxtune.simulation.sequential import (
+from jaxtune.simulation.fast.mpc_loop import MPCLoop
+from jaxtune.simulation.fast.reuse.guess import ActiveRow, ActiveSetGuess, is_worth_shifting
+from jaxtune.simulation.fast.reuse.regions import MOST_ENTRIES, CriticalRegion, region_of
+from jaxtune.simulation.fast.sequential import (
     LoopState,
     as_run,
     first_step,

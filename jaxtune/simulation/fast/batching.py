@@ -3,11 +3,12 @@
 import jax
 from jaxtyping import PyTree
 
-from jaxtune.simulation import lockstep, reference, sequential
+from jaxtune.simulation import reference
 from jaxtune.simulation.closed_loop import Run
-from jaxtune.simulation.mpc_loop import MPCLoop
-from jaxtune.simulation.shared import driver as shared
-from jaxtune.simulation.shared.lanes import Lanes
+from jaxtune.simulation.fast import lockstep, sequential
+from jaxtune.simulation.fast.mpc_loop import MPCLoop
+from jaxtune.simulation.fast.shared import driver as shared
+from jaxtune.simulation.fast.shared.lanes import Lanes
 
 
 @jax.custom_batching.custom_vmap

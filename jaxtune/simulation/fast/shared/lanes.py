@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxtune.simulation.mpc_loop import MPCLoop
+from jaxtune.simulation.fast.mpc_loop import MPCLoop
 
 _GROUPS, _LEAST_GROUP = 8, 64
 

@@ -17,7 +17,7 @@ from jaxtune.estimators.interface import Estimate
 from jaxtune.linalg.small import put, put_each, zeros_for
 from jaxtune.plants.interface import PlantSignals
 from jaxtune.simulation.closed_loop import Run
-from jaxtune.simulation.mpc_loop import MPCLoop, States
+from jaxtune.simulation.fast.mpc_loop import MPCLoop, States
 
 
 class LoopState(NamedTuple):

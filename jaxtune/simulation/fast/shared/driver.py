@@ -15,11 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxtune.controllers.mpc.solving import UNCONSTRAINED
 from jaxtune.estimators.interface import Estimate
 from jaxtune.linalg.small import put_each, whole_operations, zeros_for
-from jaxtune.simulation import lockstep
 from jaxtune.simulation.closed_loop import Run
-from jaxtune.simulation.mpc_loop import MPCLoop, States
-from jaxtune.simulation.shared.lanes import Group, Lanes
-from jaxtune.simulation.shared.solving import Inputs, LaneQPs, solve_lanes
+from jaxtune.simulation.fast import lockstep
+from jaxtune.simulation.fast.mpc_loop import MPCLoop, States
+from jaxtune.simulation.fast.shared.lanes import Group, Lanes
+from jaxtune.simulation.fast.shared.solving import Inputs, LaneQPs, solve_lanes
 
 _STEPS_IN_A_BLOCK = 6
 _MOST_TURNS_A_STEP = 8  # of the solver, on average over the run

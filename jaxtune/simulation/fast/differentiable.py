@@ -20,9 +20,9 @@ from jaxtune.controllers.mpc.solving import SOFTENED, UNCONSTRAINED, WarmStart, 
 from jaxtune.linalg.small import matvec, put_each, when
 from jaxtune.plants.interface import PlantSignals
 from jaxtune.scenarios.schedule import ModeSchedule
-from jaxtune.simulation import batching
 from jaxtune.simulation.closed_loop import Run
-from jaxtune.simulation.mpc_loop import MPCLoop
+from jaxtune.simulation.fast import batching
+from jaxtune.simulation.fast.mpc_loop import MPCLoop
 
 _einsum = partial(jnp.einsum, precision="highest")
 

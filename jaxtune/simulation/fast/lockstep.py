@@ -32,7 +32,7 @@ from jaxtune.linalg.small import (
 from jaxtune.qp import stepwise
 from jaxtune.qp.stepwise import INFEASIBLE, RUNNING, SOLVED, STUCK, Progress
 from jaxtune.simulation.closed_loop import Run
-from jaxtune.simulation.mpc_loop import MPCLoop, States
+from jaxtune.simulation.fast.mpc_loop import MPCLoop, States
 
 _PASSES_IN_A_TURN = 2  # of the solver, for each chance to take a step
 _TURNS_BETWEEN_TESTS = 32
