@@ -10,6 +10,7 @@ from experiments.common import Data
 from experiments.counting import counted
 from experiments.meters import on_cores, seconds
 from jaxtune.engine.runner import Runner
+from jaxtune.linalg.lanes import always_lock_step
 
 _WAYS = "sequential", "lockstep"
 
@@ -45,7 +46,8 @@ def counts(problem: jt.mpc.MPCProblem, lanes: int, one_controller: bool) -> Data
     if not one_controller:
         weights = jax.vmap(problem.sample_controller)(keys[1])
     costs = jax.vmap(problem.cost, (0, None if one_controller else 0))
-    (found,), work = counted(costs, plants, weights)
+    with always_lock_step(True):
+        (found,), work = counted(costs, plants, weights)
     if one_controller:
         weights = jax.tree.map(lambda a: np.broadcast_to(a, (lanes, *a.shape)), weights)
     np.testing.assert_allclose(found, jt.evaluate(problem, plants, weights), rtol=1e-6)

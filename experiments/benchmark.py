@@ -22,12 +22,12 @@ from experiments.gpu_compiler import for_an_a100
 from experiments.meters import on_cores, peak_memory, seconds
 from experiments.replay import replay
 from experiments.waiting import waits
+from jaxtune.assembly.closed_loop_problem import definition_of, form_of
+from jaxtune.base.leaves import item
+from jaxtune.base.streams import Stream
 from jaxtune.engine.placement import usable_cores
 from jaxtune.engine.runner import Runner
-from jaxtune.leaves import item
-from jaxtune.mpc.closed_loop_problem import definition_of, form_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
-from jaxtune.streams import Stream
 
 TOLERANCE = 1e-6
 _ROUNDS = 4
@@ -286,7 +286,9 @@ class Benchmark:
             "column, noisy": Case(cases.column(noise=0.05), 1),
         }
         for name in ("servo", "tanks", "engine"):
-            fleets[name] = Case(getattr(jt.examples, name)().replace(spec=None), 1, replayed=True)
+            fleets[name] = Case(
+                getattr(jt.examples, name)().replace(spec=None, ranges=None), 1, replayed=True
+            )
         for states in () if self.headline else (12, 40, 100):
             fleets[f"{states} states"] = Case(cases.chain(states), 1)
         sizes = {name: _FLEETS.get(name, (8, 1024)) for name in fleets}

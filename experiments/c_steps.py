@@ -12,11 +12,11 @@ import numpy as np
 from experiments.common import Data
 from experiments.meters import on_cores
 from experiments.replay import replay
+from jaxtune.assembly.closed_loop_problem import ClosedLoopProblem, form_of
 from jaxtune.estimators.interface import Observation
 from jaxtune.export.c_library import c_compiler, compiled
-from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem, form_of
-from jaxtune.mpc.exporting import describe
-from jaxtune.mpc.host_loop import flat_signals, run_on_host
+from jaxtune.export.host_loop import flat_signals, run_on_host
+from jaxtune.export.writing import describe
 
 _TURNS = 9
 

@@ -14,7 +14,7 @@ from experiments.common import Context, Data, resumable
 from experiments.copulas import FAMILIES, Copula
 from experiments.coverage import CONFIDENCE, RISK, SETTINGS
 from jaxtune.engine.samples import Samples
-from jaxtune.problem import Space
+from jaxtune.problem.base import Space
 from jaxtune.results.certificate import Candidate
 from jaxtune.tuning.optimiser.early import SequentialGoal, first_certified
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator

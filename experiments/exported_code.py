@@ -12,11 +12,11 @@ import numpy as np
 import jaxtune as jt
 from experiments import cortex_m4
 from experiments.common import Context, Data, resumable
+from jaxtune.assembly.closed_loop_problem import ClosedLoopProblem, form_of
 from jaxtune.estimators.interface import Observation
 from jaxtune.export.c_library import compiled
-from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem, form_of
-from jaxtune.mpc.exporting import describe
-from jaxtune.mpc.host_loop import flat_signals, run_on_host
+from jaxtune.export.host_loop import flat_signals, run_on_host
+from jaxtune.export.writing import describe
 
 EXAMPLES = [name for name in jt.examples.__all__ if name not in ("fragile", "pid", "stability")]
 # Their baselines chatter on some plants, which amplifies any rounding, so they are tuned first.

@@ -117,9 +117,9 @@ def _block(runs: int, key: str) -> Data:
 
 
 def compute(context: Context) -> Data:
-    runs, block = context.size((4000, _BLOCK), (4, 4))
-    cells = []
+    cells, block = [], context.size(_BLOCK, 4)
     for case, name in enumerate(CASES):
+        runs = context.size(1000 if CASES[name] is edited else 4000, block)  # as it is far slower
         keys = [f"{case}-{first}" for first in range(0, runs, block)]
         blocks = resumable(context, "optimise_coverage", partial(_block, block), keys, threads=1)
         counts = {

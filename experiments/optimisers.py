@@ -1,6 +1,7 @@
 """`optimise` beside the paper's search, the first guess, and Optuna's TPE and CMA-ES.
 
 Each rival runs until it has had both as many simulations and as much time as `optimise` took.
+The rivals see only the cost. Each result is judged with unstable loops as failures.
 """
 
 import time
@@ -17,15 +18,12 @@ from matplotlib.figure import Figure
 
 import jaxtune as jt
 from experiments.common import Context, Data, machine, resumable
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
-from jaxtune.problem import space_of
+from jaxtune.problem.base import space_of
 from jaxtune.report.style import BLUE, GREY, ORANGE, styled
-from jaxtune.results.certificate import Candidate, quantile
-from jaxtune.streams import Stream
-from jaxtune.tuning.optimiser import parametrisations, strategy
-from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
-from jaxtune.tuning.optimiser.journal import Journal
-from jaxtune.tuning.optimiser.priorities import Priorities
+from jaxtune.results.certificate import quantile
+from jaxtune.tuning.optimiser import parametrisations
 
 EXAMPLES = ("afti16", "diesel", "column", "servo", "tanks")
 RISK = 0.05
@@ -41,12 +39,10 @@ def _runner(example: str) -> Runner:
     return Runner(getattr(jt.examples, example)())
 
 
-def ours(runner: Runner, seed: int, budget: int) -> Any:
-    evaluator = BudgetedEvaluator(runner, seed, budget, Journal({}), lambda: None)
-    baseline = Candidate(runner.problem.baseline, "baseline")
-    space, priorities = space_of(runner.problem), Priorities(RISK, runner.problem.threshold)
-    # Its rivals have no safeguards either.
-    return strategy.search(evaluator, space, baseline, priorities, None)[0].candidate.controller
+def ours(runner: Runner, seed: int, budget: int, safeguards: bool = True) -> Any:
+    """With the smallest certificate, whose time counts too."""
+    options: Data = {"seed": seed, "budget": budget, "plants": 90, "safeguards": safeguards}
+    return jt.optimise(runner.problem, progress=False, **options).controller
 
 
 def papers_search(runner: Runner, seed: int) -> Progress:
@@ -110,6 +106,7 @@ RIVALS: dict[str, Callable[[Runner, int], Progress]] = {
     "TPE": partial(black_box, _tpe),
     "CMA-ES": partial(black_box, _cma),
 }
+METHODS = ("optimise", "no safeguards", *reversed(RIVALS), "first guess")
 
 
 @cache
@@ -124,14 +121,14 @@ def _trial(budget: int, plants: int, key: str) -> Data:
     runner = _runner(example)
 
     def judged(controller: Any) -> float:
-        return quantile(
-            runner.test(controller, _FLEET_SEED, Stream.CERTIFICATE, plants).costs, RISK
-        )
+        options: Data = {"plants": plants, "seed": _FLEET_SEED, "progress": False}
+        return quantile(jt.certify(runner.problem, controller, 1, **options).stable_costs, RISK)
 
     started = time.perf_counter()
     controller = ours(runner, int(seed), budget)
     seconds = time.perf_counter() - started
     found = {"seconds": seconds, "optimise": [judged(controller)] * 2}
+    found["no safeguards"] = [judged(ours(runner, int(seed), budget, safeguards=False))] * 2
     found["first guess"] = [judged(runner.problem.baseline)] * 2
     for name, rival in RIVALS.items():
         at: dict[int, Callable[[], Any]] = {}
@@ -159,13 +156,12 @@ def compute(context: Context) -> Data:
     found = {}
     for example in examples:
         trials = [next(done) for _ in range(seeds)]
-        names = ("seconds", "optimise", "first guess", *RIVALS)
-        found[example] = {name: [trial[name] for trial in trials] for name in names}
+        found[example] = {name: [each[name] for each in trials] for name in ("seconds", *METHODS)}
     return {"budget": budget, "plants": plants, "machine": machine(), "examples": found}
 
 
 def draw(data: Data) -> Figure:
-    methods, count = ("optimise", "first guess", *RIVALS), len(data["examples"])
+    methods, count = METHODS, len(data["examples"])
     figure, axes = plt.subplots(
         1, count, figsize=(12, 2.8), sharey=True, squeeze=False, layout="constrained"
     )

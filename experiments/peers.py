@@ -14,8 +14,7 @@ from scipy import sparse
 from scipy.linalg import block_diag, solve_discrete_are
 
 import jaxtune as jt
-from jaxtune.mpc.closed_loop_problem import definition_of, form_of
-from jaxtune.mpc.unit_kernel import UnitKernel
+from jaxtune.assembly.closed_loop_problem import definition_of, form_of
 from jaxtune.qp.boxosqp import import_boxosqp
 
 _TOLERANCE = 1e-6
@@ -172,7 +171,6 @@ def _tracking_loop(
     values = {name: float(value) for name, value in plant.parameters.items()}
     true = definition_of(problem.replace(parameters=values, measured_disturbances=known)).linear
     kernel, (qp_at, L) = form_of(problem).kernel, _tracking_qp(problem, weights)
-    assert isinstance(kernel, UnitKernel)
     scenario = kernel.scenarios[0].for_plant(values)
     # In NumPy, as a call of JAX between two solves cools the caches and slows DAQP's own clock.
     disturbances = np.array(scenario.disturbances)

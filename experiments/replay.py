@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Float, PyTree
 
 from experiments.peers import QP, Daqp
-from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem, form_of
-from jaxtune.mpc.kernel import MPCKernel
+from jaxtune.assembly.closed_loop_problem import ClosedLoopProblem, form_of
+from jaxtune.problem.closed_loop import ClosedLoopKernel
 from jaxtune.simulation.fast import sequential
 from jaxtune.simulation.fast.mpc_loop import MPCLoop
 
@@ -32,7 +32,7 @@ class Replay(NamedTuple):
 
 
 @eqx.filter_jit
-def _qps(kernel: MPCKernel, plant: PyTree, weights: Any, scenario: Any) -> tuple:
+def _qps(kernel: ClosedLoopKernel, plant: PyTree, weights: Any, scenario: Any) -> tuple:
     loop = kernel.loop(kernel.full_plant(plant), kernel.prepare(weights), scenario)
     assert isinstance(loop, MPCLoop)
     inputs, layout = sequential.run(loop).u, loop.constraints.layout

@@ -19,7 +19,6 @@ EXPERIMENTS = (
     "coverage",
     "early_coverage",
     "optimise_coverage",
-    "optimised_examples",
     "unseen_tests",
     "optimisers",
     "designs",

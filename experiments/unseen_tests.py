@@ -5,8 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 import jaxtune as jt
+from experiments import designs
 from experiments.common import Context, Data, resumable
-from jaxtune.problem import origin_of
+from jaxtune.problem.base import origin_of
 
 
 class Unseen(NamedTuple):
@@ -54,11 +55,8 @@ TESTS = {
 }
 
 
-def _run(options: Data, name: str) -> Data:
-    problem = getattr(jt.examples, name)()
-    found = jt.optimise(problem, progress=False, **options)
-    assert found.baseline is not None
-    assert found.certificate is not None
+def _run(context: Context, name: str) -> Data:
+    problem, (found,) = designs.problem_of(name), designs.optimised(context, [f"{name}-0"])
     signals = origin_of(problem)["layout"]["signals"]
     measures = [{"measure": "iae", "output": index} for index in signals["output"]["targeted"]]
     measures += [{"measure": "travel", "input": i} for i in range(len(signals["input"]["labels"]))]
@@ -66,11 +64,14 @@ def _run(options: Data, name: str) -> Data:
         scenario=[TESTS[name].scenario], spec=[each | {"limit": 1} for each in measures]
     )
     row: Data = {"test": TESTS[name].description}
-    for key, tested in (("baseline", found.baseline), ("tuned", found.certificate)):
-        plants = options.get("plants", 2000)
-        again = jt.certify(unseen, tested.controller, plants=plants, seed=1, progress=False)
+    for key, controller in (
+        ("baseline", problem.baseline),
+        ("tuned", designs.controller_of(found)),
+    ):
+        plants = context.size(2000, 90)
+        again = jt.certify(unseen, controller, plants=plants, seed=1, progress=False)
         row[key] = {
-            "passed": tested.stable_passed / tested.plants,
+            "passed": found[key]["passed"],
             "unstable": (again.unstable or 0) / plants,
             "measures": {check.name: check.quantile for check in again.checks if check.limit},
         }
@@ -79,6 +80,5 @@ def _run(options: Data, name: str) -> Data:
 
 def compute(context: Context) -> Data:
     names = context.size(list(TESTS), ["servomotor"])
-    options: Data = {"budget": 100, "plants": 90} if context.quick else {}
-    rows = resumable(context, "unseen", partial(_run, options), names, 1)
+    rows = resumable(context, "unseen", partial(_run, context), names, 1)
     return {"examples": {n: json.loads(row["json"]) for n, row in zip(names, rows, strict=True)}}

@@ -3,29 +3,33 @@
 Each stands between `<!-- generated NAME -->` and `<!-- end -->`.
 """
 
+import json
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import click
 import numpy as np
 
 from experiments.common import FIGURES, ROOT, Data, load_data
+from jaxtune.assembly import keys
 from jaxtune.cli import jaxtune
 
 _REGION = re.compile(r"(<!-- generated (\w+) -->\n).*?(<!-- end -->)", re.S)
+_IMAGES = ROOT / "docs" / "images"
+_SIZES_SHOWN = ("oven_pid", "servomotor", "fractionator", "engine", "crazyflie", "diesel")
+_FOR_BENCHMARKS = ("afti16", "airpath", "column", "servo", "tanks")
+_WITHOUT_SCHEDULE = "without_schedule"
 
 
 def _data(name: str) -> Data:
     return load_data(FIGURES / f"{name}.json")
 
 
-def _benchmarks() -> list[Data]:
-    return [load_data(path) for path in sorted(FIGURES.glob("benchmark_*.json"))]
-
-
-def _full_benchmark() -> Data:
-    return next(data for data in _benchmarks() if "others" in data)
+def _benchmark() -> Data:
+    """The manual shows one version of JAX. The others are in figures/."""
+    return _data("benchmark_cpu_jax010")
 
 
 def _table(header: str, rows: Iterable[str]) -> str:
@@ -37,149 +41,124 @@ def _machine(data: Data) -> str:
     return "{device}, {cores} cores, Python {python}, jax {jax}".format(**data["machine"])
 
 
-def _ratio(case: Data) -> float:
-    return case["daqp_us"] / case["jaxtune_us"]
-
-
 def _times(ratio: float) -> str:
     """One decimal, or more where that would round the ratio to nothing."""
-    return f"{ratio:.1f}" if ratio >= 0.1 else f"{ratio:.2g}"
+    return f"{ratio:.{0 if ratio >= 10 else 1}f}" if ratio >= 0.1 else f"{ratio:.2g}"
 
 
-def _optional(value: float | None, form: str) -> str:
-    return "n/a" if value is None else format(value, form)
+def _span(ratios: Iterable[float]) -> str:
+    low, *_, high = sorted(ratios)
+    return f"{_times(low)} to {_times(high)}"
+
+
+def _duration(seconds: float) -> str:
+    unit, size = ("h", 3600) if seconds > 5400 else ("min", 60) if seconds > 120 else ("s", 1)
+    return f"{seconds / size:.{1 if unit == 'h' else 0}f} {unit}"
 
 
 def _spread(costs: Data) -> str:
     return "{min:.2f}, {mean:.2f}, {max:.2f}".format(**costs)
 
 
-def speed_table(benchmarks: list[Data]) -> str:
-    table = _table(
-        "Case | jax | Constrained steps | jaxtune, µs | DAQP native, µs | Ratio | Cost error",
-        (
-            f"{name} | {data['machine']['jax']} | {case['constrained']:.0%} | "
-            f"{case['jaxtune_us']:.2f} | {case['daqp_us']:.2f} | **{_ratio(case):.1f}** | "
-            f"{case['error']:.0e}"
-            for data in benchmarks
-            for name, case in data["cases"].items()
-        ),
+def _own_code() -> str:
+    data = _benchmark()["own_code"]
+    of_qps = (
+        "{size} | {shared_us:.1f} | {daqp_us:.1f} | {qpax_us:,.0f} | {apart_us:.1f} | {map_us:.1f}"
     )
-    return f"{table}\n\nMeasured on: {'; '.join(map(_machine, benchmarks))}."
-
-
-def _peers() -> str:
-    data = _full_benchmark()
-    case = data["cases"]["airpath"]
-    on = f"{case['simulations']} simulations"
-    daqp = {"on": on, "peak_mb": case["daqp_peak_mb"]}
-    rows: list[Data] = [
-        case | {"solver": "jaxtune, whole loop", "on": on, "us": case["jaxtune_us"]},
-        daqp | {"solver": "DAQP, native time", "us": case["daqp_us"]},
-        daqp | {"solver": "DAQP, whole Python loop", "us": case["daqp_python_us"]},
-        *data["others"],
-    ]
-    return _table(
-        "Solver | On | µs a step | Error | Compile, s | Peak memory, MB",
-        (
-            f"{row['solver']} | {row['on']} | {row['us']:,.1f} | {_optional(row.get('error'), '.0e')} | "
-            f"{_optional(row.get('compile_s'), '.1f')} | {_optional(row['peak_mb'], '.0f')}"
-            for row in rows
-        ),
+    qps = _table(
+        "Variables | `vmap`, shared `H` and `A` | DAQP | qpax | `vmap`, nothing shared | `lax.map`",
+        (of_qps.format(size=size, **row) for size, row in data["qps"].items()),
+    )
+    ratios = [row["scan_us"] / row["certify_us"] for row in data["scans"].values()]
+    return (
+        f"{qps}\n\nYour own `vmap` over a `scan` of a regulator's `step`, on 1,024 plants, takes {_span(ratios)} times as long as `certify`\n"
+        f"on {len(ratios)} problems."
     )
 
 
-def _scaling() -> str:
-    rows, full = [], _full_benchmark()
-    for data in _benchmarks():
-        jax, grad = f"jax {data['machine']['jax']}", data["gradient"]
-        times = ", ".join(f"{us:.2f} µs on {count}" for count, us in data["cores"].items())
-        gain = "{:.2f} times ({:.2f} to {:.2f})".format(*data["core_gain"])
-        rows += [
-            f"Cores, {jax} | {times}: {gain}",
-            f"Value and gradient against value, {jax} | {grad['gradient_ms']:.1f} ms against "
-            f"{grad['value_ms']:.2f} ms: {grad['gradient_ms'] / grad['value_ms']:.1f} times",
+def _nonlinear() -> str:
+    def line(name: str, row: Data) -> str:
+        ours = row["jaxtune_us"]
+        cells = (
+            f"{row[key]:,.0f} (**{row[key] / ours:.0f}**)" if key in row else "n/a"
+            for key in ("ipopt_us", "do_mpc_us")
+        )
+        return f"{name} | {ours:.0f} | {' | '.join(cells)} | {row['error']:.0e}"
+
+    rows = _benchmark()["nonlinear"]
+    header = "Case | jaxtune, µs | IPOPT, µs (ratio) | do-mpc, µs (ratio) | Cost error"
+    return _table(header, map(line, rows, rows.values()))
+
+
+def _prices() -> str:
+    data = _benchmark()
+    gradient, steps = data["gradient"], data["exported"].values()
+    margins = (large["with_us"] / large["without_us"] for large, _ in data["margins"].values())
+    return "\n".join(
+        [
+            f"- Stability and margins make a certificate of 10,000 plants {_span(margins)} times as long.",
+            f"- A cost with its gradient takes {gradient['gradient_ms'] / gradient['value_ms']:.1f} times as long as the cost alone.",
+            f"- A second core makes simulations {data['core_gain'][0]:.1f} times as fast.",
+            f"- A step of the exported C code, with its filter and `-O2`, takes {_span(row['us'] for row in steps)} µs on average, and\n"
+            f"  up to {max(row['worst_us'] for row in steps):.0f} µs, over {len(steps)} examples.",
         ]
-    horizons = sorted(full["horizon"].items(), key=lambda item: int(item[0]))
-    (few, short), (many, long) = full["rule_seconds"].items()
-    rows += [
-        "Simulations in a call | "
-        + ", ".join(f"{n}: {us:.2f} µs" for n, us in full["batch"].items()),
-        "Horizon | "
-        + ", ".join(
-            f"{n}: {c['jaxtune_us']:.2f} µs ({_ratio(c):.1f} times DAQP)" for n, c in horizons
-        ),
-        "A cart whose bounds must be softened, by horizon | "
-        + ", ".join(f"{n}: {us:.0f} µs" for n, us in full["softened"].items()),
-        "A certificate of an oven, for each plant | {pid_us:.0f} µs under PID, and {mpc_us:.0f} µs under an MPC".format(
-            **full["pid"]
-        ),
-        f"`stopping_time` that never stops | {short:.1f} s on {int(few):,} samples, {long:.1f} s on "
-        f"{int(many):,}: {long / short:.1f} times",
-    ]
-    return _table("Measure | Result", rows)
+    )
 
 
 def _waits() -> str:
-    row = _full_benchmark()["waits"]["this"]
+    row = _benchmark()["waits"]["this"]
     commands = {
         "first": f"`jaxtune tune diesel`, at first, with a peak of {row['peak_mb']:,.0f} MB",
         "later": "The same again",
         "report": "`jaxtune report` on that run",
         "export": "`jaxtune export` on that run, to a `.mat` file",
-        "optimise": f"`jaxtune optimise column`, at first, with a peak of {row['optimise_peak_mb']:,.0f} MB",
-        "unchanged": "`jaxtune plan column.toml --pilot 32`, once it is compiled",
-        "edited": "The same, after a specification's window and another's measure have changed",
-        "help": "`jaxtune --help`",
+        "export_c": "The same to C, with its test in closed loop",
+        "optimise": "`jaxtune optimise column`, at first",
+        "optimise_again": "The same again",
+        "engine": "`jaxtune optimise engine`, at first",
     }
-    return _table(
-        "Command | Seconds", (f"{text} | {row[key]:.1f}" for key, text in commands.items())
-    )
+    timed = (f"{text} | {row[key]:.0f}" for key, text in commands.items())
+    return _table("Command | Seconds", timed)
 
 
 def _lockstep() -> str:
-    def cell(cpu: float, lockstep: float) -> str:
-        return f"{cpu:,.0f} | {lockstep:,.0f} (**{lockstep / cpu:.1f}**)"
-
-    return _table(
-        "Case | jax | Certificate: the CPU's path | Lock step (ratio) | `tune`: the CPU's path | Lock step (ratio)",
-        (
-            f"{name} | {data['machine']['jax']} | {cell(*case['certify_us'])} | {cell(*case['tune_us'])}"
-            for data in _benchmarks()
-            for name, case in data["lockstep"].items()
-        ),
+    cases = _benchmark()["lockstep"].values()
+    certify, tune = (
+        sorted(case[key][1] / case[key][0] for case in cases) for key in ("certify_us", "tune_us")
+    )
+    return (
+        f"Forced on one CPU core with 512 lanes, lock step does {certify[0]:.0f} to {certify[-1]:.0f} times the work of the CPU's own path in a certificate, and\n"
+        f"{tune[0]:.0f} to {tune[-1]:.0f} times in `tune`."
     )
 
 
-def _counts() -> str:
-    kinds = {True: "One", False: "One for each lane"}
-    text = _table(
-        "Controllers | Lanes | Round trips | Array operations | Numbers written for each lane, before fusion",
-        (
-            f"{kinds[row['one_controller']]} | {row['lanes']} | {row['round_trips']:,} | {row['operations']:,} | {row['numbers'] / row['lanes'] / 1e6:.1f} million"
-            for row in _full_benchmark()["counts"]
-        ),
-    )
-    for data in (each for each in _benchmarks() if each["a100"]):
-        text += f"\n\nCompiled for an A100 by jax {data['machine']['jax']}, with both drivers in the code for one controller:\n\n"
-        text += _table(
-            "Controllers | Lanes | Fusions | Loops of unknown length | Scratch memory, GB",
-            (
-                f"{kinds[row['one_controller']]} | {row['lanes']:,} | {row['fusions']:,} | {row['open_loops']} | {row['scratch_gb']:.1f}"
-                for row in data["a100"]
-            ),
-        )
-    return text
+def _peer_times(found: Data, cores: int) -> tuple[float, float]:
+    """Seconds to a certified controller: ours, and the peer's for as many simulations."""
+    peer = np.median(found["ours_count"]) * found["simulation"]["peer"] / cores
+    return float(np.median(found["ours_seconds"])), float(peer)
 
 
-def _c_steps() -> str:
-    return _table(
-        "Case | C, mean | DAQP, mean | Ratio | C, worst step | DAQP, worst step",
-        (
-            f"{name} | {row['us']:.2f} | {row['daqp_us']:.2f} | **{row['daqp_us'] / row['us']:.1f}** | {row['worst_us']:.1f} | {row['daqp_worst_us']:.1f}"
-            for name, row in _full_benchmark()["exported"].items()
-        ),
-    )
+def _do_mpc() -> str:
+    data = _data("do_mpc_optuna")
+    cores = data["machine"]["cores"]
+
+    def column(found: Data) -> Data:
+        one, (ours, peer) = found["simulation"], _peer_times(found, cores)
+        early = np.median(found["early_seconds"])
+        early_peer = np.median(found["early_count"]) * one["peer"] / cores
+        return {
+            "One simulation on one core: jaxtune, do-mpc": f"{1e3 * one['ours']:.2g} ms, {1e3 * one['peer']:,.0f} ms (**{one['peer'] / one['ours']:,.0f}** times)",
+            "Their inputs differ by, of the range": f"{one['error']:.0e}",
+            "Plants that pass: the baseline": _ranged(found["baseline_passed"][:1], ".1%"),
+            "After `optimise`": _ranged(found["ours_passed"], ".1%"),
+            "After Optuna, in the same time": _ranged(found["peer_passed"], ".1%"),
+            "To a certificate: jaxtune, do-mpc (extrapolated)": f"{_duration(ours)}, {_duration(peer)} (**{peer / ours:,.0f}** times)",
+            "The same with `stop_early`": f"{_duration(early)}, {_duration(early_peer)} (**{early_peer / early:,.0f}** times)",
+        }
+
+    linear, nonlinear = map(column, data["examples"].values())
+    rows = (f"{key} | {linear[key]} | {nonlinear[key]}" for key in linear)
+    return _table("Measure | `cartpole`, linear | `swing_up`, nonlinear", rows)
 
 
 def _exported() -> str:
@@ -188,7 +167,7 @@ def _exported() -> str:
             f"{row[f'{each}_flash'] / 1024:.1f} | {(row[f'{each}_state'] + row[f'{each}_stack']) / 1024:.1f}"
             for each in ("float64", "float32")
         )
-        return f"`{row['example']}` | {row['error']:.0e} | {' | '.join(sizes)} | {row['float32_percent']:.2g}%"
+        return f"`{row['example']}` | {' | '.join(sizes)}"
 
     rows = _data("exported_code")["rows"]
     failed = [
@@ -200,28 +179,75 @@ def _exported() -> str:
     verdict = (
         f"The test FAILED for {', '.join(failed)}."
         if failed
-        else "Every one passed its test there, in both precisions."
+        else f"All {len(rows)} examples passed their tests there, in both precisions."
     )
-    header = "Example | Error | float64: flash, KiB | RAM, KiB | float32: flash, KiB | RAM, KiB | float32 moves an input by"
-    return f"{_table(header, map(line, rows))}\n\n{verdict}"
+    shown = (row for row in rows if row["example"] in _SIZES_SHOWN)
+    header = "Example | float64: flash, KiB | RAM, KiB | float32: flash, KiB | RAM, KiB"
+    error, moved = (max(row[key] for row in rows) for key in ("error", "float32_percent"))
+    return (
+        f"{_table(header, map(line, shown))}\n\n{verdict} In closed loop on three random plants, an input differed\n"
+        f"from `simulate`'s by at most {error:.0e}, and float32 moved one by at most {moved:.2g}% of its range."
+    )
+
+
+def _runs_of(example: str) -> list[Data]:
+    return [row for row in _data("designs")["rows"] if row["example"] == example]
+
+
+def _gains(example: str) -> str:
+    """The tuned controller's figures are those of the worst seed."""
+    runs = _runs_of(example)
+
+    def change(key: str, worst: Callable, form: str) -> str:
+        before, after = (worst(row[side][key] for row in runs) for side in ("baseline", "tuned"))
+        return f"{before:{form}} to {after:{form}}".replace("inf", "unstable")
+
+    passed = change("passed", min, ".1%") if runs[0]["has_goal"] else "n/a"
+    is_open = not any(row["tuned"]["disk_margin"] for row in runs)
+    margin = "n/a" if is_open else change("disk_margin", min, ".2f")
+    return f"{change('level', max, '.4g' if runs[0]['baseline']['level'] > 999 else '.3g')} | {passed} | {margin}"
 
 
 def _designs() -> str:
-    def line(row: Data) -> str:
-        def change(key: str, form: str) -> str:
-            return f"{row[f'baseline_{key}']:{form}} to {row[f'tuned_{key}']:{form}}"
+    rows = [row for row in _data("designs")["rows"] if row["example"] != _WITHOUT_SCHEDULE]
+    names = sorted({row["example"] for row in rows} - set(_FOR_BENCHMARKS))
+    table = _table(
+        "Example | Cost | Plants that pass | Disk margin",
+        (f"`{name}` | {_gains(name)}" for name in names),
+    )
+    met = sum(row["goal_met"] for row in rows if row["has_goal"])
+    relaxed = sorted({f"`{row['example']}`" for row in rows if row["relaxed"]})
+    return (
+        f"{table}\n\nWith the examples for benchmarks, {met} of {sum(row['has_goal'] for row in rows)} runs met their goal. "
+        + (
+            f"A safeguard was relaxed on {', '.join(relaxed)}."
+            if relaxed
+            else "No safeguard was relaxed."
+        )
+    )
 
-        passed = change("passed", ".1%") if row["has_goal"] else "n/a"
-        return f"`{row['example']}` | {row['source']} | {change('level', '.3g')} | {passed} | {change('disk_margin', '.2f')} | {change('noise_gain', '.3g')}"
 
-    header = "Example | Source of the model | Cost | Plants that pass | Disk margin | Noise gain"
-    return _table(header, map(line, _data("designs")["rows"]))
+def _without_schedule() -> str:
+    scheduled, nonlinear = (_runs_of(name)[0] for name in ("scheduled_reactor", _WITHOUT_SCHEDULE))
+    return (
+        "With the baseline's weights, {:.1%} of the fleet passes under the schedule and {:.1%} under the nonlinear MPC.\n"
+        "Tuned, the costs are {:.2f} and {:.2f}, and the worst disk margins are {:.2f} and {:.2f}."
+    ).format(
+        *(
+            row[side][key]
+            for side, key in (("baseline", "passed"), ("tuned", "level"), ("tuned", "disk_margin"))
+            for row in (scheduled, nonlinear)
+        )
+    )
 
 
 def _engine() -> str:
-    row = next(each for each in _data("designs")["rows"] if each["example"] == "engine")
+    row = _runs_of("engine")[0]
     columns = (
-        row[key] for key in ("check_names", "check_limits", "baseline_checks", "tuned_checks")
+        row["check_names"],
+        row["check_limits"],
+        row["baseline"]["checks"],
+        row["tuned"]["checks"],
     )
     return _table(
         "Specification | Limit | Baseline | Tuned",
@@ -236,6 +262,27 @@ def _commands() -> str:
             context = click.Context(command, top, name, **jaxtune.context_settings)
             sections.append(f"## `jaxtune {name}`\n\n```text\n{command.get_help(context)}\n```")
     return "\n\n".join(sections)
+
+
+def _keys(table: str) -> str:
+    """Of one table of a problem file."""
+
+    forms = [form for form, tables in keys.TABLES.items() if table in tables]
+    values: dict[str | None, str] = {
+        letter: f"for each {kind}" for letter, kind in keys.AXES.items()
+    }
+    values |= {None: "", "": "number", "?": "whole numbers", "y": "for each measurement"}
+
+    def row(name: str) -> str:
+        key, default = keys.KEYS[name], keys.DEFAULTS[name]
+        owners = [keys.LETTERS[form] for form in forms if name in keys.TABLES[form][table]]
+        some = f" ({', '.join(owners)})" if len(owners) < len(forms) else ""
+        shape = values.get(key.shape, "matrix" if len(key.shape or "") == 2 else "vector")
+        shown = f"{default:g}" if isinstance(default, float) else json.dumps(default)
+        return f"`{name}`{some} | {shape} | {'' if default is None else shown} | {key.meaning}"
+
+    names = {name for form in forms for name in keys.TABLES[form][table]}
+    return _table("Key | Values | Default | Meaning", (row(k) for k in keys.KEYS if k in names))
 
 
 def _float32() -> str:
@@ -316,41 +363,31 @@ def _medians() -> str:
 
 
 def _coverage() -> str:
-    return _table(
-        "alpha, rho | Copula | Rule | Success (95% interval) | Median samples | Bounds failed | "
-        "Check warns | Unsound | Caught",
-        (
-            "{alpha}, {rho} | {copula} | {rule} | {success:.3f} ({interval[0]:.3f} to {interval[1]:.3f}) | "
-            "{median_samples:.0f} | {bounds_failed:.2%} | {warned:.1%} | {unsound} | {caught}".format(
-                **cell
-            )
-            for cell in _data("coverage")["cells"]
-        ),
-    )
+    cells = _data("coverage")["cells"]
+    settings = dict.fromkeys((cell["alpha"], cell["rho"]) for cell in cells)
+    success = {(c["copula"], c["alpha"], c["rho"], c["rule"]): c["success"] for c in cells}
 
-
-def _ranged(values: list[float], form: str = ".4g") -> str:
-    return f"{np.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
-
-
-def _optimised() -> str:
-    data = _data("optimised_examples")
-
-    def line(row: Data) -> str:
-        seeds, baseline = len(row["level"]), np.median(row["baseline"])
-        old = f"{baseline:.4g}" if np.isfinite(baseline) else "unstable"
-        kept = f"{sum(row['kept'])} of {seeds}" if row["safeguards"] else "off"
-        return (
-            f"`{row['example']}` | {old} | {_ranged(row['level'])} | "
-            f"{sum(row['goal_met'])} of {seeds} | {kept} | "
-            f"{max(row['unstable']):.2%} | {_ranged(row['early'], '.0f')}"
+    def line(copula: str) -> str:
+        pairs = (
+            [success[copula, *each, rule] for rule in ("paper", "anytime")] for each in settings
         )
+        return " | ".join([copula, *("{:.3f}, {:.3f}".format(*pair) for pair in pairs)])
 
-    table = _table(
-        "Example | Baseline's 95th percentile | Certified level | Goal met | Safeguards kept | Most plants unstable | Simulations with `stop_early`",
-        map(line, data["rows"]),
+    header = " | ".join(["Copula", *("alpha {}, rho {}".format(*each) for each in settings)])
+    unsound, caught = (sum(cell[key] for cell in cells) for key in ("unsound", "caught"))
+    gaussian = max(cell["warned"] for cell in cells if cell["copula"] == "Gaussian")
+    broken = min(cell["warned"] for cell in cells if cell["success"] < 0.95)
+    return (
+        f"{_table(header, map(line, dict.fromkeys(cell['copula'] for cell in cells)))}\n\n"
+        f"In {unsound:,} runs the winner truly passed on less than 95% of plants, and a certificate on 10,000 plants rejected {caught:,} of them.\n"
+        f"The copula check warned on at least {broken:.0%} of the runs wherever the promise broke, and on at most {gaussian:.0%} of Gaussian ones.\n"
+        f"The bound on `alpha` or `rho` was above the truth in at most {max(cell['bounds_failed'] for cell in cells):.2%} of a cell's runs, where 2.5% is allowed."
     )
-    return f"{table}\n\nMedians and ranges over seeds, from `python -m experiments.reproduce --only optimised_examples`."
+
+
+def _ranged(values: list[float], form: str) -> str:
+    median, low, high = (format(each(values), form) for each in (np.median, min, max))
+    return median if low == high else f"{median} ({low} to {high})"
 
 
 def _unseen() -> str:
@@ -370,51 +407,51 @@ def _unseen() -> str:
     return _table("Example, and its new test | Measure | Baseline | Tuned", rows)
 
 
-def _margins() -> str:
-    def cell(found: Data) -> str:
-        return f"{found['without_us']:.0f} | {found['with_us']:.0f} (**{found['with_us'] / found['without_us']:.1f}**)"
-
-    return _table(
-        "Case | jax | 10,000 plants: without, µs | With, µs (ratio) | 1,024 plants: without, µs | With, µs (ratio)",
-        (
-            f"{name} | {data['machine']['jax']} | {' | '.join(map(cell, counts))}"
-            for data in _benchmarks()
-            for name, counts in data.get("margins", {}).items()
-        ),
-    )
-
-
 def _optimisers() -> str:
-    data, methods = (
-        _data("optimisers"),
-        ("optimise", "CMA-ES", "TPE", "paper's search", "first guess"),
-    )
+    data = _data("optimisers")
+    methods = [name for name in data["examples"]["afti16"] if name != "seconds"]
 
     def cell(costs: list[list[float]]) -> str:
-        return " / ".join(dict.fromkeys(f"{cost:.4g}" for cost in np.median(costs, axis=0)))
+        medians = np.median(costs, axis=0)
+        return " / ".join(dict.fromkeys(f"{c:.4g}" if c < np.inf else "unstable" for c in medians))
 
     table = _table(
-        f"Example | Seeds | Seconds | {' | '.join(methods)}",
+        f"Example | Seconds | {' | '.join(methods)}",
         (
-            f"`{name}` | {len(found['seconds'])} | {np.median(found['seconds']):.1f} | {' | '.join(cell(found[m]) for m in methods)}"
+            f"`{name}` | {np.median(found['seconds']):.1f} | {' | '.join(cell(found[m]) for m in methods)}"
             for name, found in data["examples"].items()
         ),
     )
-    return f"{table}\n\nThe 95th percentile on {data['plants']} common fresh plants, at equal simulations / equal time: medians over\nseeds, with a budget of {data['budget']:,} ({_machine(data)})."
+    seeds = len(data["examples"]["afti16"]["seconds"])
+    return f"{table}\n\nThese are the 95th percentiles on {data['plants']} common fresh plants, at equal simulations / equal time. They are medians over\n{seeds} seeds, with a budget of {data['budget']:,}."
 
 
 def _early() -> str:
     data = _data("early_coverage")
+    *models, hardest = cells = data["cells"]
+    certified = [cell["median_simulations"] for cell in models if cell["certified"] == cell["runs"]]
+    return (
+        f"Over {len(models)} models with {cells[0]['runs']} runs each and a budget of {data['budget']:,}, {sum(cell['certified'] for cell in models):,} runs ended with a certificate, and {sum(cell['false'] for cell in models)} with a false one.\n"
+        f"Where every run was certified, the median number of simulations was from {min(certified):,.0f} to {max(certified):,.0f}. In the hardest case, every controller\n"
+        f"passes on 94.9% of plants, and {hardest['false']} of {hardest['runs']} runs gave a false certificate."
+    )
+
+
+def _next_unit() -> str:
+    data = _data("next_unit_coverage")
+    claims = ("listed", "next_unit", "population")
     table = _table(
-        "alpha, rho | Model | Certified | False (95% upper bound) | Median simulations",
+        "Population | True share | The listed units' bound | The next unit's chance | The population's bound",
         (
-            "{setting} | {model} | {certified} | {false} ({false_at_most:.1%}) | {median_simulations:.0f}".format(
-                **cell
-            )
-            for cell in data["cells"]
+            f"{row['population']} | {row['truth']:.1%} | "
+            + " | ".join(f"{row[f'{c}_mean']:.1%} ({row[f'{c}_over']:.1%})" for c in claims)
+            for row in data["rows"]
         ),
     )
-    return f"{table}\n\nEach row has {data['cells'][0]['runs']} runs, with a budget of {data['budget']:,}."
+    return (
+        f"{table}\n\nEach cell is the mean claim, and in brackets how often it was above the true share, over {data['rows'][0]['trials']} trials with\n"
+        f"{data['units']} measured units and {data['plants']:,} plants each."
+    )
 
 
 def _whole_calls() -> str:
@@ -430,45 +467,41 @@ def _whole_calls() -> str:
 
 
 def _fleets() -> str:
-    return _table(
-        "Case | jax | DAQP native, µs | `certify`, µs (ratio) | No reuse | `tune`, µs (ratio)",
-        (
-            f"{name} | {data['machine']['jax']} | {case['daqp_us']:.2f} | "
-            + " | ".join(
-                f"{case[key]:.2f} (**{_times(case['daqp_us'] / case[key])}**)"
-                for key in ("certify_us", "unguided_us", "tune_us")
-            )
-            for data in _benchmarks()
-            for name, case in data["fleets"].items()
-        ),
-    )
+    def line(name: str, case: Data) -> str:
+        cells = (
+            f"{case[k]:.2f} (**{_times(case['daqp_us'] / case[k])}**)"
+            for k in ("certify_us", "tune_us")
+        )
+        return f"{name} | {case['daqp_us']:.2f} | {' | '.join(cells)}"
+
+    data = _benchmark()
+    header = "Case | DAQP alone, µs | `certify`, µs (ratio) | `tune`, µs (ratio)"
+    table = _table(header, map(line, data["fleets"], data["fleets"].values()))
+    return f"{table}\n\nMeasured on: {_machine(data)}."
 
 
 def _headline() -> str:
-    many, row = _data("independent_runs"), _data("coverage")["medians"][0]
-    alone = [_ratio(case) for data in _benchmarks() for case in data["cases"].values()]
-    fleets = [
-        c["daqp_us"] / c["certify_us"] for data in _benchmarks() for c in data["fleets"].values()
-    ]
-    job = _full_benchmark()["waits"]["this"]
-    return "\n".join(
-        [
-            f"- The simulations of a certificate run at {min(fleets):.2g} to {max(fleets):.2g} times the speed of DAQP's solver alone, with the same results. The low end is where\n  integrating a nonlinear plant takes the time. [Speed](docs/explanation/speed.md) has each case.",
-            f"  With a new controller for every plant, it is {min(alone):.1f} to {max(alone):.1f} times.",
-            f"- `jaxtune tune diesel` takes {job['first']:.0f} s at first and {job['later']:.0f} s again on two cores (jax 0.10), with 10,000 fleet tests.",
-            f"- Of {many['runs']} independent runs of the paper's experiment, {many['passed']} passed their test.",
-            f"- On synthetic Gaussian costs, the anytime rule needs {row['anytime']:.0f} samples where the paper's needs {row['paper']:.0f}.",
-        ]
+    peer, fleets = _data("do_mpc_optuna"), _benchmark()["fleets"]
+    linear, nonlinear = (
+        [_duration(each) for each in _peer_times(found, peer["machine"]["cores"])]
+        for found in peer["examples"].values()
+    )
+    ratios = {name: case["daqp_us"] / case["certify_us"] for name, case in fleets.items()}
+    of_matrices = [each for name, each in ratios.items() if name not in ("tanks", "engine")]
+    return (
+        f"- On two cores, a certified linear MPC takes {linear[0]} and a nonlinear one {nonlinear[0]}, with compilation. As many simulations\n"
+        f"  with do-mpc in Optuna would take {linear[1]} and {nonlinear[1]}, by extrapolation.\n"
+        f"- On linear plants, a certificate's whole closed loop runs {_span(of_matrices)} times as fast as DAQP's solver alone, with the same results."
     )
 
 
 REGIONS: dict[str, Callable[[], str]] = {
     "headline": _headline,
-    "speed": lambda: speed_table(_benchmarks()),
-    "peers": _peers,
-    "scaling": _scaling,
+    "own_code": _own_code,
+    "nonlinear": _nonlinear,
+    "do_mpc": _do_mpc,
+    "prices": _prices,
     "waits": _waits,
-    "counts": _counts,
     "float32": _float32,
     "exact": _exact,
     "calibrated": _calibrated,
@@ -477,18 +510,18 @@ REGIONS: dict[str, Callable[[], str]] = {
     "medians": _medians,
     "coverage": _coverage,
     "optimisers": _optimisers,
-    "optimised": _optimised,
     "unseen": _unseen,
-    "margins": _margins,
     "early": _early,
+    "next_unit": _next_unit,
     "whole_calls": _whole_calls,
     "fleets": _fleets,
     "lockstep": _lockstep,
-    "c_steps": _c_steps,
     "exported": _exported,
     "designs": _designs,
+    "without_schedule": _without_schedule,
     "engine": _engine,
     "commands": _commands,
+    **{f"{table}_keys": partial(_keys, table) for table in set(keys.TABLE_OF.values())},
 }
 
 
@@ -500,7 +533,14 @@ def rewritten(text: str) -> str:
     return _REGION.sub(lambda found: f"{found[1]}{REGIONS[found[2]]()}\n{found[3]}", text)
 
 
+def copied_figures() -> dict[Path, Path]:
+    """Each picture of the manual that is an experiment's, as the site cannot reach figures/."""
+    return {p: FIGURES / p.name for p in _IMAGES.iterdir() if (FIGURES / p.name).exists()}
+
+
 def main() -> None:
+    for copy, figure in copied_figures().items():
+        copy.write_bytes(figure.read_bytes())
     for page in pages():
         try:
             page.write_text(rewritten(page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -1,18 +1,19 @@
 from . import (
     examples as examples,
+    loop as loop,
     mpc as mpc,
     pid as pid,
     qp as qp,
     report as report,
     stats as stats,
 )
+from .assembly.loading import load as load
 from .errors import (
     InputError as InputError,
     JaxtuneWarning as JaxtuneWarning,
     SavedRunError as SavedRunError,
     SimulationError as SimulationError,
 )
-from .loading import load as load
 from .problem import Problem as Problem, PythonProblem as PythonProblem
 from .results.certificate import Certificate as Certificate
 from .results.improvements import Refinement as Refinement, Selection as Selection

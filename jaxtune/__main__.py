@@ -57,6 +57,8 @@ def _watch_for_interrupt() -> None:
 
 def _leave() -> None:
     """At once: a normal exit waits for running threads, and crashes under a compiling one."""
+    if isolation := sys.modules.get("jaxtune.base.isolation"):
+        isolation.clean_up()
     os._exit(_INTERRUPTED)
 
 

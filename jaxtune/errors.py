@@ -15,6 +15,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
+# The default form of MPC has no set-points, which surprises newcomers.
+SET_POINTS = 'A set-point is scenario.reference, which an MPC has with form = "tracking".'
+
+
 class InputError(ValueError):
     """Bad input. The message names the field and the fix."""
 

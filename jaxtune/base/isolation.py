@@ -7,12 +7,14 @@ import atexit
 import os
 import pickle
 import queue
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 _ENDED = object()
@@ -30,7 +32,10 @@ class _Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,
+            # JAX would claim most of a GPU's memory in each child.
+            env=os.environ | {"JAX_PLATFORMS": "cpu"},
         )
+        _living.add(self)
         self._answers = _messages(self.process.stdout)
 
     def call(self, request: bytes, seconds: float | None) -> Any:
@@ -52,11 +57,20 @@ class _Child:
         raise LostError(f"ended its process ({cause})")
 
     def kill(self) -> None:
-        with suppress(OSError), self.process:
+        _living.discard(self)
+        with suppress(OSError, ValueError), self.process:
             _kill_with_descendants(self.process.pid)
 
 
 _idle: list[_Child] = []
+_living: set[_Child] = set()
+_folders: list[str] = []
+_calls: list[None] = []  # of the library, that are under way
+_is_spent = False  # in a child
+if hasattr(os, "register_at_fork"):  # a copy of this process owns none of them
+    os.register_at_fork(
+        after_in_child=lambda: [each.clear() for each in (_idle, _living, _folders)]
+    )
 
 
 def call(
@@ -72,21 +86,58 @@ def call(
     except IndexError:
         child = _Child()
     try:
-        if isinstance(answer := child.call(request, seconds), errors):
+        answer, is_spent = child.call(request, seconds)
+        if isinstance(answer, errors):
             raise answer
     except BaseException:
         child.kill()
         raise
-    _idle.append(child)
+    if is_spent:
+        child.kill()
+    else:
+        _idle.append(child)
     return answer
 
 
-@atexit.register
+def retire() -> None:
+    """In a child: this call has left something behind, so it must be the last."""
+    global _is_spent
+    _is_spent = True
+
+
+def scratch_folder(prefix: str) -> str:
+    """For the children's files. It goes when they do."""
+    _folders.append(folder := tempfile.mkdtemp(prefix=prefix))
+    return folder
+
+
 def dismiss_children() -> None:
-    """They hold the modules as they were imported, so none outlives a call of the library."""
+    """Those that are idle. They hold the modules as they were imported."""
     with suppress(IndexError):
         while True:
             _idle.pop().kill()
+
+
+@atexit.register
+def clean_up() -> None:
+    """End every child, at work or not, and remove their folders."""
+    _idle.clear()
+    for child in list(_living):
+        child.kill()
+    while _folders:
+        shutil.rmtree(_folders.pop(), ignore_errors=True)
+
+
+@contextmanager
+def cleaning_up() -> Iterator[None]:
+    """Around a call of the library, so that no child outlives the last that is under way."""
+    _calls.append(None)
+    try:
+        yield
+    finally:
+        _calls.pop()
+        if not _calls:
+            clean_up()
 
 
 def serve() -> None:
@@ -102,7 +153,7 @@ def serve() -> None:
         except errors as error:
             answer = error
         sys.stdout.flush()
-        _send(sink, answer)
+        _send(sink, (answer, _is_spent))
 
 
 def _kill_with_descendants(pid: int) -> None:

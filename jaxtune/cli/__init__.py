@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from jaxtune.base.isolation import cleaning_up
 from jaxtune.cli.commands import certify, export, init, optimise, plan, report, tune
 from jaxtune.compilation import disk_cache as cache
 from jaxtune.errors import InputError, JaxtuneWarning, SimulationError, printable
@@ -49,7 +50,7 @@ def main(arguments: list[str] | None = None) -> int:
     level = logger.level
     logger.setLevel(logging.ERROR)  # the summary reports what would be logged
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), cleaning_up():
             warnings.simplefilter("default", JaxtuneWarning)
             warnings.filterwarnings("always", "Error .* persistent compilation cache")
             warnings.showwarning = partial(_show_warning, warnings.showwarning)

@@ -112,7 +112,7 @@ def certify(**given: Any) -> int | None:
     """Test a saved run's controller on fresh plants.
 
     If the problem is Python code, this imports the file or module that the run was tuned from.
-    With --problem, a file whose plant is an FMU confirms the controller on that plant.
+    With --problem, another file confirms the controller on other plants: an FMU, or held-out units.
     """
     return _run("saved", "certify", given)
 

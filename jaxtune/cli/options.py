@@ -25,6 +25,7 @@ precision = click.option("--precision", type=click.Choice(PRECISIONS), default="
 risk = click.option(
     "--risk", type=float, help="The accepted chance of failure.  [default: the problem's]"
 )
+quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
 seed = click.option("--seed", default=0)
 rule = _together(
     risk,
@@ -41,7 +42,7 @@ execution = _together(
     click.option("--workers", type=int, help="Chunks to run at once.  [default: automatic]"),
     click.option("--chunk", type=int, help="Samples in a chunk.  [default: automatic]"),
     click.option("--batching", type=click.Choice(BATCHINGS), default="auto"),
-    click.option("--quiet", is_flag=True, help="Show no progress."),
+    quiet,
 )
 
 

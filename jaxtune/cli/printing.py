@@ -56,7 +56,7 @@ def certificate_record(certificate: Certificate) -> dict[str, Any]:
     names = ["passed", "plants", "lower_bound", "confidence", "threshold", "seed", "origin"]
     names += ["failures", "softened", "identical", "checks", "broke_bounds", "sequential"]
     names += ["joint_confidence", "unstable", "stable_passed", "stable_lower_bound", "worst"]
-    names += ["loop_is_of_model"]
+    names += ["loop_is_of_model", "unsolved", "unconverged", "unconverged_steps", "population"]
     costs = certificate.costs
     spread = {"min_cost": costs.min(), "mean_cost": costs.mean(), "max_cost": costs.max()}
     attempts = {"attempt": len(certificate.earlier) + 1, "earlier": certificate.earlier}

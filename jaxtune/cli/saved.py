@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
+from jaxtune.assembly.closed_loop_problem import ClosedLoopProblem
 from jaxtune.cli.execution import running
 from jaxtune.cli.printing import certificate_record, conclude, run_record
 from jaxtune.cli.sources import changes_since, open_run, open_to_certify, saved_problem
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
-from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
-from jaxtune.mpc.exporting import write_export
+from jaxtune.export.writing import write_export
 from jaxtune.report import verdict
 from jaxtune.results.result import final_candidate, final_controller
 from jaxtune.tuning.certification import CertificateSettings
@@ -58,10 +58,12 @@ def certify(
             stop_early,
             is_other,
         )
+    if is_other and certificate.units:  # the search may not have seen these
+        certificate = replace(certificate, units=certificate.units._replace(searched=False))
     record = run_record(result) | {"certificate": certificate_record(certificate)}
     outcome, name = verdict.of_certificate(certificate, result.risk), result.name
     if is_other:
-        name = f"{name}, on the plant of {source}. The run keeps the certificate of its own plant."
+        name = f"{name}, on the plants of {source}. The run keeps the certificate of its own."
     lines = [(outcome.headline, outcome.detail), ("Problem", name), *certificate.lines()]
     lines += [("Warning", text) for text in changes]
     return conclude(as_json, record | {"warnings": changes}, lines, outcome)

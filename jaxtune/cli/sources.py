@@ -14,14 +14,20 @@ from typing import Any
 import cloudpickle
 
 from jaxtune import examples
+from jaxtune.assembly.closed_loop_problem import ClosedLoopProblem, with_nominal_units
+from jaxtune.assembly.loading import from_description, load
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError, nearest, printable
-from jaxtune.loading import from_description, load
-from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
-from jaxtune.problem import Problem, PythonProblem, external_of, origin_of, record_source
+from jaxtune.problem.base import Problem, PythonProblem, label_units, origin_of, record_source
 from jaxtune.results.optimum import Optimum
 from jaxtune.results.result import Result
-from jaxtune.results.saved import changed_controller, changed_costs, changed_data, load_run
+from jaxtune.results.saved import (
+    changed_controller,
+    changed_costs,
+    changed_data,
+    load_run,
+    nominal_values,
+)
 
 
 def load_problem(source: str) -> Problem | PythonProblem:
@@ -109,12 +115,16 @@ def open_run(folder: Path, source: str | None, *, import_code: bool = False) -> 
 
 
 def open_to_certify(folder: Path, source: str | None) -> tuple[Any, bool]:
-    """The run, and whether its problem is now another: the same controller on a slower plant."""
+    """The run, and whether its problem is now another: the same controller on other plants."""
     if source is None:
         return open_run(folder, None, import_code=True), False
     run, problem = load_run(folder), load_problem(source)
-    if external_of(problem) is None or not changed_data(run, problem):
+    is_closed_loop = "mpc" in run.provenance["description"]
+    if not (
+        is_closed_loop and isinstance(problem, ClosedLoopProblem) and changed_data(run, problem)
+    ):
         return load_run(folder, problem), False
+    problem = with_nominal_units(problem, nominal_values(run))
     if difference := changed_controller(run, problem):
         raise InputError(
             f"{source} has another controller than the run in {folder}: {difference}. It may "
@@ -163,4 +173,6 @@ def _corrections_of_library(run: Result | Optimum) -> list[str]:
 
 def saved_problem(result: Any) -> ClosedLoopProblem | None:
     goal = {"name": result.name, "threshold": result.threshold, "risk": result.risk}
-    return from_description(result.provenance["description"], **goal)
+    if (problem := from_description(result.provenance["description"], **goal)) is not None:
+        label_units(problem, result.provenance["unit_labels"])
+    return problem

@@ -6,8 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-
-from jaxtune.problem import Kernel
+from jaxtyping import PyTree
 
 
 class _Form:
@@ -33,14 +32,14 @@ class Frozen:
         return cls(form, arrays)
 
 
-def frozen(kernel: Kernel) -> Frozen:
+def frozen(kernel: PyTree) -> Frozen:
     """In the current precision, on the current device."""
     leaves, structure = jax.tree.flatten(kernel)
     others: Any = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
     return Frozen(_form(structure, others), jax.device_put(list(filter(eqx.is_array, leaves))))
 
 
-def thawed(kernel: Frozen) -> Kernel:
+def thawed(kernel: Frozen) -> PyTree:
     arrays = iter(kernel.arrays)
     leaves = [next(arrays) if other is None else other[1] for other in kernel.form.others]
     return jax.tree.unflatten(kernel.form.structure, leaves)
@@ -49,7 +48,7 @@ def thawed(kernel: Frozen) -> Kernel:
 class _Same:
     """A kernel as a key. Kernels hold arrays, so they are told apart by identity."""
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: PyTree) -> None:
         self.kernel = kernel
 
     def __hash__(self) -> int:

@@ -16,16 +16,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
+from jaxtune.base.digests import is_library_code, names_in
+from jaxtune.base.leaves import packed
 from jaxtune.compilation.constants import keep_constants_in_their_precision
 from jaxtune.compilation.frozen import for_each_kernel
-from jaxtune.digests import is_library_code, names_in
 from jaxtune.errors import InputError
-from jaxtune.leaves import packed
-from jaxtune.problem import Kernel
 
 # JAX's caches are separate for each value of this context.
 version_of_code = jax.make_user_context(None)
@@ -33,12 +32,12 @@ _has_user_code = for_each_kernel(lambda kernel: kernel.has_user_code)
 
 
 class Code(NamedTuple):
-    kernel: Kernel
+    kernel: PyTree
     version: str | None  # None where there is no code of the user's
     drawn_numbers: int = 0  # in one controller and one plant
 
 
-def current_code(kernel: Kernel) -> Code:
+def current_code(kernel: PyTree) -> Code:
     if not _has_user_code(kernel):
         return Code(kernel, None)
     keep_constants_in_their_precision()
@@ -53,7 +52,7 @@ def current_code(kernel: Kernel) -> Code:
     return Code(kernel, uuid.uuid4().hex)
 
 
-def _traced(kernel: Kernel) -> Code:
+def _traced(kernel: PyTree) -> Code:
     arrays, rest = eqx.partition(kernel, eqx.is_array)
     leaves, form = jax.tree.flatten(arrays)
 
@@ -74,7 +73,7 @@ def _traced(kernel: Kernel) -> Code:
 def _constants(jaxpr: Any) -> Iterator[Any]:
     """The arrays that a jaxpr holds, at any depth."""
     yield from getattr(jaxpr, "consts", ())
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    jaxpr = _without_constants(jaxpr)
     operands = [*jaxpr.outvars, *(each for equation in jaxpr.eqns for each in equation.invars)]
     yield from (each.val for each in operands if isinstance(each, Literal))
     for equation in jaxpr.eqns:
@@ -83,11 +82,16 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
                 yield from _constants(inner)
 
 
+def _without_constants(jaxpr: Any) -> Any:
+    """Before jax 0.12, a jaxpr that had constants was wrapped in another object."""
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
+
+
 def used_leaves(function: Callable[[PyTree], PyTree], tree: PyTree) -> PyTree:
     """For each array of `tree`, whether any result of `function(tree)` depends on it."""
     keep_constants_in_their_precision()
     with jax.core.eval_context(), jax.enable_x64():
-        jaxpr = jax.make_jaxpr(lambda tree: function(tree))(tree).jaxpr
+        jaxpr = _without_constants(jax.make_jaxpr(lambda tree: function(tree))(tree))
     used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, used[len(used) - len(leaves) :])

@@ -1,27 +1,27 @@
 """What every controller that follows set-points knows of its signals: their bounds and sizes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune.errors import InputError
-from jaxtune.fields import (
+from jaxtune.base.arrays import namespace
+from jaxtune.base.fields import (
     check_bounds,
     index_of,
+    label,
     positive_vector,
     rate_limits,
-    refuse_where,
     vector,
 )
-from jaxtune.keys import label
-from jaxtune.plants.definition import NamedModel
+from jaxtune.errors import InputError
 from jaxtune.plants.interface import Trim
-from jaxtune.plants.parameters import Parameters
-from jaxtune.plants.parametric_arrays import nominal
-from jaxtune.problem_arguments import ProblemArguments
-from jaxtune.scenarios.known_signals import KnownSignal
+from jaxtune.plants.named_model import NamedModel
+from jaxtune.scenarios.known_signals import NO_BOUND, KnownSignal
+
+Keywords = Mapping[str, Any]  # of a controller, as a user gave them
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,24 +61,27 @@ class SetPointDefinition:
         """What holds where a scenario's table of this `key` does not."""
         return getattr(self, key)
 
+    def default_of(self, signal: KnownSignal) -> Float[np.ndarray, " size"]:
+        values = self.without_table(signal.key)[np.array(signal.columns)]
+        return namespace(values).tile(values.clip(-NO_BOUND, NO_BOUND), signal.stages)
 
-def shared_fields(
-    given: ProblemArguments, named: NamedModel, parameters: Parameters
-) -> dict[str, Any]:
+
+def shared_fields(given: Keywords, named: NamedModel) -> dict[str, Any]:
     """Those of a `SetPointDefinition` that every such controller reads alike."""
     trim = named.model.trim
 
     def numbers_of(key: str, default: float) -> np.ndarray:
-        value = default if given.value_of(key) is None else given.value_of(key)
-        value, size = nominal(key, value, parameters), len(trim.y if key[0] == "y" else trim.u)
+        value = default if given.get(key) is None else given[key]
+        size = len(trim.y if key[0] == "y" else trim.u)
         if key.endswith("scale"):
             return positive_vector(key, value, size)
         return vector(key, value, size, infinite=True)
 
     found = {
         key: numbers_of(key, -np.inf if key.endswith("min") else np.inf)
-        for key in ("u_min", "u_max", "y_min", "y_max", "u_scale", "y_scale")
+        for key in ("u_min", "u_max", "y_min", "y_max")
     }
+    found |= {key: numbers_of(key, 1.0) for key in ("u_scale", "y_scale")}
     check_bounds(**{x: (found[f"{x}_min"], found[f"{x}_max"]) for x in "yu"})
     rates = [
         numbers_of("slew", np.inf),
@@ -88,28 +91,20 @@ def shared_fields(
     found["slew_min"], found["slew_max"] = rate_limits(*rates)
     measured = chosen_signals("measured_outputs", "output", given, named, list(range(len(trim.y))))
     if not measured:
-        raise InputError("model.measured_outputs is empty. List those that the controller sees.")
+        raise InputError(
+            f"{label('measured_outputs')} is empty. List those that the controller sees."
+        )
     names = {"labels": named.labels, "symbols": named.symbols}
     return found | names | {"dt": named.dt, "trim": trim, "measured_outputs": measured}
 
 
 def chosen_signals(
-    key: str, kind: str, given: ProblemArguments, named: NamedModel, default: list[int]
+    key: str, kind: str, given: Keywords, named: NamedModel, default: list[int]
 ) -> list[int]:
-    if (value := given.value_of(key)) is None:
+    if (value := given.get(key)) is None:
         return default
     items = value if isinstance(value, list | tuple | np.ndarray) else [value]
     found = [index_of(label(key), item, named.labels[kind], named.symbols[kind]) for item in items]
     if len(set(found)) < len(found):
         raise InputError(f"{label(key)} repeats a signal. List each once.")
     return found
-
-
-def refuse_stranded_input(
-    u0: Float[np.ndarray, " m"], lower: np.ndarray, upper: np.ndarray, d: SetPointDefinition
-) -> None:
-    refuse_where(
-        (u0 + d.slew_max < lower) | (u0 + d.slew_min > upper),
-        "scenario.u0, which defaults to model.u_trim, is more than mpc.slew outside the input "
-        "bounds at {}, so no first input exists. Bounds are in absolute units.",
-    )

@@ -1,7 +1,7 @@
 """The compiled functions: draw a chunk, and simulate a chunk. Each has one shape in a run."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
+from jaxtune.base.arrays import Data
+from jaxtune.base.leaves import Fixed
+from jaxtune.base.streams import CONTROLLER, PLANT, sample_key
 from jaxtune.compilation.frozen import Frozen, thawed
 from jaxtune.compilation.saved_traces import kept
 from jaxtune.compilation.user_code import version_of_code
-from jaxtune.leaves import Fixed
-from jaxtune.linalg import Data
+from jaxtune.linalg.lanes import always_lock_step
 from jaxtune.linalg.small import (
     FUSED_UPDATES_COPY,
     modes_in_sequence,
@@ -25,8 +27,8 @@ from jaxtune.linalg.small import (
     when,
     zeros_for,
 )
-from jaxtune.problem import Kernel, Outcome, SampleRequest
-from jaxtune.streams import CONTROLLER, PLANT, sample_key
+from jaxtune.metrics.outcome import Outcome
+from jaxtune.problem.kernel import Kernel, SampleRequest
 
 _STEPS_WORTH_A_CALL = 200  # in a simulation, for the overhead of calling kernels not to show
 _FIRST: Any = np.int32(0)
@@ -40,7 +42,7 @@ class _Compiled:
     def __init__(self, function: Callable[..., Any]) -> None:
         @wraps(function)
         def for_its_device(*arguments: Any, lockstep: bool) -> Any:
-            with modes_in_sequence(not lockstep):
+            with modes_in_sequence(not lockstep), always_lock_step(lockstep):
                 return function(*arguments, lockstep=lockstep)
 
         self.function, self.refused = kept(for_its_device), set[Any]()
@@ -115,7 +117,7 @@ def simulate(
     changes: Bool[Data, " chunk"],
     lockstep: bool,
 ) -> tuple[Outcome, Outcome, Any]:
-    """In one scenario: the nominal outcomes, the plants', and the last trajectory if there is any.
+    """In one scenario: the nominal outcomes, the plants', and any last trajectories.
 
     In sequence, a controller is prepared only where it `changes`. The `flags` are from
     `Kernel.request_argument`.
@@ -128,6 +130,9 @@ def simulate(
         return kernel.simulate_sample(plant, prepared, SampleRequest(*flags), memory, changed)
 
     shapes = jax.eval_shape(prepare, pick_each(controllers, _FIRST))
+    if kernel.plants_together and not lockstep:
+        request = SampleRequest(*flags)
+        return _together(kernel, plants, controllers, count, request, changes, prepare)
     memory, size = kernel.blank_memory(shapes, reuse=not lockstep), len(changes)
     if lockstep:
         if len(jax.tree.leaves(controllers)[0]) == 1:  # then the lanes share its matrices
@@ -136,7 +141,7 @@ def simulate(
             prepared, axis = jax.vmap(prepare)(controllers), 0
         lanes = jax.vmap(lambda plant, own: both(plant, own, memory, True), (0, axis))
         nominal, actual, memory = lanes(plants, prepared)
-        return nominal, actual, pick_each(kernel.last_trajectory(memory), count - 1)
+        return nominal, actual, _one_row(pick_each(kernel.last_trajectory(memory), count - 1))
     apart = kernel.steps >= _STEPS_WORTH_A_CALL
     places = jnp.arange(size, dtype=jnp.int32)
     ends = lax.cummin(jnp.where(jnp.roll(changes, -1), places + 1, size), reverse=True)
@@ -159,7 +164,64 @@ def simulate(
     outcomes = jax.eval_shape(both, pick_each(plants, _FIRST), shapes, memory, places[0] == 0)[:2]
     start = jnp.int32(0), zeros_for(shapes), zeros_for(outcomes, size), memory
     _, _, (nominal, actual), memory = lax.while_loop(lambda c: c[0] < count, one_controller, start)
-    return nominal, actual, kernel.last_trajectory(memory)
+    return nominal, actual, _one_row(kernel.last_trajectory(memory))
+
+
+def _one_row(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda each: each[None], tree)
+
+
+def _together(
+    kernel: Kernel,
+    plants: PyTree,
+    controllers: PyTree,
+    count: Any,
+    request: SampleRequest,
+    changes: Bool[Data, " chunk"],
+    prepare: Callable[[PyTree], PyTree],
+) -> tuple[Outcome, Outcome, Any]:
+    """In groups of `kernel.plants_together`. The trajectories are the last group's."""
+    lanes, size = kernel.plants_together, len(changes)
+    places, groups = jnp.arange(lanes, dtype=jnp.int32), -(-size // lanes)
+    simulate = jax.jit(lambda *arguments: kernel.simulate_together(*arguments))
+
+    def of_group(group: Array, prepared: PyTree) -> tuple:
+        first = group * lanes
+        used = jnp.minimum(count - first, lanes)
+        rows = first + jnp.where(places < used, places, 0)
+        own_plants, is_new = lax.map(partial(pick_each, (plants, changes)), rows)
+        # A controller has the row of the first plant that it serves. One may go on from before.
+        is_new &= places < used
+        owners = lax.scan(
+            lambda owner, now: (jnp.where(now[0], now[1], owner),) * 2, _FIRST, (is_new, places)
+        )[1]
+
+        def prepare_one(lane: Array, prepared: PyTree) -> PyTree:
+            def with_new(prepared: PyTree) -> PyTree:
+                return put_each(prepared, lane, prepare(pick_each(controllers, first + lane)))
+
+            is_kept = (lane == 0) & ~is_new[0] & ~jnp.any(changes & in_group_before(first))
+            return when((pick(owners, lane) == lane) & ~is_kept, with_new, prepared)
+
+        prepared = lax.fori_loop(_FIRST, used, prepare_one, prepared)
+        return prepared, simulate(own_plants, prepared, owners, used, request)
+
+    def in_group_before(first: Array) -> Bool[Array, " chunk"]:
+        """But for its first plant. With no change there, the first row still serves."""
+        return (jnp.arange(size) > first - lanes) & (jnp.arange(size) < first)
+
+    def one_group(group: Array, carry: tuple) -> tuple:
+        prepared, (*outcomes, runs) = of_group(group, carry[0])
+        return prepared, put_each(carry[1], group, tuple(outcomes)), runs
+
+    blank = zeros_for(jax.eval_shape(prepare, pick_each(controllers, _FIRST)), lanes)
+    *outcomes, runs = jax.eval_shape(of_group, _FIRST, blank)[1]
+    start = blank, zeros_for(tuple(outcomes), groups), zeros_for(runs)
+    _, outcomes, runs = lax.fori_loop(_FIRST, jnp.int32(-(-count // lanes)), one_group, start)
+    nominal, actual = jax.tree.map(
+        lambda a: a.reshape(groups * lanes, *a.shape[2:])[:size], outcomes
+    )
+    return nominal, actual, runs
 
 
 @_Compiled
@@ -185,16 +247,26 @@ def linear_plants(
 
 
 @_Compiled
-def linear_controllers(given: Frozen, controllers: PyTree, count: Any, lockstep: bool) -> PyTree:
+def linear_controllers(
+    given: Frozen, controllers: PyTree, ends: Float[Data, "n ..."], count: Any, lockstep: bool
+) -> PyTree:
     loop = thawed(given).linear_loop
     assert loop is not None
-    return batched(loop.controller_at_points, controllers, count, lockstep)
+    return batched(
+        lambda pair: loop.controller_at_points(*pair), (controllers, ends), count, lockstep
+    )
 
 
 def listed_units(
     kernel: Kernel, words: UInt32[Data, " 3"], indices: UInt32[Data, " n"]
 ) -> Int[Array, " n"]:
     return jax.vmap(lambda index: kernel.listed_unit(sample_key(words, index, PLANT)))(indices)
+
+
+def parameters(
+    kernel: Kernel, words: UInt32[Data, " 3"], indices: UInt32[Data, " n"]
+) -> dict[str, Float[Array, " n"]]:
+    return jax.vmap(lambda index: kernel.parameters_of(sample_key(words, index, PLANT)))(indices)
 
 
 @eqx.filter_jit

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.base.leaves import in_precision, item
 from jaxtune.engine.jax_simulator import JaxSimulator, Pairs
 from jaxtune.engine.samples import NO_SAMPLES, Chunk, Crash
 from jaxtune.engine.simulator import Task
 from jaxtune.errors import SimulationError
-from jaxtune.leaves import in_precision, item
-from jaxtune.problem import ExternalSimulation, PlantError, SampleRequest
+from jaxtune.problem.kernel import ExternalSimulation, PlantError, SampleRequest
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,10 @@ class ExternalSimulator(JaxSimulator):
             return Chunk(
                 NO_SAMPLES, Crash(start + (error.index or 0), str(failure), "".join(cause))
             )
+
+    @property
+    def _trajectories_a_call(self) -> int:
+        return 1
 
     def _simulated(self, requests: list[SampleRequest], pairs: Pairs, count: int) -> list[tuple]:
         pairs = in_precision(jax.device_get(pairs), "float64")
@@ -53,7 +57,7 @@ class ExternalSimulator(JaxSimulator):
                     raise SimulationError(f"The plant {error}.", index) from error
                 outcomes.append(outcome)
             samples.append((_stacked(outcomes[:-1]), outcomes[-1]))
-        return *_stacked(samples), trajectory
+        return *_stacked(samples), _stacked([trajectory])
 
 
 def _stacked(trees: list[Any]) -> Any:

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxtune.base.leaves import Fixed, in_precision, item, packed, unpacked
+from jaxtune.base.streams import CONTROLLER, PLANT, stream_words
 from jaxtune.compilation.constants import keep_constants_in_their_precision
 from jaxtune.compilation.frozen import Frozen, for_each_kernel, frozen
 from jaxtune.compilation.overlap import while_compiling
@@ -20,9 +22,8 @@ from jaxtune.engine.linear_loops import LinearLoops
 from jaxtune.engine.samples import Chunk, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Simulator, Task
 from jaxtune.errors import InputError
-from jaxtune.leaves import Fixed, in_precision, item, packed, unpacked
-from jaxtune.problem import LinearLoop, Outcome, SampleRequest
-from jaxtune.streams import CONTROLLER, PLANT, stream_words
+from jaxtune.metrics.outcome import Outcome
+from jaxtune.problem.kernel import LinearLoop, SampleRequest
 
 _compiling = threading.Lock(), threading.Lock()  # costs, and gradients
 _compiling_linear_loop = threading.Lock()
@@ -77,10 +78,18 @@ class JaxSimulator(Simulator):
                 )
             return Chunk(self._samples(task, pairs, start, count))
 
-    def trajectory(self, task: Task, scenario: int) -> Any:
-        with self.on_device():
-            request = task.request._replace(scenario=scenario)
-            return jax.device_get(self._simulated([request], self._pairs(task, 0, 1), 1)[0][2])
+    def trajectories(self, task: Task, scenario: int) -> Iterator[Any]:
+        """Of the task's samples, in stacks of as many as the compiled code returns."""
+        assert task.picks is not None
+        request = task.request._replace(scenario=scenario)
+        for start, count in placement.spans(0, len(task.picks), self._trajectories_a_call):
+            with self.on_device():
+                runs = self._simulated([request], self._pairs(task, start, count), count)[0][2]
+            yield jax.tree.map(lambda each, count=count: np.asarray(each)[:count], runs)
+
+    @property
+    def _trajectories_a_call(self) -> int:
+        return 1 if self.lockstep else min(self.code.kernel.plants_together, self.chunk) or 1
 
     def linear_pair(self, task: Task, loop: LinearLoop) -> Pairs:
         """The first sample's plant and controller, linearised."""
@@ -89,7 +98,8 @@ class JaxSimulator(Simulator):
             ends, loops = np.zeros((1, *loop.shape_of_ends)), self._linear_loops(loop)
             if loop.needs_ends:
                 ends = np.asarray(self._outcomes(task.request, pairs, 1)[1].ends)
-            return loops.plants(plants, ends, 1), loops.controllers(controllers, np.zeros(1, int))
+            first = np.zeros(1, int)
+            return loops.plants(plants, ends, 1), loops.controllers(controllers, first, ends)
 
     def compile_linear_loop(self, task: Task) -> None:
         """From the shapes of the draws."""
@@ -167,7 +177,7 @@ class JaxSimulator(Simulator):
         if loop is not None and (asked.stability or loop.is_in_cost):
             self.compile_linear_loop(task)
             loops = self._linear_loops(loop)
-            batch = loops.batch_of(pairs[1], has_margins, asked.poles)
+            batch = loops.batch_of(pairs[1], task, start + np.arange(count))
             if task.with_nominal:
                 nominal, unstable, figures = loops.of_nominal_plants(batch, nominal)
             if task.request.actual:
@@ -183,6 +193,7 @@ class JaxSimulator(Simulator):
             measures=np.array(actual.measures[:, : 0 if task.with_nominal else None], float),
             unstable=unstable & asked.stability,
             figures=figures[:, : None if asked.margins else 0],
+            unconverged=np.asarray(actual.unconverged, np.int32),
         )
 
     def _linear_loops(self, loop: LinearLoop) -> LinearLoops:

@@ -15,11 +15,11 @@ import jax
 import numpy as np
 
 from jaxtune.base import isolation
+from jaxtune.base.streams import CONTROLLER, PLANT
 from jaxtune.engine.samples import Chunk, Crash, Samples, failures_as_infinite
 from jaxtune.engine.simulator import Job, Simulator, Task
 from jaxtune.errors import InputError
-from jaxtune.problem import PythonProblem
-from jaxtune.streams import CONTROLLER, PLANT
+from jaxtune.problem.base import PythonProblem
 
 _one_at_a_time = threading.Lock()
 

@@ -1,9 +1,10 @@
 """The Runner: what an algorithm asks for costs, and which alone knows where they are computed."""
 
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,11 +14,13 @@ from jaxtyping import Int, PyTree
 from tqdm import tqdm
 
 from jaxtune.base.choices import BATCHINGS, PRECISIONS
+from jaxtune.base.digests import digest
+from jaxtune.base.leaves import item, packed
+from jaxtune.base.streams import CONTROLLER, PLANT, Stream, stream_words
 from jaxtune.compilation.frozen import for_each_kernel
 from jaxtune.compilation.overlap import quiet_thread
 from jaxtune.compilation.user_code import current_code, used_leaves
 from jaxtune.compilation.xla_flags import warn_if_too_late
-from jaxtune.digests import digest
 from jaxtune.engine import choice, compiled, placement
 from jaxtune.engine.dispatch import Dispatcher, is_in_this_process
 from jaxtune.engine.external_simulator import ExternalSimulator
@@ -27,8 +30,7 @@ from jaxtune.engine.python_simulator import PythonSimulator
 from jaxtune.engine.samples import Chunk, Samples, joined
 from jaxtune.engine.simulator import Job, LoopRequest, Simulator, Task
 from jaxtune.errors import InputError, one_of, whole_number
-from jaxtune.leaves import packed
-from jaxtune.problem import (
+from jaxtune.problem.base import (
     Problem,
     PythonProblem,
     checked_problem,
@@ -36,11 +38,10 @@ from jaxtune.problem import (
     kernel_of,
     linear_loop_of,
 )
-from jaxtune.streams import CONTROLLER, PLANT, Stream, stream_words
 
 _PLANTS_COMPARED = 200
 _NO_LOOP = LoopRequest()
-_UNITS_A_CALL = 2**14
+_PLANTS_A_CALL = 2**11
 _pace = for_each_kernel(lambda *kind: choice.Pace())
 
 
@@ -185,11 +186,23 @@ class Runner:
         self, seed: int, stream: Stream, start: int, count: int
     ) -> Int[np.ndarray, " count"]:
         """Which unit of the problem's list each of these plants is."""
-        words = stream_words(seed, stream)
-        block = np.arange(_UNITS_A_CALL, dtype=np.uint32)
-        firsts = range(start, start + max(count, 1), _UNITS_A_CALL)
-        found = [self.apply(compiled.listed_units, words, block + first) for first in firsts]
-        return np.concatenate(found)[:count]
+        return self._of_each_plant(compiled.listed_units, seed, stream, start, count)
+
+    def parameters(
+        self, seed: int, stream: Stream, start: int, count: int
+    ) -> dict[str, np.ndarray]:
+        """Of each of these plants, if the problem has any."""
+        if not isinstance(self.problem, Problem) or not self._traced.code.kernel.has_parameters:
+            return {}
+        return self._of_each_plant(compiled.parameters, seed, stream, start, count)
+
+    def _of_each_plant(
+        self, function: Callable, seed: int, stream: Stream, start: int, count: int
+    ) -> Any:
+        words, block = stream_words(seed, stream), np.arange(_PLANTS_A_CALL, dtype=np.uint32)
+        firsts = range(start, start + max(count, 1), _PLANTS_A_CALL)
+        found = [self.apply(function, words, block + first, with_room=True) for first in firsts]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
     def sample(self, seed: int, index: int) -> Chunk:
         """One sample of the search, simulated in this process."""
@@ -236,11 +249,11 @@ class Runner:
             )
         return self._collect(Task(pairs=pairs), found.pop()[0], "Evaluating")
 
-    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(kernel, *arguments)`, compiled, in float64."""
+    def apply(self, function: Callable[..., Any], *arguments: Any, with_room: bool = False) -> Any:
+        """`function(kernel, *arguments)`, compiled, in float64. See `Kernel.with_room`."""
         with self._traced.on_device():
             return jax.device_get(
-                compiled.applied(self._traced.kernel(with_room=False), function, *arguments)
+                compiled.applied(self._traced.kernel(with_room=with_room), function, *arguments)
             )
 
     def plants(self, seed: int, stream: Stream, start: int, count: int) -> PyTree:
@@ -264,6 +277,7 @@ class Runner:
         only_nominal: bool = False,
         cost_gradients: bool = False,
         loop: LoopRequest = _NO_LOOP,
+        for_search: bool = False,
         **resuming: Any,
     ) -> Samples:
         """Each row of `picks` names a controller, and a plant of the stream.
@@ -271,7 +285,15 @@ class Runner:
         With `cost_gradients`, the measures are the gradient in the controller's numbers, flattened.
         """
         task = Task(
-            seed, stream, tuple(controllers), None, picks, only_nominal, cost_gradients, loop
+            seed,
+            stream,
+            tuple(controllers),
+            None,
+            picks,
+            only_nominal,
+            cost_gradients,
+            loop,
+            for_search,
         )
         return self._collect(task, len(picks), **resuming)
 
@@ -279,28 +301,34 @@ class Runner:
         self, controller: Any, seed: int, stream: Stream, plant: int | None, scenario: int = 0
     ) -> Any:
         """Of one plant of a stream, or of the nominal one, by the code that gives its cost."""
-        picks = np.array([[0, plant or 0]])
-        return self._traced.trajectory(
-            Task(seed, stream, (controller,), None, picks, plant is None), scenario
-        )
+        return item(next(self.trajectories(controller, seed, stream, [plant], scenario)), 0)
+
+    def trajectories(
+        self, controller: Any, seed: int, stream: Stream, plants: Any, scenario: int
+    ) -> Iterator[Any]:
+        """Likewise, of several plants in their order, a stack at a time."""
+        for is_nominal, some in groupby(plants, lambda plant: plant is None):
+            picks = np.array([[0, plant or 0] for plant in some])
+            # The same trajectory must not depend on how many are asked for with it.
+            task = Task(seed, stream, (controller,) * len(picks), None, picks, is_nominal)
+            yield from self._traced.trajectories(task, scenario)
 
     def sensitivities(self, controller: Any, seed: int, stream: Stream, plants: Any) -> Any:
         """Of one controller on these plants of a stream. None if there is no linear loop."""
         if (loop := linear_loop_of(self.problem)) is None:
             return None
         tasks = (Task(seed, stream, (controller,), None, np.array([[0, i]])) for i in plants)
-        linear_plants, controllers = zip(
-            *(self._traced.linear_pair(task, loop) for task in tasks), strict=True
-        )
-        stacked = jax.tree.map(lambda *a: np.concatenate(a), *linear_plants)
-        return loop.sensitivities((stacked, controllers[0], np.zeros(len(plants), int)))
+        pairs = [self._traced.linear_pair(task, loop) for task in tasks]
+        linear_plants, controllers = jax.tree.map(lambda *a: np.concatenate(a), *pairs)
+        own = np.arange(len(plants)) * loop.controller_needs_ends
+        return loop.sensitivities((linear_plants, controllers, own))
 
     def is_differentiable(self, controller: Any) -> bool:
         if not isinstance(self.problem, Problem) or external_of(self.problem) is not None:
             return False
         kernel = self._traced.code.kernel
-        if not kernel.has_user_code:
-            return True
+        if not (kernel.has_user_code and kernel.has_useful_gradients):
+            return kernel.has_useful_gradients
         try:
             with self._traced.on_device():
                 plant = kernel.sample_plant(jax.random.key(0))

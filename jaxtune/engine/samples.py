@@ -4,13 +4,20 @@ import logging
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxtune.errors import SimulationError
 
 logger = logging.getLogger("jaxtune")
 
-FIGURES = ("spectral_radius", "sensitivity", "disk_margin", "noise_gain", "overshoot")
+FIGURES = (
+    "spectral_radius",
+    "sensitivity",
+    "disk_margin",
+    "noise_gain",
+    "overshoot",
+    "multiloop_disk_margin",
+)
 
 
 class Samples(NamedTuple):
@@ -21,11 +28,13 @@ class Samples(NamedTuple):
     measures: Float[np.ndarray, "n measures"]
     unstable: Bool[np.ndarray, " n"]  # False where that was not asked
     figures: Float[np.ndarray, "n 0_or_FIGURES"]  # NaN where one was not asked
+    unconverged: Int[np.ndarray, " n"]  # steps
 
     @staticmethod
     def of_costs(nominal_costs: np.ndarray, costs: np.ndarray, **others: np.ndarray) -> "Samples":
         no, none = np.zeros(len(costs), bool), np.empty((len(costs), 0))
-        return Samples(nominal_costs, costs, no, no, none, no, none)._replace(**others)
+        blank = Samples(nominal_costs, costs, no, no, none, no, none, no.astype(np.int32))
+        return blank._replace(**others)
 
     @property
     def stable_costs(self) -> Float[np.ndarray, " n"]:

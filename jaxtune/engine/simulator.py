@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
+from jaxtune.base.streams import Stream
 from jaxtune.engine.samples import Chunk
 from jaxtune.errors import InputError
-from jaxtune.problem import SampleRequest
-from jaxtune.streams import Stream
+from jaxtune.problem.kernel import SampleRequest
 
 _PLANTS_WORTH_REUSE = 16
 _PLANTS_WORTH_REGIONS = 64
@@ -24,7 +24,7 @@ class LoopRequest(NamedTuple):
 
     stability: bool = False
     margins: float = 0  # and the overshoot, of this many samples from the first
-    poles: bool = False
+    poles: bool = False  # and the multiloop disk margin of every sample, and not of the first few
     without_costs: bool = False  # then a linear plant need not be simulated
 
 
@@ -40,6 +40,7 @@ class Task(NamedTuple):
     only_nominal: bool = False
     cost_gradients: bool = False  # whether to give each cost's gradient in place of its measures
     loop: LoopRequest = LoopRequest()
+    for_search: bool = False  # see `SampleRequest`
 
     @property
     def with_nominal(self) -> bool:
@@ -52,6 +53,7 @@ class Task(NamedTuple):
         return SampleRequest(
             nominal=self.with_nominal,
             actual=not self.only_nominal,
+            for_search=self.for_search,
             reuse_active_sets=each >= _PLANTS_WORTH_REUSE,
             critical_regions=each >= _PLANTS_WORTH_REGIONS,
         )

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxtune.base.arrays import Data
 from jaxtune.estimators.interface import Estimate, Estimator, Observation
 from jaxtune.estimators.kalman import KalmanFilter
-from jaxtune.linalg import Data
 from jaxtune.linalg.small import matvec, pick
 from jaxtune.scenarios.schedule import BY_MEASUREMENT
 
@@ -64,3 +64,7 @@ class FilterBank(Estimator):
             return own.predict(Estimate(z, estimate.mode), u)
 
         return BankState(jax.vmap(predict_one)(self.filters, estimate.of_each_mode), estimate.mode)
+
+    def with_other_input(self, prediction: BankState, change: Array) -> BankState:
+        moved = jax.vmap(KalmanFilter.with_other_input, (0, 0, None))
+        return prediction._replace(predictions=moved(self.filters, prediction.predictions, change))

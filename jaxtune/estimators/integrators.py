@@ -7,13 +7,13 @@ import json
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
+from jaxtune.base.arrays import is_traced, namespace
+from jaxtune.base.fields import counted, label
 from jaxtune.errors import InputError, nearest
-from jaxtune.fields import counted
 from jaxtune.linalg.structure import unreached_pole
-from jaxtune.plants.definition import NamedModel
 from jaxtune.plants.interface import Linear, Model
+from jaxtune.plants.named_model import NamedModel
 
 OFFSET_MODELS = ("output", "input", "none")
 
@@ -29,27 +29,28 @@ def with_integrators(model: Model, measured: Measured, integrators: list[Integra
     """The integrators are its last states, and it has only the measured disturbances."""
     estimated = [index for kind, index in integrators if kind == "disturbance"]
     A, B, Bd, C, Dd = model.linear([*measured.disturbances, *estimated])
-    known, count = len(measured.disturbances), len(integrators)
-    joint = scipy.linalg.block_diag(A, np.eye(count)) if count else A.copy()
-    read = np.pad(C, ((0, 0), (0, count)))
-    for place, (kind, index) in enumerate(integrators, start=len(A)):
-        if kind == "output":
-            read[index, place] = 1
-        elif kind == "state":
-            joint[index, place] = 1
-        elif kind == "input":
-            joint[: len(A), place] = B[:, index]
-        else:
-            column = known + estimated.index(index)
-            joint[: len(A), place], read[:, place] = Bd[:, column], Dd[:, column]
-    B, Bd = (np.pad(each, ((0, count), (0, 0))) for each in (B, Bd[:, :known]))
+    xp, known, count = namespace(A, B, Bd, C), len(measured.disturbances), len(integrators)
+    # For each kind of signal, its effect on the next state, and then on the outputs.
+    effects = {
+        "output": np.eye(len(A) + len(C))[:, len(A) :],
+        "state": np.eye(len(A) + len(C))[:, : len(A)],
+        "input": xp.pad(B, ((0, len(C)), (0, 0))),
+        "disturbance": xp.vstack([Bd, Dd])[:, known:],
+    }
+    columns = [
+        effects[kind][:, estimated.index(index) if kind == "disturbance" else index]
+        for kind, index in integrators
+    ]
+    joint, read = xp.split(xp.column_stack([xp.vstack([A, C]), *columns]), [len(A)])
+    joint = xp.vstack([joint, np.eye(count, len(A) + count, len(A))])
+    B, Bd = (xp.pad(each, ((0, count), (0, 0))) for each in (B, Bd[:, :known]))
     return Linear(joint, B, Bd, read, Dd[:, :known])
 
 
 def as_measured(model: Linear, measured: Measured, integrators: int) -> Linear:
     """With the measurements as its outputs."""
     if measured.outputs is not None:
-        return model._replace(C=model.C[measured.outputs], Dd=model.Dd[measured.outputs])
+        return model._replace(C=model.C[measured.outputs, :], Dd=model.Dd[measured.outputs, :])
     states = len(model.A) - integrators
     return model._replace(C=np.eye(states, len(model.A)), Dd=np.zeros((states, model.Dd.shape[1])))
 
@@ -57,13 +58,16 @@ def as_measured(model: Linear, measured: Measured, integrators: int) -> Linear:
 def choose_integrators(
     named: NamedModel, models: list[Model], measured: Measured, asked: Any
 ) -> tuple[list[Integrator], list[str]]:
-    """Those that were `asked` for, and any warning. They serve the `models` of all points."""
+    """Those that were `asked` for, and any warning. They serve the `models` of all points.
+
+    A traced model is taken to be detectable, so by default its integrators are on the outputs.
+    """
 
     def unseen(integrators: list[Integrator]) -> complex | None:
         for model in models:
             augmented = with_integrators(model, measured, integrators)
             seen = as_measured(augmented, measured, len(integrators))
-            if (pole := unreached_pole(seen.A.T, seen.C.T)) is not None:
+            if not is_traced(seen) and (pole := unreached_pole(seen.A.T, seen.C.T)) is not None:
                 return pole
         return None
 
@@ -75,8 +79,8 @@ def choose_integrators(
 
     if (pole := unseen([])) is not None:
         raise InputError(
-            f"The model is undetectable: model.measured_outputs do not see its pole of modulus "
-            f"{abs(pole):.4g}. Measure another output, or remove that state."
+            f"The model is undetectable: {label('measured_outputs')} do not see its pole of "
+            f"modulus {abs(pole):.4g}. Measure another output, or remove that state."
         )
     options: dict[str, list[Integrator]] = {
         "output": [("state", index) for index in range(len(named.labels["state"]))]
@@ -98,15 +102,15 @@ def choose_integrators(
     if unseen(chosen) is not None:
         shown = _as_list(chosen, named) if is_list else f'"{asked}"'
         raise InputError(
-            f"mpc.offset_model = {shown} makes the model undetectable: the measurements cannot "
-            "tell those integrators from each other or from the plant's own. Leave the key out, "
-            f"or use {_as_list(filled_up([]), named)}."
+            f"{label('offset_model')} = {shown} makes the model undetectable: the measurements "
+            "cannot tell those integrators from each other or from the plant's own. Leave the key "
+            f"out, or use {_as_list(filled_up([]), named)}."
         )
     measurements = len(options["output"])
     if not is_list or len(chosen) == measurements:
         return chosen, []
     text = (
-        f"mpc.offset_model has {counted(integrator=len(chosen))} for "
+        f"{label('offset_model')} has {counted(integrator=len(chosen))} for "
         f"{counted(measurement=measurements)}, so offset can remain."
     )
     if len(enough := filled_up(chosen)) < measurements:
@@ -121,8 +125,8 @@ def _named(
         isinstance(a, str) for a in asked
     ):
         raise InputError(
-            f"mpc.offset_model is {asked!r}. Choose from: {', '.join(OFFSET_MODELS)}; or list the "
-            "names of signals."
+            f"{label('offset_model')} is {asked!r}. Choose from: {', '.join(OFFSET_MODELS)}; or "
+            "list the names of signals."
         )
     allowed = on_measurements + [
         (kind, index)
@@ -137,8 +141,8 @@ def _named(
             names = [_name_of(each, named) for each in allowed]
             what = "states" if measured.outputs is None else "measured outputs"
             raise InputError(
-                f"mpc.offset_model: '{name}' is repeated, or is not the name of just one of the "
-                f"{what}, inputs and unmeasured disturbances. {nearest(name, names)}"
+                f"{label('offset_model')}: '{name}' is repeated, or is not the name of just one of "
+                f"the {what}, inputs and unmeasured disturbances. {nearest(name, names)}"
             )
         found += matches
     return found

@@ -1,21 +1,34 @@
 """What a controller observes at each step, and the interface of an estimator."""
 
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
 
+if TYPE_CHECKING:  # a caller may give NumPy arrays, and a `step` sees those of JAX
+    Signal = Any
+else:
+    Signal = Array
+
 
 class Observation(NamedTuple):
-    """All that a controller is told at one step, in absolute units."""
+    """All that a controller is told at one step, in absolute units.
 
-    y: Float[Array, " measurements"]  # with noise; the whole state in the regulator form
-    reference: Float[Array, " tracked"]
-    preview: Float[Array, " stages*tracked"] | None  # the references from the next step on
-    disturbance: Float[Array, " measured_d"]
-    last_u: Float[Array, " m"]
-    mode: Int[Array, ""]
-    known: tuple[Float[Array, " size"], ...] = ()  # targets, prices, bounds: see `KnownSignal`
+    `y` are the measurements, and `last_u` is the input that acted over the last step. The
+    `reference` has the set-points, and `preview` has those of the coming steps, end to end.
+    `disturbance` has the measured ones, and `mode` chooses an operating point. `known` has a
+    problem's targets, prices and bounds over time. `missing` is true for each measurement that did
+    not arrive. A built-in controller takes what is None to be at its trim.
+    """
+
+    y: Float[Signal, " measurements"]
+    last_u: Float[Signal, " m"]
+    reference: Any = None
+    preview: Any = None
+    disturbance: Any = None
+    mode: Any = None
+    known: tuple[Float[Signal, " size"], ...] = ()  # of each `KnownSignal`
+    missing: Any = None
 
 
 class Estimate(NamedTuple):
@@ -83,3 +96,7 @@ class Estimator(eqx.Module):
 
     def predict(self, estimate: Estimate, u: Float[Array, " m"]) -> PyTree:
         raise NotImplementedError
+
+    def with_other_input(self, prediction: PyTree, change: Float[Array, " m"]) -> PyTree:
+        """Where the input that acted differs by `change` from the one that was predicted with."""
+        return prediction

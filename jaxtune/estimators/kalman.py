@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtune.base.arrays import Data, is_traced, namespace
+from jaxtune.base.fields import label
 from jaxtune.errors import InputError
 from jaxtune.estimators.interface import Estimate, Estimator, Observation, ZLayout
-from jaxtune.linalg import Data
 from jaxtune.linalg.conditioning import covariance_basis
 from jaxtune.linalg.riccati import stabilising_solution
 from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, pad_to, vecmat
@@ -92,12 +93,17 @@ class KalmanFilter(Estimator):
             # A product puts each part in its place, as XLA would concatenate a number at a time.
             z += vecmat(part, jnp.asarray(np.eye(len(part), len(z), start), z.dtype))
         innovation = observation.y - trims.y - matvec(jnp.asarray(self.measurement_matrix), z)
+        if observation.missing is not None:
+            innovation = jnp.where(observation.missing, 0, innovation)
         return Estimate(z + vecmat(innovation, gain), observation.mode)
 
     def predict(self, estimate: Estimate, u: Array) -> Float[Array, " z"]:
         """The next estimate, and zeros for the rest of `z`."""
         pushed = vecmat(u - self.trims.u, jnp.asarray(self.input_matrix))
         return self.transition.after(estimate.z) + pushed
+
+    def with_other_input(self, prediction: Array, change: Array) -> Float[Array, " z"]:
+        return prediction + vecmat(change, jnp.asarray(self.input_matrix))
 
 
 class FilterModel(NamedTuple):
@@ -112,17 +118,19 @@ class FilterModel(NamedTuple):
 def define_filter(design: FilterModel, layout: ZLayout, trims: Trims, sparse: bool) -> KalmanFilter:
     model, states = design.model, len(design.model.A) - len(design.drift_scale)
 
-    def padded(matrix: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(np.pad(matrix, ((0, 0), (0, layout.size - matrix.shape[1]))))
+    xp, is_known = namespace(design), not is_traced(design)
 
-    transition = padded(padded(np.hstack([model.A, model.Bd])).T)
+    def padded(matrix: np.ndarray) -> np.ndarray:
+        return xp.pad(matrix, ((0, 0), (0, layout.size - matrix.shape[1]))).copy()
+
+    transition = padded(padded(xp.hstack([model.A, model.Bd])).T)
     with_riccati_data = partial(
         KalmanFilter,
         layout=layout,
         trims=trims,
-        transition=Sparse.of(transition) if sparse else Sparse(transition),
+        transition=Sparse.of(transition) if sparse and is_known else Sparse(transition),
         input_matrix=padded(model.B.T),
-        measurement_matrix=padded(np.hstack([model.C, model.Dd])),
+        measurement_matrix=padded(xp.hstack([model.C, model.Dd])),
         y_scale=design.y_scale,
     )
     identity = np.eye(len(model.A))
@@ -131,17 +139,21 @@ def define_filter(design: FilterModel, layout: ZLayout, trims: Trims, sparse: bo
         return with_riccati_data(
             A=model.A[states:, states:],
             C=model.A[:states, states:],
-            noise=np.diag(design.drift_scale),
+            noise=xp.diag(design.drift_scale),
             spread=padded(identity[states:]),
             direct=padded(identity[:states]),
         )
-    noise = np.hstack([design.process_noise, identity[:, states:] * design.drift_scale])
+    noise = xp.hstack([design.process_noise, identity[:, states:] * design.drift_scale])
+    if not is_known:  # so every state counts as uncertain, in the coordinates that it has
+        return with_riccati_data(A=model.A, C=model.C, noise=noise, spread=padded(identity))
     uncertain = connected(model.A, noise)
     A = model.A[np.ix_(uncertain, uncertain)]
     pole = unreached_pole(A, noise[uncertain]) if uncertain.any() else 0
     if pole is not None:
         which = f"its pole of modulus {abs(pole):.4g}" if pole else "any state"
-        raise InputError(f"No input of the model reaches {which}. Check model.B, or remove it.")
+        raise InputError(
+            f"No input of the model reaches {which}. Check {label('B')}, or remove it."
+        )
     C, spread = model.C[:, uncertain], padded(identity[uncertain])
     return _well_conditioned(with_riccati_data(A=A, C=C, noise=noise[uncertain], spread=spread))
 
@@ -172,7 +184,7 @@ def _well_conditioned(plain: KalmanFilter) -> KalmanFilter:
         return plain
     raise InputError(
         "No Kalman filter can be computed for this model: some of its slow or unstable poles can "
-        "hardly be told apart in the measurements. Lower its order, or use a longer model.dt."
+        f"hardly be told apart in the measurements. Lower its order, or use a longer {label('dt')}."
     )
 
 

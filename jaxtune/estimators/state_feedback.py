@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxtune.base.arrays import Data
 from jaxtune.estimators.interface import Estimate, Estimator, Observation
-from jaxtune.linalg import Data
 from jaxtune.linalg.small import pick
 
 

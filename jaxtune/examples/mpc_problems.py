@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxtune.assembly.problem_file import problem_of_file
 from jaxtune.examples import air_path, drive_cycle
 from jaxtune.files.toml import read_toml
 from jaxtune.mpc import MPCProblem, load
-from jaxtune.mpc.problem_file import problem_of_file
 from jaxtune.pid import PIDProblem
 from jaxtune.plants.discretisation import discretised
 
@@ -146,6 +146,26 @@ def scheduled_reactor() -> MPCProblem:
 def stirred_tank() -> MPCProblem:
     """The reactor of Rawlings, Mayne and Diehl: integrators, steady targets and a terminal cost."""
     return load(FOLDER / "stirred_tank.toml")
+
+
+def reactor() -> MPCProblem:
+    """Klatt and Engell's van de Vusse reactor, under nonlinear MPC."""
+    return load(FOLDER / "reactor.toml")
+
+
+def motor_pendulum() -> MPCProblem:
+    """A motor that lifts a pendulum: nonlinear MPC, with a filter that sees only the angle."""
+    return load(FOLDER / "motor_pendulum.toml")
+
+
+def swing_up() -> MPCProblem:
+    """A cart that swings its pole up, under nonlinear MPC."""
+    return load(FOLDER / "swing_up.toml")
+
+
+def heater() -> PIDProblem:
+    """A lab heater under PID control, certified for the next board from 13 measured ones."""
+    return problem_of_file(PIDProblem, path := FOLDER / "heater.toml", read_toml(path), {})
 
 
 def oven_pid() -> PIDProblem:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxtune.assembly.closed_loop_problem import definition_of
+from jaxtune.assembly.keys import TABLES, UNIT_KEYS
 from jaxtune.examples.mpc_problems import FOLDER
-from jaxtune.keys import TABLES, UNIT_KEYS
 from jaxtune.mpc import MPCProblem
-from jaxtune.mpc.closed_loop_problem import definition_of
 
 _INTRODUCTION = """\
 # A jaxtune problem file. `jaxtune optimise FILE` finds weights, and `jaxtune tune FILE` is the
@@ -59,9 +59,9 @@ def starter(example: Callable[[], Any]) -> tuple[str, str]:
         source = Path(inspect.getfile(example)).read_text(encoding="utf-8")
         return ".py", source.replace("from jaxtune.problem import", "from jaxtune import")
     values = vars(definition_of(problem)) | {"threshold": problem.threshold, "risk": problem.risk}
-    values["form"] = problem.form
+    values |= {"form": problem.form, "time_unit": None}
     states, inputs = problem.model.B.shape[1:]
-    unset = {"terminal": "lqr", "slew_min": -1.0}
+    unset = {"terminal": "lqr", "slew_min": -1.0, "time_unit": "s"}
     unset |= {"M": [[1.0] * states], "f": [1.0], "E": [[1.0] * inputs], "h": [1.0]}
     lines = [_INTRODUCTION, f"name = {json.dumps(problem.name)}"]
     for table, keys in TABLES["regulator"].items():

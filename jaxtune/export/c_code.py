@@ -13,7 +13,12 @@ from jaxtune.export.c_data import c_data, memory_used
 from jaxtune.export.description import Description
 from jaxtune.export.templates import TEMPLATES
 
-_SYSTEM_HEADERS = ("math", "string", "stdio", "stddef", "stdlib", "features")
+# Those of the C standard, and those that the usual C libraries include from them.
+_SYSTEM_HEADERS = """assert complex ctype errno fenv float inttypes iso646 limits locale math setjmp
+    signal stdalign stdarg stdatomic stdbit stdbool stdckdint stddef stdint stdio stdlib stdnoreturn
+    string tgmath threads time uchar wchar wctype alloca corecrt endian features newlib strings
+    unistd vcruntime"""
+_PLACEHOLDER = "qqq"
 # By the precision: the error that the test accepts in an input, as a share of the input's size.
 _TEST_TOLERANCE = {"float64": 1e-6, "float32": 2e-3}
 
@@ -31,8 +36,24 @@ class RecordedStep(NamedTuple):
 def check_name(name: str) -> None:
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.A):
         raise InputError(f"'{name}' cannot begin the names in C code. Use letters, digits and _.")
-    if name.lower() in _SYSTEM_HEADERS:
+    if name.lower() in _SYSTEM_HEADERS.split():
         raise InputError(f"{name}.h would hide a header of the C library. Choose another name.")
+
+
+def check_no_clash(name: str, description: Description) -> None:
+    """No name that begins with the file's may be one that the code has for its own use."""
+    blank = description._replace(header=[])
+    texts = [*sources(_PLACEHOLDER, blank, "float64").values()]
+    texts.append(rendered("test.c.jinja", _PLACEHOLDER, blank, "float64", steps=[], tolerance=0))
+    code = re.sub(r"/\*.*?\*/|\".*?\"", " ", " ".join(texts), flags=re.S)
+    words = set(re.findall(r"(?<![\w.>])[A-Za-z]\w*", code))
+    public = {word for word in words if word.lower().startswith(_PLACEHOLDER)}
+    renamed = {(name if word[0].islower() else name.upper()) + word[3:] for word in public}
+    if clashes := sorted(renamed & (words - public)):
+        raise InputError(
+            f"'{name}' cannot begin the names in C code, which has its own {clashes[0]}. Choose "
+            "another name."
+        )
 
 
 def sources(name: str, description: Description, precision: str) -> dict[str, str]:
@@ -47,6 +68,8 @@ def test_program(
     inputs = np.array([each.u for each in steps])
     sizes = np.ptp(inputs, axis=0) + 1e-3 * np.abs(inputs).max(axis=0)
     tolerance = _TEST_TOLERANCE[precision] * np.where(sizes > 0, sizes, 1)
+    # NAN is no constant to every compiler, so the program makes its own.
+    steps = [each._replace(y=np.where(np.isnan(each.y), np.inf, each.y)) for each in steps]
     return rendered("test.c.jinja", name, description, precision, steps=steps, tolerance=tolerance)
 
 
@@ -98,8 +121,10 @@ def _real(value: float, precision: str) -> str:
     if precision == "float32":
         with np.errstate(over="ignore"):
             value = float(np.float32(value))
-    if not np.isfinite(value):
-        return "NAN" if np.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+    if np.isnan(value):
+        raise InputError("The controller holds NaN, so it cannot be exported. Check its weights.")
+    if np.isinf(value):
+        return "INFINITY" if value > 0 else "-INFINITY"
     if abs(value) < np.finfo(precision).tiny:
         return "0"
     return repr(value) if precision == "float64" else f"{np.float32(value)}f"

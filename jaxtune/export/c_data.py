@@ -28,8 +28,7 @@ def c_data(description: Description, precision: str) -> CData:
     if description.form == "regulator":
         size |= {"measurements": len(first["x_ss"]), "signals": 0}
         keys = ("x_ss", "u_ss", "u_min", "u_max", "slew_min", "slew_max")
-        largest = np.full(max(size["inputs"], size["measurements"]), np.finfo(precision).max, float)
-        shared = {"u0": first["u0"], "largest": largest}
+        shared = {"u0": first["u0"]} | _largest(first, precision)
         modes = [{key: each[key] for key in keys} for each in description.modes]
     else:
         size |= {"measurements": len(first["ym_trim"]), "references": int(first["tracked"].sum())}
@@ -37,7 +36,8 @@ def c_data(description: Description, precision: str) -> CData:
             "signals": len(first["default_signals"]),
             "disturbances": len(first.get("d_trim", ())),
         }
-        shared, modes = _with_set_points(first, tables), []
+        shared, modes = _with_set_points(first, tables) | _largest(first, precision), []
+        size["bound_pairs"] = len(first.get("bound_places", ()))
     if description.form == "pid":
         shared |= _pid(first)
         return CData(size, _arrays(shared), modes, [], tables, {"no_bound": NO_BOUND})
@@ -71,9 +71,15 @@ def _arrays(variables: Variables) -> Variables:
     return {key: np.asarray(value) for key, value in variables.items()}
 
 
+def _largest(c: Variables, precision: str) -> Variables:
+    """Finite in the code's precision, so that an infinite signal is always over it."""
+    most = float(np.finfo(precision).max)
+    return {key: np.minimum(c[key], most) for key in c if key.startswith("largest_")}
+
+
 def _with_set_points(c: Variables, tables: Variables) -> Variables:
     keys = ("u0", "default_u", "u_min", "u_max", "slew_min", "slew_max", "default_signals")
-    found = {key: c[key] for key in (*keys, "largest_y", "largest_u", "largest_signals")}
+    found = {key: c[key] for key in (*keys, "bound_places", "bound_ranges") if key in c}
     for key in tables.keys() & {"u_min", "u_max"}:  # each input's place among the signals, or -1
         is_moving = tables[key]["columns"] > 0
         found[f"{key}_place"] = np.where(
@@ -88,7 +94,8 @@ def _pid(c: Variables) -> Variables:
     kept = ["kp", "setpoint_weight", "ym_trim", "first_integral", "first_y"]
     kept += ["loop_measurement", "loop_reference", "loop_input"]
     reset = dt / np.where(ti > 0, ti, np.inf)
-    return {key: c[key] for key in kept} | {"reset": reset, "decay": decay, "kick": kp * N * decay}
+    own = {"reset": reset, "unwind": np.minimum(reset, 1), "decay": decay, "kick": kp * N * decay}
+    return {key: c[key] for key in kept} | own
 
 
 def _filters(modes: list[Variables]) -> list[Variables]:
@@ -157,7 +164,8 @@ def memory_used(data: CData, precision: str) -> dict[str, int]:
     arrays = [a for table in (data.shared, *data.modes, *data.qps) for a in table.values()]
     constants = sum(a.size * (real if a.dtype.kind == "f" else 4) for a in arrays)
     slots, width = size.get("slots", 0), size.get("variables", 0) + size.get("slacks", 0)
-    kept = size["inputs"] + size["signals"] + 3 * size["measurements"]
+    kept = size["inputs"] + size["signals"] + 4 * size["measurements"]
+    kept += 2 * size.get("bound_pairs", 0)
     kept += (
         size["modes"] * size.get("estimates", 0) + slots * (width + 3) + slots * (slots + 1) // 2
     )

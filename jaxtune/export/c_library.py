@@ -13,9 +13,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from jaxtyping import Float
 
+from jaxtune.base.arrays import Data
 from jaxtune.export import c_code
 from jaxtune.export.description import Description
-from jaxtune.linalg import Data
 
 _NAME = "trial"
 _NO_SOLUTION = 3

@@ -19,8 +19,8 @@ _KEYWORDS = """break case catch classdef continue else elseif end for function g
 # A file of one of these names would take the place of a function that the code calls.
 FUNCTIONS = """abs all any diag double error false fieldnames floor inf Inf isa ischar isempty
     isfield isfinite isscalar max min nargin norm numel repmat reshape setdiff sign size sqrt strcmp
-    struct sum true zeros controller_data good_values least_distance of_loops sensed solve_step
-    staged started with_tables within_bounds"""
+    struct sum true zeros controller_data good_signals good_values least_distance of_loops sensed
+    solve_step staged started with_tables within_bounds"""
 
 
 def check_matlab_name(name: str) -> None:
@@ -40,7 +40,9 @@ def matlab_function(name: str, description: Description) -> str:
         "name": name,
         "form": description.form,
         "tables": tables,
-        "fields": [key for key in tables if key != "disturbance"] + ["mode"] * is_scheduled,
+        "fields": [key for key in tables if key != "disturbance"]
+        + (["mode"] if is_scheduled else []),
+        "has_moving_bounds": "bound_places" in description.shared,
         "is_scheduled": "schedule" in description.shared,
         "state_parameters": state_parameters(description) if description.by_mode else 0,
         "accuracy": ACCURACY[64],

@@ -211,7 +211,7 @@ def numbers_in(path: Path, data: list[Row]) -> Float[np.ndarray, "rows columns"]
 
 def not_a_number(path: Path, line: int, cell: str, column: str = "") -> InputError:
     found = f"{cell[:40]!r} is not a number" if cell else "a cell is empty"
-    found += f" in the column '{column}'" * bool(column)
+    found += f" in the column '{column}'" if column else ""
     fix = "Write plain numbers, with no units or thousands separators."
     if not cell:
         fix = "Fill it, or remove its row."

@@ -5,6 +5,13 @@ from datetime import datetime
 
 TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
+_SPELLINGS = {
+    "ms": "ms|msecs?|milliseconds?",
+    "s": "s|secs?|seconds?",
+    "min": "mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+}
 _CLOCK = re.compile(
     r"(?:(?P<days>\d+) days?, |(?P<date>\d+[./]\d+[./]\d+),? +)?"
     r"(?P<hours>\d+):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?",
@@ -12,6 +19,12 @@ _CLOCK = re.compile(
 )
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d")
 _DAY = 86400
+
+
+def time_unit_named(word: str) -> str | None:
+    """Its key in `TIME_UNITS`."""
+    units = (unit for unit, forms in _SPELLINGS.items() if re.fullmatch(forms, word, re.I))
+    return next(units, None)
 
 
 def is_clock_or_date(cell: str) -> bool:

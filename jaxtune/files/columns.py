@@ -26,7 +26,7 @@ from jaxtune.files.cells import (
     uncommented,
 )
 from jaxtune.files.names import plain, stem
-from jaxtune.files.tables import refuse_possible_thousands
+from jaxtune.files.tables import refuse_points_for_thousands, refuse_possible_thousands
 
 _MOST_LINES_ABOVE = 500
 # A unit such as K/W, m^2, (°C), 1/s or a dash; but no words, and no number.
@@ -37,14 +37,15 @@ _NUMBERED_LABEL = re.compile(r"# ?\d+")
 
 @dataclass(frozen=True)
 class NamedTable:
-    """`notes` say what was not read as data. `time_unit` is that of `dt`, for clock times."""
+    """`notes` say what was not read as data. `time_unit` is that of `dt`, if it was stated."""
 
     path: Path
     header: list[str]
     rows: list[Row]
     notes: tuple[str, ...] = ()
-    may_have_thousands: bool = False
-    time_unit: str = "s"
+    delimiter: str | None = None  # where a mark in a number may still separate thousands
+    time_unit: str | None = None
+    has_header: bool = True  # or else its columns are numbered
 
     def cells(self, column: int) -> list[str]:
         return [cells[column] for _, cells in self.rows]
@@ -55,6 +56,9 @@ class NamedTable:
     def is_numeric(self, column: int) -> bool:
         return all(map(_is_finite, self.cells(column)))
 
+    def has_row_of_numbers(self, row: int, columns: list[int]) -> bool:
+        return all(_is_finite(self.rows[row][1][column]) for column in columns)
+
     def has_clock(self, column: int) -> bool:
         return clock.is_clock_or_date(self.rows[0][1][column])
 
@@ -64,15 +68,17 @@ class NamedTable:
             for column, cell in zip(columns, cells, strict=True):
                 if not _is_finite(cell):
                     raise not_a_number(self.path, line, cell, self.header[column])
-        if self.may_have_thousands:
+        if self.delimiter is not None:
             refuse_possible_thousands(self.path, rows, ",")
+            has_semicolons = self.delimiter == ";" and len(self.header) > 1
+            refuse_points_for_thousands(self.path, rows, self.delimiter, has_semicolons)
         return numbers_in(self.path, rows)
 
     def clock_times(self, columns: list[int]) -> Float[np.ndarray, " rows"]:
-        """Since the first row, from one column, or from a date and a time."""
+        """In seconds since the first row, from one column, or from a date and a time."""
         cells = [" ".join(cells[column] for column in columns) for _, cells in self.rows]
         try:
-            return np.array(clock.seconds_since_first(cells)) / clock.TIME_UNITS[self.time_unit]
+            return np.array(clock.seconds_since_first(cells))
         except ValueError as error:
             row, reason = error.args
             raise InputError(
@@ -91,17 +97,17 @@ def named_table(
     below = [(line, trimmed(cells)) for line, cells in sheet.comments if line > header_line]
     # A comment sign before a number labels a unit, if the other rows have labels too.
     labelled = not any(NUMBER.fullmatch(cells[0]) for _, cells in rows)
-    units = [
-        row for row in below if labelled and _NUMBERED_LABEL.fullmatch(row[1][0]) and row[1][1:]
-    ]
-    left_out = [
-        line
+    units = {
+        line: cells
         for line, cells in below
-        if (line, cells) not in units and any(map(NUMBER.fullmatch, cells[1:]))
+        if labelled and _NUMBERED_LABEL.fullmatch(cells[0]) and cells[1:]
+    }
+    left_out = [
+        line for line, cells in below if line not in units and any(map(NUMBER.fullmatch, cells[1:]))
     ]
     notes = [f"line {line} is a comment" for line in left_out[:3]]
-    notes += [f"so are {len(left_out) - 3:,} more"] * (len(left_out) > 3)
-    rows = sorted(rows + units)
+    notes += [f"so are {len(left_out) - 3:,} more"] if len(left_out) > 3 else []
+    rows = sorted([*rows, *units.items()])
     if len(rows) > 1 and _is_row_of_units(rows[0][1], rows[1][1]):
         notes.append(f"line {rows.pop(0)[0]} gives the units")
     if not rows:
@@ -112,9 +118,62 @@ def named_table(
         header = ["", *header]  # R leaves out the corner
     _refuse_misfits(path, sheet, header_line, header, rows)
     rows = [(line, [*cells, *[""] * (len(header) - len(cells))]) for line, cells in rows]
+    return NamedTable(path, header, rows, tuple(notes), None if decimal else sheet.delimiter)
+
+
+def numbered_table(path: Path, sheet: Sheet, decimal: str | None) -> NamedTable:
+    """One with no header. It starts at the first row that begins with a number or a time."""
+    rows = [(line, trimmed(cells)) for line, cells in sheet.rows]
+    first = next((place for place, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise InputError(f"{path} holds no numbers. Separate them by commas, semicolons or tabs.")
+    width = len(rows[first][1])
+    for line, cells in rows[first:]:
+        if any(map(_has_value, cells[width:])) or (
+            len(cells) < width and _has_value(rows[first][1][-1])
+        ):
+            raise InputError(
+                f"{path}, line {line}, has {len(cells)} cells, but line {rows[first][0]} has "
+                f"{width}. Fill every cell, and use one decimal mark."
+            )
+    notes = (f"its rows start on line {rows[first][0]}",) if first else ()
+    rows = [(line, [*cells, *[""] * (width - len(cells))]) for line, cells in rows[first:]]
+    header = [f"column {place}" for place in range(width)]
     return NamedTable(
-        path, header, rows, tuple(notes), decimal is None and sheet.delimiter is not None
+        path, header, rows, notes, None if decimal else sheet.delimiter, has_header=False
     )
+
+
+def along_rows(
+    path: Path, sheet: Sheet, expected: Collection[str], decimal: str | None
+) -> NamedTable | None:
+    """A table in which each signal has a row, which starts with its name. None if it is not one."""
+    rows = [(line, trimmed(cells)) for line, cells in sheet.rows]
+    expected = {plain(name) for name in expected}
+
+    def any_expected(cells: list[str]) -> bool:
+        return any(plain(cell) in expected or stem(cell) in expected for cell in cells)
+
+    while rows and not any(map(_has_value, rows[0][1][1:])):
+        if any_expected(rows.pop(0)[1][1:]):
+            return None  # no title, but a header: the first column has the rows' labels
+    if len(rows) < 2 or not all(is_text(cells[0]) for _, cells in rows):
+        return None
+    names = [cells[0] for _, cells in rows]
+    if not all(_has_value(cell) or not cell for _, cells in rows for cell in cells[1:]):
+        return None
+    if not any_expected(names):
+        return None
+    for line, cells in rows:
+        if len(cells) != len(rows[0][1]) or not all(cells):
+            raise InputError(
+                f"{path}, line {line}: the table runs along its rows, and this one has a gap or "
+                f"is not as long as line {rows[0][0]}. Fill every cell."
+            )
+    columns = zip(*(cells[1:] for _, cells in rows), strict=True)
+    turned = [(rows[0][0], list(cells)) for cells in columns]
+    notes = ("it runs along its rows",)
+    return NamedTable(path, names, turned, notes, None if decimal else sheet.delimiter)
 
 
 def _is_finite(cell: str) -> bool:

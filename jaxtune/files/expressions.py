@@ -22,7 +22,7 @@ NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|({NAME.pattern})|(\*\*|[-+*/^(),])|(\S))"
 )
-_SAME_NAME = "sqrt exp log log2 log10 sin cos tan sinh cosh tanh abs sign"
+_SAME_NAME = "sqrt exp log log2 log10 sin cos tan sinh cosh tanh abs sign round floor"
 # Each function's name in NumPy, and the least and most arguments.
 FUNCTIONS = {name: (name, 1, 1) for name in _SAME_NAME.split()} | {
     **{f"a{name}": (f"arc{name}", 1, 1) for name in ("sin", "cos", "tan")},
@@ -32,6 +32,8 @@ FUNCTIONS = {name: (name, 1, 1) for name in _SAME_NAME.split()} | {
     "min": ("minimum", 2, 20),
     "max": ("maximum", 2, 20),
 }
+# A parameter may take the name of one of the others, which earlier problem files were free to use.
+RESERVED = FUNCTIONS.keys() - {"round", "floor"}
 _CONSTANTS = {"pi": math.pi, "inf": math.inf}
 _SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
@@ -77,9 +79,10 @@ def arithmetic(library: Any) -> Callable[..., Any]:
                     f"a power may be at most {MOST_POWER}, not {np.max(np.abs(power)):g}"
                 )
             if isinstance(power, float) and 0 < power < 1 and library is not np:
-                return _root(first, library, lambda base: base**power)
-            # A whole power has a slope at zero and below.
-            return first ** (int(power) if isinstance(power, float) and power % 1 == 0 else rest[0])
+                return _root(first, library, lambda base: library.power(base, power))
+            if isinstance(power, float) and power % 1 == 0:  # which has a slope at zero and below
+                return first ** int(power)
+            return library.power(first, rest[0])
         if operation == "sqrt" and library is not np:
             return _root(first, library, library.sqrt)
         function: Any = _OPERATORS.get(operation) or getattr(library, FUNCTIONS[operation][0])
@@ -155,7 +158,7 @@ def _with_products(tokens: list[_Token], known: Collection[str]) -> list[_Token]
                 raise InputError("the power of e needs brackets, as in e^(-3*s)")
             token, skip = token._replace(name="exp"), True
         last = found[-1] if found else _Token()
-        is_value = last.name not in FUNCTIONS and (last.name in known or last.name in _CONSTANTS)
+        is_value = last.name not in RESERVED and (last.name in known or last.name in _CONSTANTS)
         is_call = token.symbol == "(" and not is_value
         ends_factor = last.number or last.symbol == ")" or (last.name and not is_call)
         if ends_factor and (token.name or token.symbol == "("):

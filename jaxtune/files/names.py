@@ -23,6 +23,18 @@ def stem(name: str) -> str:
     return (found[1] or found[2]) if found else plain(name)
 
 
+def unit_of(name: str) -> str | None:
+    """What stands in brackets after it."""
+    found = re.search(r"[(\[]\s*(.+?)\s*[)\]]\s*$", name)
+    return found[1] if found else None
+
+
+def is_set_point_of(column: str, names: Sequence[str]) -> bool:
+    """Whether it is one of these `names` with a word such as "setpoint", or that word alone."""
+    has_word = stem(column) != plain(column) and stem(column) in map(plain, names)
+    return has_word or (len(plain(column)) > 1 and bool(re.fullmatch(_AFFIX, plain(column))))
+
+
 def matched(header: Sequence[str], signals: Sequence[Sequence[str]]) -> dict[int, list[int]]:
     """For each signal that the header names, its column; or several, if they fit equally well.
 

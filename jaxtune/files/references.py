@@ -13,7 +13,7 @@ from jaxtune.errors import InputError, nearest, one_of
 from jaxtune.files.binary import read_numpy
 from jaxtune.files.cells import Numbering, Sheet, Table
 from jaxtune.files.clock import TIME_UNITS
-from jaxtune.files.columns import NamedTable, named_table
+from jaxtune.files.columns import NamedTable, along_rows, named_table, numbered_table
 from jaxtune.files.excel import read_sheet
 from jaxtune.files.matlab import read_variable
 from jaxtune.files.names import matched
@@ -33,7 +33,7 @@ class Reference(NamedTuple):
     decimal: str | None = None
     header: bool | None = None
     numbered: bool | None = None
-    time_unit: str = "s"
+    time_unit: str | None = None
 
 
 _INLINE = Reference(Path())
@@ -57,10 +57,12 @@ def is_reference(value: Any) -> bool:
     return isinstance(value, dict) and any(isinstance(value.get(k), str | bool) for k in _OPTIONS)
 
 
-def parse(value: Any, folder: Path) -> Reference:
+def parse(value: Any, folder: Path, also: Collection[str] = ()) -> Reference:
+    """`also` are keys that the caller has taken out, for the hint on a wrong one."""
     options = value if isinstance(value, dict) else {"file": value}
-    for key in options.keys() - set(_OPTIONS):
-        raise InputError(f"A file reference has no key '{key}'. {nearest(key, _OPTIONS)}")
+    if wrong := sorted(options.keys() - set(_OPTIONS), key=str):
+        hint = nearest(wrong[0], [*_OPTIONS, *also])
+        raise InputError(f"A file reference has no key '{wrong[0]}'. {hint}")
     form = _FORM.fullmatch(str(options.get("file")).strip())
     if form is None:
         raise InputError(
@@ -79,7 +81,7 @@ def parse(value: Any, folder: Path) -> Reference:
         ("decimal" in options and one_of("decimal", options["decimal"], (".", ","))) or None,
         options.get("header"),
         options.get("index"),
-        one_of("time_unit", options.get("time_unit", "s"), TIME_UNITS),
+        ("time_unit" in options and one_of("time_unit", options["time_unit"], TIME_UNITS)) or None,
     )
 
 
@@ -246,9 +248,36 @@ def read_named(reference: Reference, expected: Collection[str]) -> NamedTable | 
     found = _opened(reference)
     if not isinstance(found, Sheet):
         return np.asarray(found)
-    if (table := named_table(reference.path, found, expected, reference.decimal)) is not None:
+    arguments = reference.path, found, expected, reference.decimal
+    if (table := along_rows(*arguments) or named_table(*arguments)) is not None:
         return replace(table, time_unit=reference.time_unit)
     matrix = read_table(reference.path, found, reference.decimal)
+    first_row = matrix.values[0]
+    could_be_times = len(matrix.values) == len(first_row) > 1 and np.all(np.diff(first_row) > 0)
+    if matrix.row_labels and could_be_times:
+        raise InputError(
+            f"{reference.path} is ambiguous: its rows have names, so the times may run along its "
+            "first row or down its first column. Name that row 'time', or add a header."
+        )
     return matrix.values[
         int(bool(reference.header) and not matrix.header) :, int(bool(reference.numbered)) :
     ]
+
+
+def without_sheet(path: Path) -> Path:
+    """Of a path that may end in a sheet or a variable, as "tests.xlsx:March" does."""
+    form = _FORM.fullmatch(str(path))
+    return Path(form[1]) if form else path
+
+
+def read_log(path: Path, decimal: str | None, expected: Collection[str]) -> NamedTable | np.ndarray:
+    """As `read_named`. But with no header, the columns are numbered, and may hold clock times.
+
+    Loggers choose their own endings, so a file with an unknown one is text.
+    """
+    file = without_sheet(path)
+    found = _opened(Reference(file, str(path)[len(str(file)) + 1 :] or None, decimal=decimal))
+    if not isinstance(found, Sheet):
+        return np.asarray(found)
+    arguments = file, found, expected, decimal
+    return along_rows(*arguments) or named_table(*arguments) or numbered_table(file, found, decimal)

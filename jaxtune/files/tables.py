@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,16 @@ from jaxtune.files.cells import (
     Table,
     check_count,
     is_spreadsheet_error,
+    is_text,
     table_of,
+    trimmed,
 )
 
 _STARTS_LIKE_A_NUMBER = re.compile(r"[+(\u2010-\u2015-]?[.,]?\d")
 _ONE_COMMA = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?", re.I | re.A)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_HUNDREDS = re.compile(r"[+-]?[1-9]\d\d")
+_QUOTED_CELL = re.compile(r'(?<![^,;\t|\n]) ?"[^"]*(?:""[^"]*)*"(?![^,;\t|\n])')
 _LINES_TO_SNIFF = 200
 
 
@@ -33,7 +38,13 @@ def split_table(path: Path, text: str, decimal: str | None) -> Sheet:
     delimiters = [each for each in ";\t,| " if each != decimal]
     if all(";" in line for _, line in sample):  # then a space is inside a cell
         delimiters.remove(" ")
-    delimiter = max(delimiters, key=lambda each: _regularity(_split(sample, each)))
+
+    def fit(delimiter: str) -> tuple[bool, int, int]:
+        rows = _split(sample, delimiter)
+        top = _split(others[:_LINES_TO_SNIFF], delimiter)
+        return delimiter != " " and _fits_a_header(top, rows), *_regularity(rows)
+
+    delimiter = max(delimiters, key=fit)
     return Sheet(_split(others, delimiter), _split(comments, delimiter), delimiter)
 
 
@@ -44,9 +55,31 @@ def _lines(path: Path, text: str) -> list[tuple[int, str]]:
     check_count(path, rows, max(len(text.split()), delimiters + rows * bool(delimiters)))
     return [
         (number, line)
-        for number, line in enumerate(text.split("\n"), start=1)
+        for number, line in enumerate(_with_whole_cells(text).split("\n"), start=1)
         if line.strip(' \t\xa0,;|"') and not line.lower().lstrip('"').startswith("sep=")
     ]
+
+
+def _with_whole_cells(text: str) -> str:
+    """A line break inside a quoted cell becomes a space, and blank lines keep the lines' numbers.
+
+    Ditto marks in two rows look like such a cell too. But then each line is a whole row already.
+    """
+    broken = [cell for cell in _QUOTED_CELL.finditer(text) if "\n" in cell[0]]
+    if not broken:
+        return text
+    lines, delimiter = text.split("\n"), max(",;\t|", key=text.count)
+    usual = Counter(line.count(delimiter) for line in lines if line).most_common(1)[0][0]
+    joins: list[int] = []
+    line = counted_to = 0
+    for cell in broken:
+        line += text.count("\n", counted_to, cell.start())
+        counted_to, last = cell.start(), line + cell[0].count("\n")
+        if not usual or any(each.count(delimiter) != usual for each in lines[line : last + 1]):
+            joins += range(line, last)
+    for line in reversed(joins):
+        lines[line], lines[line + 1] = f"{lines[line]} {lines[line + 1]}", ""
+    return "\n".join(lines)
 
 
 def read_table(path: Path, sheet: Sheet, decimal: str | None, *, counts: bool = False) -> Table:
@@ -55,6 +88,8 @@ def read_table(path: Path, sheet: Sheet, decimal: str | None, *, counts: bool = 
     table = table_of(path, sheet)
     if decimal is None and delimiter is not None:
         refuse_possible_thousands(path, rows, ".," if counts else ",")
+        has_semicolons = delimiter == ";" and table.values.shape[1] > 1
+        refuse_points_for_thousands(path, rows, delimiter, has_semicolons)
     data = [",".join(cells) for _, cells in rows if _STARTS_LIKE_A_NUMBER.match(cells[0])]
     open_question = delimiter == "," and not decimal and table.header is None and data
     if open_question and all(map(_ONE_COMMA.fullmatch, data)):
@@ -77,6 +112,20 @@ def refuse_possible_thousands(path: Path, rows: list[Row], marks: str) -> None:
             )
 
 
+def refuse_points_for_thousands(
+    path: Path, rows: list[Row], delimiter: str, has_semicolons: bool
+) -> None:
+    """Where the comma is the decimal mark, 1.250 is over a thousand.
+
+    Semicolons are the sign of such a file. So is a column that has 980 beside 1.250.
+    """
+    dotted = [(place, c) for _, cells in rows for place, c in enumerate(cells) if "." in c]
+    columns = {place for place, cell in dotted if NUMBER.fullmatch(cell)}
+    beside = (cells[place] for _, cells in rows for place in columns if place < len(cells))
+    if has_semicolons or (delimiter != "," and any(map(_HUNDREDS.fullmatch, beside))):
+        refuse_possible_thousands(path, rows, ".")
+
+
 def _is_comment(line: str) -> bool:
     if line.lstrip()[:1] not in ("#", "%"):
         return False
@@ -95,6 +144,17 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
             return [line]  # too long for one cell: another delimiter will fit
 
     return [(n, [cell.strip().strip("'\"") for cell in cells(line)]) for n, line in lines]
+
+
+def _fits_a_header(top: list[Row], last: list[Row]) -> bool:
+    """Whether a row of names has as many cells as each row below it, and those hold numbers."""
+    width = len(last[-1][1]) if last else 0
+    for line, names in top:
+        if len(names) == width > 1 and sum(map(is_text, names)) >= max(2, len(trimmed(names)) - 1):
+            below = [cells for number, cells in last if number > line]
+            if all(len(cells) == width and any(map(NUMBER.fullmatch, cells)) for cells in below):
+                return bool(below)
+    return False
 
 
 def _regularity(rows: list[Row]) -> tuple[int, int]:

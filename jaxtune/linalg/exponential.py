@@ -6,7 +6,7 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtune.linalg.small import matmul, pick, put
+from jaxtune.linalg.small import LANES, matmul, pick, put
 
 _MOST_SWEEPS = 64
 _MOST_SQUARINGS = 64
@@ -58,6 +58,38 @@ def exponential(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     change = lax.scan(square, change, jnp.arange(_MOST_SQUARINGS, dtype=matrix.dtype))[0]
     change = jnp.where(squarings <= _MOST_SQUARINGS, change, jnp.nan)
     return jnp.eye(len(matrix), dtype=matrix.dtype) + change * (scales[:, None] / scales)
+
+
+def exponentials_at(
+    matrix: Float[Array, "n n"], times: Float[Array, " k"]
+) -> Float[Array, "k n n"]:
+    """`exponential(matrix * time)` for many times. It has derivatives in forward mode only.
+
+    They share the powers of the matrix, and run along the last axis while they are squared.
+    """
+    scales, size = balancing(matrix), len(matrix)
+    matrix = matrix * (scales / scales[:, None])
+    longest = lax.stop_gradient(jnp.max(jnp.abs(times)))
+    norm = jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(matrix)), axis=1))
+    longest = jnp.where(longest > 0, longest, 1)
+    squarings = jnp.clip(jnp.ceil(jnp.log2(norm * longest)) + 1, 0, _MOST_SQUARINGS + 1)
+    small, shares = matrix * (longest * _power_of_two(-squarings)), times / longest
+
+    def next_term(carry: tuple[Array, Array], order: Array) -> tuple[tuple, tuple]:
+        return ((matmul(carry[0], small) / order, carry[1] * shares),) * 2
+
+    def square(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, change = carry
+        if size > LANES:
+            return count + 1, 2 * change + jnp.einsum("ijt,jkt->ikt", change, change)
+        return count + 1, sum((change[:, j, None] * change[j] for j in range(size)), 2 * change)
+
+    first = jnp.eye(size, dtype=matrix.dtype), jnp.ones_like(shares)
+    terms, powers = lax.scan(next_term, first, jnp.arange(1, _TERMS + 1, dtype=matrix.dtype))[1]
+    start = jnp.zeros_like(squarings), jnp.einsum("oij,ot->ijt", terms, powers)
+    change = lax.while_loop(lambda carry: carry[0] < squarings, square, start)[1]
+    change = jnp.where(squarings <= _MOST_SQUARINGS, change.transpose(2, 0, 1), jnp.nan)
+    return jnp.eye(size, dtype=matrix.dtype) + change * (scales[:, None] / scales)
 
 
 def balanced_exponential(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:

@@ -1,10 +1,12 @@
 """Linear conditions that are met in order of priority."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxtune.base.arrays import held_constant, is_traced, namespace
 
 _RANK_TOLERANCE = 1e-11
 
@@ -26,8 +28,27 @@ def met_in_turn(conditions: Sequence[Condition]) -> Float[np.ndarray, "n columns
     point, free = np.zeros((size, columns)), np.eye(size)
     for rows, level, scale in conditions:
         rows, level = rows / scale[:, None], level / scale[:, None]
-        left, values, right = np.linalg.svd(rows @ free)
-        rank = int(np.sum(values > _RANK_TOLERANCE * np.linalg.norm(rows)))
-        point += free @ right[:rank].T / values[:rank] @ left[:, :rank].T @ (level - rows @ point)
-        free = free @ right[rank:].T
+        inverse, null = inverse_and_null_space(rows @ free, (held_constant(rows) ** 2).sum() ** 0.5)
+        point, free = point + free @ inverse @ (level - rows @ point), free @ null
     return point
+
+
+def inverse_and_null_space(matrix: np.ndarray, size: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """The pseudo-inverse `X` of `A`, and the projector `N = I - X A`.
+
+    Singular values that are rounding beside `size`, or beside the largest, count as zero. An SVD
+    has no derivative where they repeat, so this adds that of Golub and Pereyra, at constant rank:
+
+        dX = -X dA X + X X' dA' (I - A X) + N dA' X' X        dN = -(X dA N + (X dA N)')
+    """
+    xp, fixed = namespace(matrix, size), held_constant(matrix)
+    left, values, right = xp.linalg.svd(fixed, full_matrices=False)
+    tolerance = max(_RANK_TOLERANCE, 100 * float(np.finfo(values.dtype).eps))
+    kept = values > tolerance * (values.max(initial=0) if size is None else size)
+    inverse = right.T * (kept / xp.where(kept, values, 1)) @ left.T
+    null, change = np.eye(matrix.shape[1]) - right.T * kept @ right, matrix - fixed
+    if not is_traced(matrix):
+        return inverse, null
+    turn = inverse @ change @ null
+    outside = inverse.T @ change.T @ (np.eye(len(matrix)) - fixed @ inverse)
+    return inverse + inverse @ (outside - change @ inverse) + turn.T @ inverse, null - turn - turn.T

@@ -8,16 +8,18 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import reduce
-from typing import TypeVar
+from functools import reduce, wraps
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
 
 Carry = TypeVar("Carry")
 
@@ -257,3 +259,25 @@ def solve_linear(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Flo
 def flat_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """The numbers of `jax.random.normal(key, shape)`. Drawn flat, they vectorise on the CPU."""
     return jax.random.normal(key, (math.prod(shape),)).reshape(shape)
+
+
+def jitted(function: Callable[..., Carry]) -> Callable[..., Carry]:
+    """Compiled where it is called on plain arrays, and written in line within a user's `jit`.
+
+    Its code depends on the two contexts above, so they are part of the key.
+    """
+
+    @eqx.filter_jit(inline=True)  # type: ignore[call-overload]
+    def compiled(_contexts: tuple[bool, bool], *arguments: Any, **keywords: Any) -> Carry:
+        return function(*arguments, **keywords)
+
+    @wraps(function)
+    def call(first: Any, /, *rest: Any, **keywords: Any) -> Carry:
+        # Equinox would compile again for each new value of a Python number.
+        rest, keywords = jax.tree.map(
+            lambda leaf: np.asarray(leaf) if isinstance(leaf, int | float) else leaf,
+            (rest, keywords),
+        )
+        return compiled((_whole.get(), _in_sequence.get()), first, *rest, **keywords)
+
+    return call

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
 from jaxtune.linalg.small import vecmat
 
 # The two diagonals take about as long as this many rows of a dense product.

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxtune.margins import poles, sweep
+from jaxtune.linalg.stability import ROUNDING, are_within_circle
+from jaxtune.margins import multiloop, poles, sweep
 from jaxtune.margins.loops import Channels, Loops, rows_of, without_idle_states
 from jaxtune.margins.realisation import in_state_space
 from jaxtune.margins.sensitivity import FromClosedLoop, FromOpenLoop, Responses
@@ -14,9 +15,12 @@ from jaxtune.plants.open_loop import StateSpace
 
 GRID_POINTS = 128
 _MOST_NUMBERS = 2**17  # in one array, so that it stays in the processor's cache
-_LEAST_LAG = 6
+_LEAST_LAG, _LONG_DELAY = 6, 300  # steps
+_RADIUS_UNKNOWN = 1.01  # of an unstable loop with a long delay, to rank it by
 # The sweep has split a cell this far only if a pole may be within 1e-6 of the unit circle.
 _MARGINAL_CELL = 1e-5
+# And this far if one may lie between that circle and the slightly larger one that it follows.
+_UNRESOLVED_CELL = 1e-8
 
 
 class Wanted(NamedTuple):
@@ -26,6 +30,8 @@ class Wanted(NamedTuple):
     pole: Bool[np.ndarray, " loops"]
     pole_if_unstable: bool = False
     fine: bool = True  # a finer grid and polished peaks, which are smooth enough to optimise
+    rounding: float = ROUNDING  # of the loops' matrices
+    multiloop: Any = False  # for all loops or for each, and only where the margins are wanted
 
 
 class Analysis(NamedTuple):
@@ -35,19 +41,23 @@ class Analysis(NamedTuple):
     radius: Float[np.ndarray, " loops"]
     # For each channel: `max |S|`, `max |S - 1/2|`, and the noise's H2 norm into it or from it.
     gains: Float[np.ndarray, "loops 3 channels"]
+    multiloop: Float[np.ndarray, " loops"]  # `max mu(S - I/2)`
     # These say where the values came from, which their derivatives need.
     pole_angle: Float[np.ndarray, " loops"]
     peak_frequencies: Float[np.ndarray, "loops 2 channels"]
+    multiloop_frequency: Float[np.ndarray, " loops"]
     grid: Float[np.ndarray, "loops 0_or_GRID_POINTS+1"]
 
 
 def analysed(loops: Loops, channels: Channels, wanted: Wanted, with_grid: bool = False) -> Analysis:
     """A loop with NaN in it, as where a simulation has diverged, counts as unstable."""
-    finite = loops.are_finite()
+    finite, together = loops.are_finite(), wanted.margins & wanted.multiloop
     found = Analysis(
         stable=np.zeros(loops.size, bool),
         radius=np.where(finite, np.nan, np.inf),
         gains=np.full((loops.size, 3, channels.size), np.nan),
+        multiloop=np.full(loops.size, np.nan),
+        multiloop_frequency=np.ones(loops.size),
         pole_angle=np.zeros(loops.size),
         peak_frequencies=np.ones((loops.size, 2, channels.size)),
         grid=np.tile(np.linspace(0, np.pi, (GRID_POINTS + 1) * with_grid), (loops.size, 1)),
@@ -55,12 +65,15 @@ def analysed(loops: Loops, channels: Channels, wanted: Wanted, with_grid: bool =
     if len(rows := np.flatnonzero(finite)):
         some, part = loops.take(rows), rows_of(found, rows)
         some = some._replace(controllers=without_idle_states(some.controllers))
-        of_some = wanted._replace(margins=wanted.margins[rows], pole=wanted.pole[rows])
+        of_some = wanted._replace(
+            margins=wanted.margins[rows], pole=wanted.pole[rows], multiloop=together[rows]
+        )
         with np.errstate(all="ignore"):
             _fill(part, some, channels, of_some)
         for whole, values in zip(found, part, strict=True):
             whole[rows] = values
     found.gains[wanted.margins & ~found.stable] = np.inf
+    found.multiloop[together & ~found.stable] = np.inf
     return found
 
 
@@ -68,12 +81,18 @@ def _fill(found: Analysis, loops: Loops, channels: Channels, wanted: Wanted) -> 
     needs_pole, lacks_gains = wanted.pole.copy(), wanted.margins.copy()
     resolution = sweep.FINE if wanted.fine else sweep.COARSE
     has_delays = not isinstance(loops.plants, StateSpace)
+    delays = np.max(getattr(loops.plants, "delay", np.zeros((loops.size, 1))), axis=1)
+    is_long = delays > _LONG_DELAY
 
     def decide_by_phase(rows: Int[np.ndarray, " n"], each: sweep.Sweep) -> None:
         """By the argument principle, each pole outside the circle turns `chi` by -pi."""
         found.stable[rows] = np.abs(each.phase_change) < np.pi / 2
         is_marginal = ~found.stable[rows] & (each.narrowest_cell < _MARGINAL_CELL)
-        needs_pole[rows] |= is_marginal | ~each.is_resolved
+        is_marginal |= (delays[rows] <= _LEAST_LAG) & (each.narrowest_cell < _UNRESOLVED_CELL)
+        is_doubtful = is_marginal | ~each.is_resolved
+        # With a long delay the eigenvalues take too long, so a doubt counts against the loop.
+        needs_pole[rows] |= is_doubtful & ~is_long[rows]
+        found.stable[rows] &= each.is_resolved
 
     if has_delays:
         undecided = ~wanted.margins & ~wanted.pole
@@ -82,27 +101,30 @@ def _fill(found: Analysis, loops: Loops, channels: Channels, wanted: Wanted) -> 
     else:
         states = loops.plants.A.shape[1] + loops.controllers.A.shape[1]
         for block in _blocks(np.arange(loops.size), states**2):
-            found.stable[block] = poles.are_stable(poles.closed_loop_matrices(loops.take(block)))
+            matrices = poles.closed_loop_matrices(loops.take(block))
+            found.stable[block] = poles.are_stable(matrices, wanted.rounding)
         lacks_gains &= found.stable
 
     if channels.at_measurements:  # under state feedback the closed loop is no larger
         for rows, responses, each in _sweeps(
             FromOpenLoop, loops, lacks_gains.copy(), channels, resolution
         ):
-            lacks_gains[rows] = ~_note_gains(found, rows, responses, each, wanted.fine)
+            lacks_gains[rows] = ~_note_gains(found, rows, responses, each, wanted)
             if has_delays:
                 decide_by_phase(rows, each)
 
-    needs_pole |= wanted.pole_if_unstable & ~found.stable
+    is_unstable = wanted.pole_if_unstable & ~found.stable
+    needs_pole |= is_unstable & ~is_long
+    found.radius[is_unstable & is_long] = _RADIUS_UNKNOWN
     for rows, group in in_state_space(loops, np.flatnonzero(needs_pole)):
-        dominant = poles.dominant_poles(group)
+        dominant = poles.dominant_poles(matrices := poles.closed_loop_matrices(group))
         found.radius[rows], found.pole_angle[rows] = np.abs(dominant), np.angle(dominant)
-        found.stable[rows] = np.abs(dominant) <= poles.LARGEST_STABLE_RADIUS
+        found.stable[rows] = are_within_circle(matrices, np.abs(dominant), wanted.rounding)
 
     for rows, group in in_state_space(loops, np.flatnonzero(lacks_gains & found.stable)):
         every = np.ones(group.size, bool)
         for some, responses, each in _sweeps(FromClosedLoop, group, every, channels, resolution):
-            _note_gains(found, rows[some], responses, each, wanted.fine)
+            _note_gains(found, rows[some], responses, each, wanted)
 
 
 def _blocks(chosen: Int[np.ndarray, " n"], numbers_each: int) -> list[np.ndarray]:
@@ -147,7 +169,7 @@ def _note_gains(
     rows: Int[np.ndarray, " n"],
     responses: Responses,
     each: sweep.Sweep,
-    fine: bool,
+    wanted: Wanted,
 ) -> Bool[np.ndarray, " n"]:
     """Returns which of them can be trusted. The H2 norm is the root mean square gain."""
     is_sound = each.is_resolved.copy()
@@ -161,7 +183,7 @@ def _note_gains(
         return np.einsum("kclkc->kcl", readings.squares[:2].reshape(*peaks.shape, *peaks.shape[:2]))
 
     peaks, widths = sweep.peak_frequencies(each.frequencies, each.squares[:2])
-    if fine:
+    if wanted.fine:
         around = [peaks + side * widths / 6 for side in (-1, 0, 1)]
         nearer = sweep.vertex(around, [at(points) for points in around])[0]
         peaks = np.clip(nearer, peaks - widths, peaks + widths)
@@ -169,6 +191,11 @@ def _note_gains(
     noise = np.einsum("clp,lp->cl", each.squares[2], sweep.mean_weights(each.frequencies))
     found.gains[rows] = np.sqrt(np.concatenate([highest, noise[None]])).transpose(2, 0, 1)
     found.peak_frequencies[rows] = np.maximum(np.abs(peaks), lowest).transpose(2, 0, 1)
+    if len(some := np.flatnonzero(wanted.multiloop[rows] & is_sound)):
+        peak = multiloop.peaks(responses.take(some), each.frequencies[some])
+        # So that it is never above the margin of one loop, whichever peak each has polished.
+        found.multiloop[rows[some]] = np.maximum(peak[0], found.gains[rows[some], 1].max(axis=1))
+        found.multiloop_frequency[rows[some]] = peak[1]
     if found.grid.size:
         points = each.frequencies.shape[1]
         shares = np.linspace(0.5, points - 1.5, GRID_POINTS + 1)

@@ -99,6 +99,7 @@ class DelayedSchurForms(NamedTuple):
     delay: Float[np.ndarray, "loops terms"]
     inputs: Float[np.ndarray, "terms m"]
     outputs: Float[np.ndarray, "terms p"]
+    fractions: Float[np.ndarray, "loops terms blocks"]
 
     @staticmethod
     def of(plants: DelayedTerms) -> "DelayedSchurForms":
@@ -108,13 +109,16 @@ class DelayedSchurForms(NamedTuple):
             np.stack([plants.early, plants.late], axis=-1).reshape(-1, order, 2),
             np.reshape(plants.C, (-1, 1, order)),
         )
-        direct, delay, inputs, outputs = map(np.asarray, plants[4:])
-        return DelayedSchurForms(terms, direct, delay, inputs[0], outputs[0])
+        direct, delay, inputs, outputs, fractions = map(np.asarray, plants[4:])
+        return DelayedSchurForms(terms, direct, delay, inputs[0], outputs[0], fractions)
 
     def take(self, chosen: Int[np.ndarray, " some"]) -> "DelayedSchurForms":
         rows = np.arange(self.delay.size).reshape(self.delay.shape)[chosen].ravel()
         return self._replace(
-            terms=self.terms.take(rows), direct=self.direct[chosen], delay=self.delay[chosen]
+            terms=self.terms.take(rows),
+            direct=self.direct[chosen],
+            delay=self.delay[chosen],
+            fractions=self.fractions[chosen],
         )
 
     def at(self, frequencies: Frequencies) -> Response:
@@ -127,6 +131,9 @@ class DelayedSchurForms(NamedTuple):
         if self.direct.any():
             is_fractional = (self.delay % 1 != 0)[:, :, None]
             each += self.direct[:, :, None] * np.where(is_fractional, np.exp(-log_z), 1)
+        for fraction in np.moveaxis(self.fractions, 2, 0):
+            if fraction.any():
+                each *= 1 + fraction[:, :, None] * np.expm1(-log_z)
         if shared:  # then few of the exponentials differ
             delays, places = np.unique(np.floor(self.delay), return_inverse=True)
             each *= np.exp(-delays[:, None] * log_z[0])[places.reshape(loops, terms)]

@@ -65,5 +65,9 @@ class Channels(NamedTuple):
     at_measurements: bool  # not under state feedback
 
     @property
+    def has_several_loops(self) -> bool:
+        return min(len(self.u_scale), len(self.y_scale)) > 1
+
+    @property
     def size(self) -> int:
         return len(self.u_scale) + len(self.y_scale) * self.at_measurements

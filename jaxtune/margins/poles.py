@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
+from jaxtune.linalg.stability import are_within_circle
 from jaxtune.margins.loops import Loops, rows_of
 from jaxtune.plants.open_loop import StateSpace
 
-LARGEST_STABLE_RADIUS = 1 + 1e-6  # so that a pole which stays at 1 is not called unstable
 _MOST_SQUARINGS = 14
 
 
@@ -21,18 +21,16 @@ def closed_loop_matrices(loops: Loops) -> Float[np.ndarray, "loops n+s n+s"]:
     return np.block([[A + B @ (Dk @ C), B @ Ck], [Bk @ C, Ak]])
 
 
-def dominant_poles(loops: Loops) -> Complex[np.ndarray, " loops"]:
-    """The pole of each loop that has the largest modulus. The plants are in state space."""
-    return _dominant(closed_loop_matrices(loops))
-
-
-def _dominant(matrices: Float[np.ndarray, "loops n n"]) -> Complex[np.ndarray, " loops"]:
+def dominant_poles(matrices: Float[np.ndarray, "loops n n"]) -> Complex[np.ndarray, " loops"]:
+    """The pole of each loop that has the largest modulus."""
     # Fast sampling crowds the poles near 1, where those of `A - I` are the more accurate.
     poles = 1 + np.linalg.eigvals(matrices - np.eye(matrices.shape[1]))
     return poles[np.arange(len(poles)), np.abs(poles).argmax(axis=1)]
 
 
-def are_stable(matrices: Float[np.ndarray, "loops n n"]) -> Bool[np.ndarray, " loops"]:
+def are_stable(
+    matrices: Float[np.ndarray, "loops n n"], rounding: float
+) -> Bool[np.ndarray, " loops"]:
     """If any power of `A` has a norm below 1, so has every pole's modulus.
 
     Squaring finds such a power in a tenth of the time of the eigenvalues, which decide the rest.
@@ -44,5 +42,6 @@ def are_stable(matrices: Float[np.ndarray, "loops n n"]) -> Bool[np.ndarray, " l
         is_large = ~(np.einsum("lij,lij->l", powers, powers) < 1)
         undecided, powers = undecided[is_large], powers[is_large]
     stable = np.ones(len(matrices), bool)
-    stable[undecided] = np.abs(_dominant(matrices[undecided])) <= LARGEST_STABLE_RADIUS
+    rest = matrices[undecided]
+    stable[undecided] = are_within_circle(rest, np.abs(dominant_poles(rest)), rounding)
     return stable

@@ -1,6 +1,7 @@
 """Loops with dead time, written in state space for what needs their poles."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import scipy.linalg
@@ -32,7 +33,11 @@ def in_state_space(
 def _realised(plant: DelayedTerms) -> tuple[Matrix, Matrix, Matrix]:
     """The states are those of the terms, and then the inputs of one step ago, two, and so on."""
     (terms, order), inputs = plant.C.shape, plant.inputs.shape[1]
-    channel, longest = plant.inputs.argmax(axis=1), int(np.ceil(plant.delay.max()))
+    mixes = [
+        reduce(np.convolve, ([1 - f, f] for f in own if f), np.ones(1)) for own in plant.fractions
+    ]
+    lags = np.ceil(plant.delay) + [len(each) - 1 for each in mixes]
+    channel, longest = plant.inputs.argmax(axis=1), int(lags.max())
     own, states = terms * order, terms * order + longest * inputs
     # The columns are the states, and then the present inputs.
     step, read = np.zeros((states, states + inputs)), np.zeros((terms, states + inputs))
@@ -43,9 +48,10 @@ def _realised(plant: DelayedTerms) -> tuple[Matrix, Matrix, Matrix]:
     for term, delay in enumerate(plant.delay):
         rows = slice(term * order, (term + 1) * order)
         step[rows, rows], read[term, rows] = plant.A[term], plant.C[term]
-        step[rows, column(term, np.floor(delay))] += plant.early[term]
-        step[rows, column(term, np.ceil(delay))] += plant.late[term]
-        read[term, column(term, np.ceil(delay))] += plant.direct[term]
+        for more, share in enumerate(mixes[term]):
+            step[rows, column(term, np.floor(delay) + more)] += share * plant.early[term]
+            step[rows, column(term, np.ceil(delay) + more)] += share * plant.late[term]
+            read[term, column(term, np.ceil(delay) + more)] += share * plant.direct[term]
     if longest:
         step[own:, states:] = np.eye(longest * inputs, inputs)
         step[own:, own:states] = np.eye(longest * inputs, k=-inputs)

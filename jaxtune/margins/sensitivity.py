@@ -68,6 +68,15 @@ class FromOpenLoop(NamedTuple):
             diagonal = np.concatenate([diagonal, at_measurements])
         return Readings(log_chi, _squares(diagonal, from_noise, self.channels))
 
+    def sensitivity_at(self, frequencies: Frequencies) -> Matrices:
+        """From every channel to every other: `[[S, S K], [P S, I + P S K]]`."""
+        P, K = self.plants.at(frequencies).matrix, self._controllers_at(frequencies)[0]
+        S = _inverse(np.eye(len(K))[:, :, None, None] - _product(K, P))[0]
+        at_inputs = np.concatenate([S, _product(S, K)], axis=1)
+        at_measurements = _product(P, at_inputs)
+        _diagonal(at_measurements[:, len(K) :])[...] += 1
+        return np.concatenate([at_inputs, at_measurements])
+
     def _controllers_at(self, frequencies: Frequencies) -> tuple[Matrices, np.ndarray]:
         """`K`, and the logarithm of `det(I - Ak / z)`."""
         D, owners = self.feedthrough.transpose(1, 2, 0)[:, :, :, None], self.controller_of
@@ -117,6 +126,14 @@ class FromClosedLoop(NamedTuple):
         squares = _squares(_diagonal(G)[: self.channels.size], from_noise, self.channels)
         return Readings(_log_of_product(denominators), squares)
 
+    def sensitivity_at(self, frequencies: Frequencies) -> Matrices:
+        size, inputs = self.channels.size, self.feedthrough.shape[1]
+        S = self.closed.at(frequencies).matrix[:size, :size]
+        _diagonal(S)[...] += 1
+        if size > inputs:
+            S[:inputs, inputs:] += self.feedthrough.transpose(1, 2, 0)[:, :, :, None]
+        return S
+
 
 Responses = FromOpenLoop | FromClosedLoop
 
@@ -148,6 +165,13 @@ def _inverse(M: Matrices) -> tuple[Matrices, Complex[np.ndarray, "loops frequenc
     if len(M) == 2:
         determinant = M[0, 0] * M[1, 1] - M[0, 1] * M[1, 0]
         adjugate = np.array([[M[1, 1], -M[0, 1]], [-M[1, 0], M[0, 0]]])
+        return adjugate * np.reciprocal(determinant), determinant
+    if len(M) == 3:
+        adjugate = np.empty_like(M)
+        for row, column in np.ndindex(3, 3):
+            (a, b), (c, d) = (((each + 1) % 3, (each + 2) % 3) for each in (row, column))
+            adjugate[column, row] = M[a, c] * M[b, d] - M[a, d] * M[b, c]
+        determinant = np.sum(M[0] * adjugate[:, 0], axis=0)
         return adjugate * np.reciprocal(determinant), determinant
     stacked = M.transpose(2, 3, 0, 1)
     determinant = np.linalg.det(stacked)

@@ -19,6 +19,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from jaxtune.margins.sensitivity import Readings, Responses
 
 _SPLITS_A_ROUND = 8
+_LARGE_GRID, _LARGEST_GRID = 2000, 2**21
 _MOST_ROUNDS = 400
 _NARROWEST_CELL = 1e-10
 _FIRST_CELL = 4e-3
@@ -68,7 +69,9 @@ def sweeps(
         nodes, changes = _cells(frequencies, readings.log_chi, order)
         widths = np.diff(nodes, axis=1)
         errors = np.where(widths > _NARROWEST_CELL, _errors(widths, changes), 0)
-        is_sound = np.isfinite(changes).all(axis=1) & (rounds_left > 0)
+        is_sound = np.isfinite(changes).all(axis=1) & (
+            rounds_left > 0 and nodes.shape[1] < _LARGEST_GRID
+        )
         goes_on = np.any(errors > tolerance, axis=1) & is_sound
         if (done := ~goes_on).any():
             ends = np.pad(order[done], ((0, 0), (1, 1)), "edge")
@@ -115,7 +118,9 @@ def _new_points(nodes: np.ndarray, errors: np.ndarray) -> Float[np.ndarray, "loo
     """The middle of each of the worst cells. The two end cells have 0 and pi in their middles."""
     points = (nodes[:, :-1] + nodes[:, 1:]) / 2
     points[:, 0], points[:, -1] = nodes[:, 1] / 3, np.pi - (np.pi - nodes[:, -2]) / 3
-    worst = np.argsort(-errors, axis=1)[:, :_SPLITS_A_ROUND]
+    # A long delay has a large grid, and as many poles near the circle.
+    splits = _SPLITS_A_ROUND if nodes.shape[1] < _LARGE_GRID else nodes.shape[1] // 16
+    worst = np.argsort(-errors, axis=1)[:, :splits]
     return np.take_along_axis(points, worst, axis=1)
 
 

@@ -14,13 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, PyTree
 
+from jaxtune.base.arrays import Data
 from jaxtune.controllers.interface import LinearController
-from jaxtune.linalg import Data
 from jaxtune.linalg.small import solve_linear
+from jaxtune.linalg.stability import ROUNDING
 from jaxtune.margins.analysis import GRID_POINTS, Analysis, Wanted, analysed
 from jaxtune.margins.loops import Channels, Loops
 from jaxtune.margins.measures import LoopGains
+from jaxtune.margins.multiloop import balanced
 from jaxtune.plants.open_loop import OpenLoop, StateSpace
+
+_SQUARINGS = 16
 
 
 class _Loop(NamedTuple):
@@ -30,43 +34,55 @@ class _Loop(NamedTuple):
     y_scale: Float[Array, " measurements"]
 
 
-def traced_gains(plants: OpenLoop, controllers: LinearController, channels: Channels) -> LoopGains:
+class _Kind(NamedTuple):
+    at_measurements: bool
+    multiloop: bool
+
+
+def traced_gains(
+    plants: OpenLoop, controllers: LinearController, channels: Channels, multiloop: bool
+) -> LoopGains:
     """The first axis of both is the operating point."""
     scales = jnp.asarray(channels.u_scale), jnp.asarray(channels.y_scale)
 
     def at_point(plant: OpenLoop, controller: LinearController) -> tuple:
-        return _gains(channels.at_measurements, _Loop(plant, controller, *scales))
+        return _gains(_Kind(channels.at_measurements, multiloop), _Loop(plant, controller, *scales))
 
-    stable, radius, gains = jax.vmap(at_point)(plants, controllers)
-    return LoopGains(stable > 0, radius, gains)
+    stable, *figures = jax.vmap(at_point)(plants, controllers)
+    return LoopGains(stable > 0, *figures)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _gains(at_measurements: bool, loop: _Loop) -> tuple:
-    return _from_host(at_measurements, loop)[:3]
+def _gains(kind: _Kind, loop: _Loop) -> tuple:
+    return _from_host(kind, loop)[:4]
 
 
 @_gains.defjvp
-def _gains_jvp(at_measurements: bool, primals: tuple[_Loop], tangents: tuple[_Loop]) -> tuple:
-    found = _from_host(at_measurements, *primals)
+def _gains_jvp(kind: _Kind, primals: tuple[_Loop], tangents: tuple[_Loop]) -> tuple:
+    found = _from_host(kind, *primals)
     radius, gains = jax.jvp(partial(_at_maximisers, found), primals, tangents)[1]
-    return found[:3], (jnp.zeros_like(found.stable), radius, gains)
+    multiloop = jnp.zeros_like(radius)
+    if kind.multiloop:
+        multiloop = jax.jvp(partial(_multiloop_at_maximiser, found), primals, tangents)[1]
+    return found[:4], (jnp.zeros_like(found.stable), radius, gains, multiloop)
 
 
-def _from_host(at_measurements: bool, loop: _Loop) -> Analysis:
+def _from_host(kind: _Kind, loop: _Loop) -> Analysis:
     """Numbers cross as bits, as the callback's thread may not have 64-bit floats switched on."""
     dtype = loop.u_scale.dtype
-    channels = Channels(np.ones(len(loop.u_scale)), np.ones(len(loop.y_scale)), at_measurements)
-    shapes = (), (), (3, channels.size), (), (2, channels.size), (GRID_POINTS + 1,)
+    channels = Channels(
+        np.ones(len(loop.u_scale)), np.ones(len(loop.y_scale)), kind.at_measurements
+    )
+    shapes = (), (), (3, channels.size), (), (), (2, channels.size), (), (GRID_POINTS + 1,)
     loop_shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), loop)
     bits = jax.tree.map(lambda a: lax.bitcast_convert_type(a.astype(dtype), jnp.uint8), loop)
     results = [jax.ShapeDtypeStruct((*shape, dtype.itemsize), jnp.uint8) for shape in shapes]
-    on_host = partial(_on_host, at_measurements, loop_shapes)
+    on_host = partial(_on_host, kind, loop_shapes)
     found = jax.pure_callback(on_host, results, bits, vmap_method="broadcast_all")
     return Analysis._make(lax.bitcast_convert_type(each, dtype) for each in found)
 
 
-def _on_host(at_measurements: bool, shapes: PyTree, bits: _Loop) -> list[np.ndarray]:
+def _on_host(kind: _Kind, shapes: PyTree, bits: _Loop) -> list[np.ndarray]:
     def stacked(like: Any, bits: Array) -> np.ndarray:
         numbers = np.ascontiguousarray(bits).view(like.dtype)
         return numbers.reshape(count, *like.shape).astype(float)
@@ -75,8 +91,10 @@ def _on_host(at_measurements: bool, shapes: PyTree, bits: _Loop) -> list[np.ndar
     count = int(np.prod(batch))
     plants, controllers, u_scale, y_scale = jax.tree.map(stacked, shapes, bits)
     loops, every = Loops(plants, controllers, np.arange(count)), np.ones(count, bool)
-    channels = Channels(u_scale[0], y_scale[0], at_measurements)
-    found = analysed(loops, channels, Wanted(every, every), with_grid=True)
+    channels = Channels(u_scale[0], y_scale[0], kind.at_measurements)
+    rounding = ROUNDING * np.finfo(dtype).eps / np.finfo(float).eps
+    wanted = Wanted(every, every, rounding=rounding, multiloop=kind.multiloop)
+    found = analysed(loops, channels, wanted, with_grid=True)
     return [
         np.ascontiguousarray(each, dtype).reshape(*batch, *each.shape[1:], 1).view(np.uint8)
         for each in found
@@ -120,6 +138,24 @@ def _at_maximisers(found: Analysis, loop: _Loop) -> tuple[Array, Float[Array, "3
     return jnp.real(shift * jnp.exp(-1j * found.pole_angle)), gains
 
 
+def _multiloop_at_maximiser(found: Analysis, loop: _Loop) -> Float[Array, ""]:
+    """The norm of `M` is `|M v|`, where the powers of `M' M` turn their columns toward `v`."""
+    loop = jax.tree.map(lambda a: jnp.where(found.stable > 0, a, jnp.zeros_like(a)), loop)
+    P, K = _responses(loop, jnp.exp(1j * found.multiloop_frequency))
+    size, inputs = found.gains.shape[1], len(K)
+    at_inputs = _solve(jnp.eye(inputs) - K @ P, jnp.hstack([jnp.eye(inputs), K]))
+    S = jnp.vstack([at_inputs, P @ at_inputs + jnp.eye(len(P), inputs + len(P), inputs)])
+    M = balanced(S[:size, :size] - jnp.eye(size) / 2)
+
+    def squared(_: Array, power: Array) -> Array:
+        return (power := power @ power) / jnp.trace(power)
+
+    gram = lax.stop_gradient(M.conj().T @ M)
+    power = lax.fori_loop(0, _SQUARINGS, squared, gram / jnp.trace(gram))
+    v = power[:, jnp.argmax(jnp.diagonal(power).real)]
+    return jnp.linalg.norm(M @ v) / jnp.linalg.norm(v)
+
+
 def _responses(
     loop: _Loop, z: Complex[Array, ""]
 ) -> tuple[Complex[Data, "measurements m"], Complex[Data, "m measurements"]]:
@@ -132,6 +168,8 @@ def _responses(
         return plant.C @ through(plant.A, plant.B), K
     lags = jnp.sum(plant.C * through(plant.A, (plant.early + plant.late / z)[..., None])[..., 0], 1)
     terms = lags * z ** -jnp.floor(plant.delay) + plant.direct * z ** -jnp.ceil(plant.delay)
+    for fraction in plant.fractions.T:
+        terms *= 1 - fraction + fraction / z
     return plant.outputs.T @ (terms[:, None] * plant.inputs), K
 
 

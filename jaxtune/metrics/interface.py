@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
 
 
 class Trace(NamedTuple):

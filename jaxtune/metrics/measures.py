@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
 from jaxtune.linalg.small import column_maxima
 from jaxtune.metrics.interface import Metric, Window
 from jaxtune.metrics.step_response import Overshoot, RiseTime, SettlingTime

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtune.linalg import Data
-from jaxtune.margins.measures import MINIMUMS, LoopGains, margins_of
+from jaxtune.base.arrays import Data
+from jaxtune.margins.measures import MINIMUMS, MULTILOOP, LoopGains, measure_of
 from jaxtune.metrics.interface import Trace
 from jaxtune.metrics.measures import violations_of
+from jaxtune.metrics.outcome import Outcome
 from jaxtune.metrics.specification_table import OVERSHOOT, ResponseSpecification, SpecificationTable
-from jaxtune.problem import Outcome
 
 # The ratio of a stable loop is at most this. An unstable one's is this times its spectral radius.
 UNSTABLE_RATIO = 1e6
@@ -49,6 +49,10 @@ class Requirements(eqx.Module):
     def on_responses(self) -> list[ResponseSpecification]:
         listed = (each for each in self.table.listed() if each.place != OVERSHOOT)
         return sorted(listed, key=lambda each: each.place)
+
+    @property
+    def has_multiloop(self) -> bool:
+        return any(each.measure == MULTILOOP for each in self.on_loop)
 
     @property
     def has_overshoot(self) -> bool:
@@ -90,6 +94,7 @@ class Requirements(eqx.Module):
             measures=xp.max(outcomes.measures, axis=0),
             overshoot=xp.max(outcomes.overshoot, axis=0),
             ends=xp.concat(list(outcomes.ends), axis=-2),
+            unconverged=xp.sum(outcomes.unconverged, axis=0, dtype=xp.int32),
         )
 
     def with_loop(self, outcome: Outcome, loop: LoopGains, inputs: int) -> Outcome:
@@ -97,7 +102,7 @@ class Requirements(eqx.Module):
         xp, cost, measures = outcome.cost.__array_namespace__(), outcome.cost, outcome.measures
         for spec in self.on_loop:
             own, limit = loop.at_points(spec.points), self.limits[spec.place]
-            value = getattr(margins_of(own, inputs, spec.channel), spec.measure)
+            value = measure_of(own, spec.measure, inputs, spec.channel)
             is_minimum = spec.measure in MINIMUMS
             if is_minimum:
                 ratio = limit / xp.clip(value, limit / UNSTABLE_RATIO, limit * UNSTABLE_RATIO)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
 from jaxtune.linalg.small import pad_to, pick, put
 from jaxtune.metrics.interface import Trace, Window
 from jaxtune.metrics.measures import METRICS

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxtune.errors import InputError, finite_number, nearest, one_of, positive_number
-from jaxtune.fields import flag, index_of, without_unit
-from jaxtune.margins.measures import LOOP_MEASURES, MINIMUMS
+from jaxtune.base.fields import flag, index_of, without_unit
+from jaxtune.errors import SET_POINTS, InputError, finite_number, nearest, one_of, positive_number
+from jaxtune.margins.measures import LOOP_MEASURES, MINIMUMS, MULTILOOP
 from jaxtune.metrics.measures import METRICS
+from jaxtune.metrics.outcome import Measure
 from jaxtune.metrics.requirements import MOST_SPECIFICATIONS, LoopSpecification, Requirements
 from jaxtune.metrics.specification_table import (
     KINDS,
@@ -19,7 +20,6 @@ from jaxtune.metrics.specification_table import (
     ResponseSpecification,
     SpecificationTable,
 )
-from jaxtune.problem import Measure
 from jaxtune.scenarios.time_grid import first_step
 
 _KEYS = ("measure", *KINDS, "limit", "name", "start", "end", "scenario", "band", "mandatory")
@@ -138,8 +138,8 @@ def _specification(place: int, given: Any, outline: ProblemOutline) -> tuple[Mea
     field = f"spec[{place}]"
     if not isinstance(given, Mapping):
         raise InputError(f"{field} must be a table. Start each with the line [[spec]].")
-    for key in given.keys() - set(_KEYS):
-        raise InputError(f"Unknown key '{field}.{key}'. {nearest(key, _KEYS)}")
+    if wrong := sorted(given.keys() - set(_KEYS), key=str):
+        raise InputError(f"Unknown key '{field}.{wrong[0]}'. {nearest(wrong[0], _KEYS)}")
     measure = one_of(f"{field}.measure", given.get("measure"), [*METRICS, *LOOP_MEASURES])
     limit = positive_number(f"{field}.limit", given.get("limit"))
     if "band" in given and measure != "settling_time":
@@ -179,11 +179,15 @@ def _on_loop(
     place: int, given: Mapping, scenarios: list[int], outline: ProblemOutline
 ) -> tuple[str, list[Any]]:
     field, measure, channel, where = f"spec[{place}]", given["measure"], None, ""
-    for key in sorted(given.keys() & {"start", "end"}):
-        raise InputError(f"{field}.{key} does not go with {measure}, which has no window in time.")
+    if wrong := sorted(given.keys() & {"start", "end"}):
+        raise InputError(
+            f"{field}.{wrong[0]} does not go with {measure}, which has no window in time."
+        )
     if measure == "phase_margin" and given["limit"] >= 180:
         raise InputError(f"{field}.limit is a phase margin in degrees, so it must be below 180.")
     if given.keys() & set(KINDS):
+        if measure == MULTILOOP:
+            raise InputError(f"{field}: {measure} is of all loops at once. Name no signal.")
         kind, index, label = _signal(field, given, outline)
         if (kind, index) not in outline.channels:
             raise InputError(
@@ -215,20 +219,21 @@ def _on_responses(
         scenario = outline.scenarios[number]
         first, stop = (int(np.clip(first_step(t, dt), 0, scenario.steps)) for t in (start, end))
         parts.append(ResponseSpecification(place, measure, kind, index, number, first, stop, band))
-        within = f" in scenario '{scenario.name}'" * bool(scenario.name)
-        hint = f" {field}.scenario can name those that it applies to." * (len(scenarios) > 1)
+        within = f" in scenario '{scenario.name}'" if scenario.name else ""
+        hint = f" {field}.scenario can name those that it applies to." if len(scenarios) > 1 else ""
         if first >= stop:
             raise InputError(
                 f"{field} has an empty window{within}: no step has start {start:g} <= time < end "
                 f"{end:g}. The steps run from time 0 to {(scenario.steps - 1) * dt:g}.{hint}"
             )
         if METRICS[measure].needs_step and (lack := _lack_of_step(parts[-1], scenario)):
+            hint += f" {SET_POINTS}" if scenario.is_idle(parts[-1]) else ""
             raise InputError(
                 f"{field}.measure is {measure}, but its window{within} {lack}. Move the window, "
                 f"or use max_error.{hint}"
             )
     ends_early = any(part.stop < outline.scenarios[part.scenario].steps for part in parts)
-    window = f" from {start:g}" * (parts[0].first > 0) + f" until {end:g}" * ends_early
+    window = (f" from {start:g}" if parts[0].first > 0 else "") + f" until {end:g}" * ends_early
     # A share or a time has not the signal's unit.
     label = without_unit(label) if METRICS[measure].needs_step or measure == "iae" else label
     return f"{measure} of {label}{window}", parts

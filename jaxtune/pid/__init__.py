@@ -1,8 +1,8 @@
 """PID loops as a tuning problem."""
 
-from jaxtune.mpc.exporting import export
-from jaxtune.mpc.types import PIDGains
-from jaxtune.pid.problem import PIDProblem
-from jaxtune.pid.tuned import TunedPID
+from jaxtune.assembly.pid_problem import PIDProblem
+from jaxtune.controllers.weights import PIDGains
+from jaxtune.export.writing import export
+from jaxtune.runtime.pid import TunedPID
 
 __all__ = ["PIDGains", "PIDProblem", "TunedPID", "export"]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Float
 
+from jaxtune.base.fields import label
 from jaxtune.errors import InputError
 from jaxtune.linalg.exponential import balanced_exponential, exponential
 from jaxtune.plants.records import Plant
@@ -37,5 +38,7 @@ def discretised(
     with np.errstate(all="ignore"):
         held = np.array([balanced_exponential(each * dt) for each in joint])
     if not np.isfinite(held).all():
-        raise InputError("model.A grows past any number within model.dt. Check their units.")
+        raise InputError(
+            f"{label('A')} grows past any number within {label('dt')}. Check their units."
+        )
     return held[:, :states, :states], held[:, :states, states:]

@@ -10,7 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
+from jaxtune.base.leaves import Part
 from jaxtune.plants.open_loop import OpenLoop, StateSpace
 from jaxtune.plants.parameters import Values
 from jaxtune.plants.records import Plant
@@ -37,7 +38,7 @@ class Trim(NamedTuple):
 
 
 class PlantSignals(NamedTuple):
-    """The true state, as users see it, and the true outputs."""
+    """The true state `x`, as users see it, and the true outputs `y`."""
 
     x: Float[Array, "*steps n"]
     y: Float[Array, "*steps p"] | None  # None where they are computed afterwards, for all steps
@@ -50,14 +51,18 @@ class OperatingPoint(NamedTuple):
     mode: Int[ArrayLike, ""] = 0
 
 
-class PlantInstance(eqx.Module):
-    """One plant of the fleet. Its signals are in absolute units, and `d` is this step's."""
+class PlantInstance(Part):
+    """The interface of a plant. Its signals are in absolute units, and `d` is this step's.
+
+    A subclass needs `init`, `output` and `step`, which must be pure.
+    """
 
     def init(self, x0: Float[Array, " n"], disturbances: Float[Array, "steps d"]) -> PyTree:
         """The first state. A plant with dead time keeps the `disturbances` of the whole test."""
         raise NotImplementedError
 
     def output(self, state: PyTree, d: Float[Array, " d"], step: Int[Array, ""]) -> PlantSignals:
+        """What can be measured in this `state`."""
         raise NotImplementedError
 
     def step(
@@ -116,3 +121,9 @@ class Model(NamedTuple):
     error_shapes: tuple[tuple[int, ...], ...] | None = None  # of A and B, if their entries vary
     warnings: tuple[str, ...] = ()
     structural: tuple[str, ...] = ()  # the parameters that fix its order
+    # Only where the trim need not be an equilibrium. Then `linear` is at the start of a test.
+    outputs_at: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def rests_at_trim(self) -> bool:
+        return self.outputs_at is None

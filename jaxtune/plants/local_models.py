@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxtune.leaves import unpacked
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
+from jaxtune.base.leaves import unpacked
 from jaxtune.linalg.small import matvec, pick
+from jaxtune.plants.flat_zones import through_flat_zones
 from jaxtune.plants.interface import OperatingPoint, PlantInstance, PlantSignals
 from jaxtune.plants.open_loop import StateSpace
 
@@ -49,3 +51,21 @@ class UserStepPlant(_StateIsOutput):
 
     def step(self, state: Array, u: Array, d: Array, step: Array, mode: Array) -> Array:
         return jnp.asarray(self.plant_step(unpacked(self.plant), state, u, mode), state.dtype)
+
+    def open_loop(self, point: OperatingPoint) -> StateSpace:
+        A, B, _, C, _ = self.linearise(point)
+        fixed, states = UserStepPlant(_constant(self.plant), self.plant_step), len(A)
+
+        def changes_and_states(both: Array) -> Array:
+            x, u = jnp.split(both, [states])
+            following = fixed.step(x, u, x[:0], jnp.int32(0), jnp.asarray(point.mode))
+            return jnp.concatenate([following - x, x])
+
+        tangent = jnp.block([[A - C, B], [C, 0 * B]])
+        both = jnp.concatenate([point.state, point.u])
+        change = through_flat_zones(changes_and_states, both, tangent, states) - tangent
+        return StateSpace(A + change[:states, :states], B + change[:states, states:], C)
+
+
+def _constant(plant: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, plant)

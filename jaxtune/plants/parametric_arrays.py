@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxtune.base.arrays import Data
+from jaxtune.base.fields import label, numbers
 from jaxtune.errors import InputError
-from jaxtune.fields import numbers
 from jaxtune.files.expressions import Expression, parse, refusal
-from jaxtune.keys import label
-from jaxtune.linalg import Data
 from jaxtune.plants.parameters import Parameters, Values, evaluated
 
 
@@ -82,10 +81,10 @@ def certain(key: str, value: Any, parameters: Parameters) -> Any:
     if not has_text(value):
         return value
     found = parametric_array(key, value, parameters)
-    for name in sorted(found.names & parameters.uncertain):
+    if wrong := sorted(found.names & parameters.uncertain):
         raise InputError(
             f"{label(key)} is the same for every plant, so it cannot depend on the uncertain "
-            f"parameter '{name}'. Write its nominal number."
+            f"parameter '{wrong[0]}'. Write its nominal number."
         )
     return found.nominal
 

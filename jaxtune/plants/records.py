@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
+from jaxtune.base.leaves import saved_by_name
 
 
+@saved_by_name
 class Plant(NamedTuple):
     """Discrete-time `A` and `B` of each local model. Without the leading axis, they serve all."""
 
@@ -14,6 +16,7 @@ class Plant(NamedTuple):
     B: Float[Data, "*models n m"]
 
 
+@saved_by_name
 class ParametricPlant(NamedTuple):
     """A regulator's plant that comes from physical `parameters`, with its own outputs `C`."""
 
@@ -23,6 +26,7 @@ class ParametricPlant(NamedTuple):
     parameters: dict[str, Any]
 
 
+@saved_by_name
 class Unit(NamedTuple):
     """A plant as its parameters and its draws of noise. Build one with `problem.plant`."""
 

@@ -8,16 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxtune.errors import InputError
-from jaxtune.fields import matrices, numbers, vector
-from jaxtune.keys import label
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
+from jaxtune.base.samplers import BuiltInSampler, Listing
 from jaxtune.linalg.small import flat_normal
 from jaxtune.plants.discretisation import zero_order_hold
 from jaxtune.plants.parameters import Parameters, Values
 from jaxtune.plants.records import Plant, Unit
-from jaxtune.problem import BuiltInSampler, Listing
-from jaxtune.problem_arguments import ProblemArguments
 
 
 class PlantSampler(BuiltInSampler):
@@ -64,25 +60,6 @@ class FleetSampler(PlantSampler):
 
     def listed_unit(self, key: PRNGKeyArray) -> Int[Array, ""]:
         return jax.random.randint(key, (), 0, self.listing.units)
-
-
-def entry_spreads(given: ProblemArguments, A: np.ndarray, B: np.ndarray) -> dict[str, Any]:
-    data: dict[str, Any] = {"relative": float(vector("relative", given.relative, 1)[0])}
-    for key, model in (("A_std", A), ("B_std", B)):
-        spread = numbers(key, given.value_of(key))
-        if spread.ndim:
-            one_column = spread.ndim == 1 and model.shape[2] == 1
-            spread = matrices(key, spread[:, None] if one_column else spread, *model.shape[1:])
-            if len(spread) not in (1, len(model)):
-                raise InputError(
-                    f"{label(key)} has {len(spread)} matrices. Give one, or one for each of the "
-                    f"{len(model)} local models."
-                )
-        data[key] = np.broadcast_to(spread, model.shape).copy()
-    for key, value in data.items():
-        if np.any(value < 0):
-            raise InputError(f"{label(key)} is a standard deviation, so it must not be negative.")
-    return data
 
 
 class UnitSampler(PlantSampler):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
 from jaxtune.linalg.small import matvec, vecmat
 from jaxtune.plants.interface import PlantSignals
 
@@ -25,13 +25,11 @@ class Sensors(NamedTuple):
         is_whole = np.array_equal(chosen, np.eye(chosen.shape[1]))
         return Sensors(None, of_disturbances, None if is_whole else chosen)
 
-    def measured(
-        self, signals: PlantSignals, noise: Float[Array, " measurements"] | None
-    ) -> Float[Array, " measurements"]:
+    def measured(self, signals: PlantSignals) -> Float[Array, " measurements"]:
         exact = signals.x if self.states is None else matvec(jnp.asarray(self.states), signals.x)
         if self.of_outputs is not None and signals.y is not None:
             exact = matvec(jnp.asarray(self.of_outputs), signals.y)
-        return exact if noise is None else exact + noise
+        return exact
 
     def measured_disturbances(self, d: Float[Array, " d"]) -> Float[Array, " measured_d"]:
         if self.of_disturbances is None:

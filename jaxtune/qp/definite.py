@@ -2,23 +2,25 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtune.linalg.small import inverse_cholesky, matvec, pad_to, padded_size, pick, vecmat
+from jaxtune.linalg.small import inverse_cholesky, matmul, matvec, pad_to, padded_size, pick, vecmat
 from jaxtune.qp.active_set import Bounds, feasibility_tolerance, least_distance, rounding_tolerance
 from jaxtune.qp.status import Solution, Status
 from jaxtune.qp.working_set import WorkingSet
 
 
 class QP(NamedTuple):
-    H: Float[Array, "n n"]  # symmetric
+    H: Float[Array, "n n"]  # the solvers take it to be symmetric
     f: Float[Array, " n"]
     A: Float[Array, "rows n"]
     lower: Float[Array, " rows"]
     upper: Float[Array, " rows"]
+
+    def symmetric(self) -> "QP":
+        return self._replace(H=(self.H + self.H.T) / 2)
 
 
 class _DenseRows(NamedTuple):
@@ -51,27 +53,41 @@ class Optimality(NamedTuple):
         return matvec(qp.H, x) + qp.f + vecmat(dual, qp.A), matvec(qp.A, x) - level
 
 
-def solve_definite(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
-    """`x` is the last iterate, whatever the status."""
+class Factors(NamedTuple):
+    """All that depends on `H` and `A` alone. With `x = free + root' w`, the cost is `|w|^2 / 2`."""
+
+    root: Float[Array, "padded n"]
+    rows: Float[Array, "rows padded"]
+    norm: Float[Array, " rows"]
+    valid: Bool[Array, ""]
+
+
+def factored(H: Float[Array, "n n"], A: Float[Array, "rows n"]) -> Factors:
+    root = pad_to(inverse_cholesky(H).T, padded_size(len(H))).T
+    rows = matmul(A, root.T)
+    norm = jnp.sqrt(jnp.sum(rows**2, axis=1))
+    # About the condition number of H with its diagonal scaled to one.
+    valid = jnp.sum(root**2 * jnp.diagonal(H)) * jnp.finfo(H.dtype).eps < 1e-2
+    return Factors(root, rows, norm, valid & jnp.isfinite(jnp.sum(norm)))
+
+
+def solve_definite(
+    qp: QP, max_iterations: int, factors: Factors | None = None
+) -> tuple[Solution, Optimality]:
+    """`x` is the last iterate, whatever the status. Many QPs may share their `factors`."""
     H, f, A, lower, upper = qp
     count, dtype = len(A), f.dtype
     padded = padded_size(count + 1)
-
-    # With x = free + root' w, the objective is |w|^2 / 2 plus a constant.
-    root = pad_to(inverse_cholesky(H).T, padded_size(len(f))).T
+    root, rows, norm, valid = factors or factored(H, A)
     free = -vecmat(matvec(root, f), root)
-    rows = jnp.dot(A, root.T, precision="highest")
-    norm = jnp.sqrt(jnp.sum(rows**2, axis=1))
     offset = matvec(A, free)
     size = jnp.minimum(jnp.abs(lower), jnp.abs(upper))
     margin = feasibility_tolerance(dtype) * jnp.where(norm > 0, jnp.nan_to_num(size, posinf=0), 1)
     margin += rounding_tolerance(dtype) * matvec(jnp.abs(A), jnp.abs(free))
     # A row inherits the rounding of the rows that it depends on, even where its own terms are zero.
     margin += rounding_tolerance(dtype) * _size_of_whole(qp, norm, free)
-    valid = jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-    valid &= jnp.isfinite(jnp.sum(free) + jnp.sum(norm))
-    # About the condition number of H with its diagonal scaled to one.
-    valid &= jnp.sum(root**2 * jnp.diagonal(H)) * jnp.finfo(dtype).eps < 1e-2
+    valid &= jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+    valid &= jnp.isfinite(jnp.sum(free))
 
     point, working, status, iterations, _ = least_distance(
         _DenseRows(pad_to(rows.T, padded).T),
@@ -101,11 +117,16 @@ def solve_definite(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
     start = free + vecmat(point, root), -working.spread(working.multiplier, padded)[:count]
     x, dual = lax.fori_loop(0, 2, refine, start)
     dual = jnp.where(dual * optimality.side < 0, dual, 0)
+
     # A solution at the origin has no size to judge its rounding by, so the origin is tried too.
-    candidates = jnp.stack([x, 0 * x])
-    optimal = jax.vmap(lambda x: _is_optimal(qp, optimality, norm, x, dual))(candidates)
-    x = jnp.where(~optimal[0] & optimal[1], 0, x)
-    lost = (status == Status.SOLVED) & ~jnp.any(optimal)
+    def judged(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries = carry[0]
+        return tries + 1, _is_optimal(qp, optimality, norm, x * (tries == 0), dual)
+
+    untried = jnp.int32(0), jnp.zeros((), bool)
+    tries, is_optimal = lax.while_loop(lambda carry: (carry[0] < 2) & ~carry[1], judged, untried)
+    x = jnp.where((tries > 1) & is_optimal, 0, x)
+    lost = (status == Status.SOLVED) & ~is_optimal
     status = jnp.where(lost, Status.BAD_DATA, status).astype(jnp.int32)
     return Solution(x, dual, status, iterations), optimality
 

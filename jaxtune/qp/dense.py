@@ -4,12 +4,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxtune.linalg.small import matvec, vecmat
 from jaxtune.qp.active_set import default_iteration_cap
+from jaxtune.qp.batching import solver
 from jaxtune.qp.definite import QP
-from jaxtune.qp.proximal import solve_convex
 from jaxtune.qp.status import Solution
 
 # A proximal penalty makes the factors those of a nearby QP. Refinement removes the difference.
@@ -48,18 +48,18 @@ def solve(
     lower, upper = jnp.broadcast_to(lower, len(A)), jnp.broadcast_to(upper, len(A))
     if max_iterations is None:
         max_iterations = default_iteration_cap(f.size, len(A))
-    return _solve_compiled(max_iterations, H, f, A, lower, upper)
+    return _solve_compiled(max_iterations, QP(H, f, A, lower, upper))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(max_iterations: int, qp: QP) -> Solution:
-    return solve_convex(qp, max_iterations)[0]
+    return solver(max_iterations, with_factors=False)(qp)
 
 
 @_solve.defjvp
 def _solve_jvp(max_iterations: int, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    (qp,), (tangent,) = primals, tangents
-    solution, optimality = solve_convex(qp, max_iterations)
+    qp, tangent = primals[0].symmetric(), tangents[0].symmetric()
+    solution, optimality = solver(max_iterations, with_factors=True)(qp)
     gradient, violation = optimality.residuals(tangent, solution.x, solution.dual)
     dx, ddual = optimality.correction(gradient, violation)
     for _ in range(_REFINEMENTS):
@@ -71,6 +71,4 @@ def _solve_jvp(max_iterations: int, primals: tuple, tangents: tuple) -> tuple[So
     return solution, Solution(dx, ddual, constant, constant)
 
 
-@partial(jax.jit, static_argnums=0)
-def _solve_compiled(max_iterations: int, H: Array, *rest: Array) -> Solution:
-    return _solve(max_iterations, QP((H + H.T) / 2, *rest))
+_solve_compiled = jax.jit(_solve, static_argnums=0)

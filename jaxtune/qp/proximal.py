@@ -33,9 +33,12 @@ class _Pass(NamedTuple):
     done: Bool[Array, ""]
     fadings: Int[Array, ""]  # of the next pass's penalty
     most_fadings: Int[Array, ""]
+    move: Float[Array, ""]  # the largest change of a variable
 
 
 def solve_convex(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
+    eps = jnp.finfo(qp.f.dtype).eps
+
     def one_pass(last: _Pass) -> _Pass:
         penalty = when(last.number > 0, lambda _: _penalty(qp, last), last.penalty)
         centre = last.solution.x
@@ -44,6 +47,9 @@ def solve_convex(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
         solved, first = status == Status.SOLVED, last.number == 0
 
         settled = when(~first & solved, lambda _: _is_settled(qp, penalty, centre, x, dual), first)
+        # While the passes still gain digits, what is left is not yet rounding.
+        move = jnp.max(jnp.abs(x - centre))
+        settled &= (move >= last.move / 10) | (move <= eps * jnp.max(jnp.abs(x)))
         settled = solved & (first | (settled & (last.number >= _LEAST_PASSES)))
         # Only the best conditioned pass is trusted to find that there is no solution.
         hopeless = (status == Status.ITERATION_CAP) | (~solved & (last.number == 1))
@@ -57,12 +63,21 @@ def solve_convex(qp: QP, max_iterations: int) -> tuple[Solution, Optimality]:
         # A pass that fails had too faint a penalty, so the rest keep to the one before it.
         most = jnp.where(solved | first, last.most_fadings, jnp.maximum(last.fadings - 1, 1))
         fadings = jnp.minimum(last.fadings + 1, most)
-        return _Pass(solution, optimality, penalty, last.number + 1, done, fadings, most)
+        return _Pass(solution, optimality, penalty, last.number + 1, done, fadings, most, move)
 
     shapes = jax.eval_shape(lambda: solve_definite(qp, max_iterations))
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
     zero, no = jnp.int32(0), jnp.zeros((), bool)
-    start = _Pass(blank[0], blank[1], jnp.zeros_like(qp.H), zero, no, zero, zero + _MOST_FADINGS)
+    start = _Pass(
+        blank[0],
+        blank[1],
+        jnp.zeros_like(qp.H),
+        zero,
+        no,
+        zero,
+        zero + _MOST_FADINGS,
+        jnp.zeros((), qp.f.dtype),
+    )
     solution, optimality, *_ = lax.while_loop(lambda last: ~last.done, one_pass, start)
     x, dual = (jnp.where(solution.ok, a, jnp.nan) for a in solution[:2])
     return solution._replace(x=x, dual=dual), optimality
@@ -93,18 +108,25 @@ def _penalty(qp: QP, last: _Pass) -> Float[Array, "n n"]:
     by_variable, by_row = _equilibrium(qp)
     H, A = qp.H * by_variable * by_variable[:, None], qp.A * by_variable * by_row[:, None]
     levels = jnp.abs(jnp.concatenate([qp.lower * by_row, qp.upper * by_row]))
-    usable = (levels > 0) & (levels < 1e15)  # users write 1e20 for no bound
+    usable = levels < 1e15  # users write 1e20 for no bound
+    # A bound of 1e-18 is a zero that was rounded, and says nothing of the problem's size.
+    usable &= levels > eps**0.75 * jnp.max(jnp.where(usable, levels, 0), initial=0)
     length = jnp.exp(jnp.sum(jnp.log(jnp.where(usable, levels, 1))) / jnp.maximum(usable.sum(), 1))
-    size = jnp.maximum(jnp.max(jnp.abs(H)), jnp.max(jnp.abs(qp.f * by_variable)) / length)
-    size = jnp.where(size > 0, size, 1)
+    # Each variable and each row gets a penalty in proportion to its own price. With one for all,
+    # the high price of a slack would hold every other variable still.
+    prices = jnp.abs(qp.f * by_variable) / length
+    least = jnp.where(jnp.any(H != 0), jnp.max(jnp.abs(H)), jnp.max(prices))
+    least = jnp.where(least > 0, least, 1)
+    of_rows = jnp.maximum(least, jnp.abs(last.solution.dual) / by_row / length)
+    of_rows = jnp.where(last.optimality.side != 0, jnp.nan_to_num(of_rows, nan=least), 0)
 
     identity = jnp.eye(len(H), dtype=H.dtype)
-    working = jnp.where(last.optimality.side[:, None] != 0, A, 0)
-    penalty = jnp.dot(working.T, working, precision="highest")
-    penalty += eps ** jnp.minimum(_FADING * last.fadings.astype(H.dtype), _FAINTEST) * identity
+    penalty = jnp.dot(A.T * of_rows, A, precision="highest")
+    faintness = eps ** jnp.minimum(_FADING * last.fadings.astype(H.dtype), _FAINTEST)
+    penalty += jnp.diag(faintness * jnp.maximum(least, prices))
     slack = 16 * len(H) * eps * jnp.max(jnp.abs(H)) + jnp.finfo(H.dtype).tiny ** 0.5
     convex = jnp.isfinite(jnp.sum(inverse_cholesky(H + slack * identity)))
-    return jnp.where(convex, size * penalty / by_variable / by_variable[:, None], jnp.nan)
+    return jnp.where(convex, penalty / by_variable / by_variable[:, None], jnp.nan)
 
 
 def _equilibrium(qp: QP) -> tuple[Float[Array, " n"], Float[Array, " rows"]]:

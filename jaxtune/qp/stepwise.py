@@ -130,8 +130,16 @@ def held_by(
     to_slots = (jnp.arange(len(G))[:, None] == working.row) * working.scale
     side = jnp.sum(to_slots, axis=1)  # of each row: positive if its lower bound is held
     held = jnp.where(side > 0, bounds.lower, jnp.where(side < 0, bounds.upper, 0))
-    multipliers = _combined(held, _products(to_slots, _products(inverse, inverse.T)))
+    gram_inverse = _products(inverse, inverse.T)
+    multipliers = _combined(held, _products(to_slots, gram_inverse))
     point = _combined(multipliers, working.normals)
+    if point.dtype == jnp.float32:
+        # These products square the condition number of N, and few points would be tight enough.
+        # One step of iterative refinement restores the digits.
+        residual = _combined(held, to_slots) - _products(working.normals, point)
+        correction = _combined(residual, gram_inverse)
+        multipliers += correction
+        point += _combined(correction, working.normals)
     tight = bounds._replace(
         lower=jnp.where(side < 0, held, bounds.lower), upper=jnp.where(side > 0, held, bounds.upper)
     )

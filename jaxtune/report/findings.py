@@ -1,14 +1,17 @@
 """What certificates measured, as labelled lines and tables."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxtune.base.display import Line, TextTable
+from jaxtune.base.leaves import numbers_of
+from jaxtune.controllers.back_off import without_back_off
 from jaxtune.controllers.weights import PIDGains, TrackingWeights, Weights
-from jaxtune.leaves import numbers_of
 from jaxtune.results.certificate import Certificate, Check, measures_of_checks, quantile
+from jaxtune.results.optimum import Optimum, every_safeguard
 from jaxtune.results.rounding import at_least, at_most, percent
 
 _MOST_LISTED = 4
@@ -23,6 +26,8 @@ def weights(controller: Any) -> list[Line]:
         text = " ".join(f"{value:.4g}" for value in np.ravel(values))
         return text if np.size(values) == 1 else f"[{text}]"
 
+    if (plain := without_back_off(controller)) is not controller:
+        return [*weights(plain), ("Back-off", listed(controller.back_off))]
     if isinstance(controller, Weights):
         Q, R = (np.reshape(a, (-1, *np.shape(a)[-2:])) for a in controller)
         if len(Q) > 1 or Q.shape[1] + R.shape[1] > _FEW_NUMBERS:
@@ -74,8 +79,8 @@ def comparison(found: Certificate, baseline: Certificate | None, risk: float | N
         limit_text = f"{'at least ' * is_minimum}{limit:g}{', mandatory' * mandatory}"
         rows.append([name, limit_text, *cells])
     passing = (_share(each.stable_passed, each, each.costs.max()) for each in columns.values())
-    whole = ("all of them" if specifications else "cost") + ", and stable" * (
-        found.unstable is not None
+    whole = ("all of them" if specifications else "cost") + (
+        ", and stable" if found.unstable is not None else ""
     )
     rows.append([whole, at_most(found.threshold), *passing])
     if risk is not None:
@@ -96,7 +101,7 @@ def noun_of(certificate: Certificate) -> str:
 
 
 def bounds(found: Certificate, baseline: Certificate | None = None) -> list[Line]:
-    if found.broke_bounds is None:
+    if found.broke_bounds is None or all(check.limit is not None for check in found.checks):
         return []
     total = found.plants
     broken = [check for check in found.checks if check.limit is None and check.passed < total]
@@ -123,22 +128,47 @@ def uncovered_bounds(found: Certificate) -> list[Check]:
     ]
 
 
-def conflict(found: Certificate) -> list[Line]:
-    over, near = [], []
-    for check, measure in zip(found.checks, measures_of_checks(found), strict=True):
-        if measure.limit is None:
-            continue
-        ratio = measure.ratio(np.array(check.quantile))
-        if ratio > found.threshold and measure.is_minimum:
-            over.append(f"{check.name} reaches only {at_least(check.quantile, 4)}")
-        elif ratio > found.threshold:
-            over.append(
-                f"{check.name} needs {at_most(check.quantile, 4)}, {ratio - 1:.0%} over its limit"
-            )
-        elif ratio > 0.95 * found.threshold:
-            near.append(check.name)
-    if not over:
+def conflict(run: Optimum, found: Certificate) -> list[Line]:
+    """Only what this search found. It cannot know what the specifications would allow."""
+    measures = [each for each in measures_of_checks(found) if each.limit is not None]
+    missed = [
+        measure.name
+        for check, measure in zip(found.checks, measures, strict=False)
+        if check.passed < found.plants
+        and measure.ratio(np.array(check.quantile)) > 0.95 * found.threshold
+    ]
+    looser = [
+        f"{each.name} at least {at_least(limit, 4)}"
+        if each.is_minimum
+        else f"{each.name} at most {at_most(limit, 4)}"
+        for each, limit in zip(measures, found.sufficient_limits, strict=False)
+        if each.ratio(np.array(limit)) > 1
+    ]
+    if not (missed or looser) or found.stable_passed >= (1 - run.risk) * found.plants:
         return []
-    rest = f" At their limits: {'; '.join(near)}." if near else ""
-    verb = "meet these together" if len(over) + len(near) > 1 else "meet this"
-    return [("Conflict", f"No weights were found that {verb}: {'; '.join(over)}.{rest}")]
+    sentences = [
+        f"The search ran out of its budget of {run.settings.budget:,} simulations before it found "
+        f"a controller that meets {'; '.join(missed) or 'the specifications together'}. One may "
+        "exist: try a larger --budget."
+    ]
+    at_limit = [
+        each.name
+        for each in every_safeguard(run)
+        if math.isclose(each.value, each.limit, rel_tol=0.03)
+    ]
+    if names := list(dict.fromkeys([*run.in_the_way, *at_limit])):
+        sentences.append(
+            f"The safeguard on the {' and on the '.join(names)} was in the way, and "
+            "--no-safeguards lifts it."
+        )
+    if looser:
+        sentences.append(f"This controller would meet the goal with {', and '.join(looser)}.")
+    return [("Conflict", " ".join(sentences))]
+
+
+def open_loops(certificate: Certificate) -> int:
+    """Of the plants whose margins were taken, those that are stable and still have none."""
+    if certificate.is_unstable is None or "disk_margin" not in certificate.margins:
+        return 0
+    margins = certificate.margins["disk_margin"]
+    return int(((margins == 0) & ~certificate.is_unstable[: len(margins)]).sum())

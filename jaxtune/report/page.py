@@ -1,25 +1,23 @@
 """The report: one HTML page that needs no other file."""
 
-import base64
-import io
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jinja2
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.axes import Axes
 
+from jaxtune.base.digests import controller_hash
 from jaxtune.base.display import Line, as_html
 from jaxtune.base.output import write_atomically
-from jaxtune.digests import controller_hash
 from jaxtune.engine.runner import Runner
-from jaxtune.problem import origin_of
+from jaxtune.problem.base import origin_of
 from jaxtune.report import plots, trajectories, verdict
+from jaxtune.report.pictures import Picture, picture_of, templates
 from jaxtune.report.sensitivity import plot_sensitivity
 from jaxtune.report.style import styled
+from jaxtune.report.summary import lines_of_report
 from jaxtune.results.certificate import Certificate
 from jaxtune.results.optimum import Optimum
 from jaxtune.results.responses import responses_of
@@ -29,15 +27,6 @@ from jaxtune.tuning.comparison import beside_baseline
 _AFTER_PLOTS = ("Search", "Guarantee", "No guarantee", "Copula check", "Copula ALERT")
 _MOST_PRINTED = 64
 _MOST_CHANNELS = 12
-_templates = jinja2.Environment(loader=jinja2.PackageLoader("jaxtune", "report"), autoescape=True)
-
-
-class _Picture(NamedTuple):
-    """Users' names stand in the HTML, where the browser has fonts for them."""
-
-    title: str
-    caption: str
-    png: str
 
 
 def write_html(
@@ -45,18 +34,21 @@ def write_html(
 ) -> None:
     """Write the report on `result` to `path`. `certificate` defaults to the one that it holds."""
     run: Any = replace(result, certificate=certificate, responses=None) if certificate else result
-    responses = _responses(run)
-    lines = run.lines()[1:]
+    # Loading compiled code and simulating leave Python free to draw what needs neither.
+    with ThreadPoolExecutor(1) as pool:
+        simulated = pool.submit(_responses, run)
+        lines, fleet, search = lines_of_report(run)[1:], _fleet(run), _search(run)
+        responses = simulated.result()
     split = next((i for i, (label, _) in enumerate(lines) if label in _AFTER_PLOTS), len(lines))
-    page = _templates.get_template("page.html").render(
+    page = templates.get_template("page.html").render(
         name=run.name,
         verdict=verdict.of_run(run),
         findings=as_html(lines[:split]),
         statistics=as_html(lines[split:]),
         closed_loop=_closed_loop(run, responses),
         sensitivities=_sensitivities(run, responses),
-        fleet=_fleet(run) + _drivers(run, responses),
-        search=_search(run),
+        fleet=fleet + _drivers(run, responses),
+        search=search,
         problem=as_html(_problem_lines(run)),
         needs_problem="mpc" in run.provenance["description"] and not responses and not run.problem,
         hash=_hash(run),
@@ -67,7 +59,7 @@ def write_html(
 
 def notebook_pictures(subject: Any) -> str:
     if isinstance(subject, Certificate):
-        pictures = [_picture("The fleet", "", plots.plot_fleet(subject))]
+        pictures = [picture_of("The fleet", "", plots.plot_fleet(subject))]
     elif isinstance(subject, Result | Optimum):
         responses = _responses(subject)
         pictures = [
@@ -80,7 +72,7 @@ def notebook_pictures(subject: Any) -> str:
         return notebook_pictures(certificate)
     else:
         return ""
-    return _templates.get_template("pictures.html").render(pictures=pictures)
+    return templates.get_template("pictures.html").render(pictures=pictures)
 
 
 def _responses(run: Any) -> dict[str, Any] | None:
@@ -90,14 +82,6 @@ def _responses(run: Any) -> dict[str, Any] | None:
     if isinstance(run, Result) and run.baseline is None and run.index is not None:
         run = beside_baseline(runner, run)
     return responses_of(runner, run)
-
-
-def _picture(title: str, caption: str, ax: Axes) -> _Picture:
-    figure, buffer = ax.get_figure(root=True), io.BytesIO()
-    assert figure is not None
-    figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-    plt.close(figure)
-    return _Picture(title, caption, base64.b64encode(buffer.getvalue()).decode())
 
 
 def _hash(run: Result | Optimum) -> str | None:
@@ -118,22 +102,22 @@ def _own_name(run: Any) -> str:
     return "baseline" if shown is not None and shown.origin == "baseline" else "tuned"
 
 
-def _sensitivities(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
+def _sensitivities(run: Any, responses: dict[str, Any] | None) -> list[Picture]:
     found = (responses or {}).get("sensitivities", {})
     if not found.get("tuned"):
         return []
     layout = _layout(run)
     return [
-        _picture(
+        picture_of(
             f"Sensitivity at {layout['signals'][kind]['labels'][index]}",
             f"With the loop cut at this {kind}. The line is the median, and the band the range.",
-            plot_sensitivity(found, channel, layout["dt"], _own_name(run)),
+            plot_sensitivity(found, channel, layout, _own_name(run)),
         )
         for channel, (kind, index) in enumerate(layout["channels"][:_MOST_CHANNELS])
     ]
 
 
-def _closed_loop(run: Any, responses: dict[str, Any] | None) -> list[tuple[str, list[_Picture]]]:
+def _closed_loop(run: Any, responses: dict[str, Any] | None) -> list[tuple[str, list[Picture]]]:
     """Each scenario's name and pictures."""
     return [
         (_layout(run)["scenarios"][index]["name"], _scenario(run, each, index))
@@ -141,48 +125,54 @@ def _closed_loop(run: Any, responses: dict[str, Any] | None) -> list[tuple[str, 
     ]
 
 
-def _scenario(run: Any, responses: dict[str, Any], scenario: int) -> list[_Picture]:
+def _scenario(run: Any, responses: dict[str, Any], scenario: int) -> list[Picture]:
     layout, pictures = _layout(run), []
     labels = trajectories.Labels(_own_name(run), "its worst plant", baseline_line="the same plant")
     for panel in trajectories.panels_of(layout, responses, scenario):
         notes = list(map(_limit_of, panel.specifications))
         low, high = panel.limits[0].min(), panel.limits[1].max()
-        notes += [f"bounds {low:g} to {high:g}"] * bool(np.isfinite([low, high]).any())
+        notes += [f"bounds {low:g} to {high:g}"] if np.isfinite([low, high]).any() else []
         views = {panel.name: (trajectories.draw_panel, "; ".join(notes))}
         if trajectories.limits_errors(panel):
             views[f"{panel.name}: error"] = trajectories.draw_errors, "Close up, beside its limits."
         for title, (draw, caption) in views.items():
-            ax = draw(styled(None, "time" if layout["dt"] else "step", height=3.0), panel, labels)
+            ax = draw(styled(None, trajectories.time_label(layout), height=3.0), panel, labels)
             entries = trajectories.legend_entries([ax])
             ax.figure.legend(
                 *entries, loc="outside upper center", ncols=3, frameon=False, fontsize=8
             )
-            pictures.append(_picture(title, caption, ax))
+            pictures.append(picture_of(title, caption, ax))
     return pictures
 
 
 def _limit_of(specification: dict[str, Any]) -> str:
-    share = " of the step" * (specification["measure"] == "overshoot")
+    share = " of the step" if specification["measure"] == "overshoot" else ""
     return f"{specification['name']} ≤ {specification['limit']:g}{share}"
 
 
-def _fleet(run: Any) -> list[_Picture]:
+def _fleet(run: Any) -> list[Picture]:
     if (found := run.certificate) is None:
         return []
     baseline = None if found.origin == "baseline" else run.baseline
     return [
-        _picture(
+        picture_of(
             "Costs", "On the certificate's plants.", plots.plot_fleet(found, baseline=baseline)
         )
     ]
 
 
-def _drivers(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
+def _drivers(run: Any, responses: dict[str, Any] | None) -> list[Picture]:
     shown: Any = run.certificate or getattr(run, "compared", None)
+
+    def explained(name: str, share: float) -> str:
+        if name in shown.sobol_indices:
+            return f"Its total Sobol index is {shown.sobol_indices[name]:.2f}."
+        return f"Alone, it explains {share:.0%} of the ranking."
+
     return [
-        _picture(
+        picture_of(
             f"Cost against {name}",
-            f"Alone, it explains {share:.0%} of the ranking. Outliers are drawn at the top edge.",
+            f"{explained(name, share)} Outliers are drawn at the top edge.",
             plots.plot_driver(
                 values, shown, (responses or {}).get("scattered", np.arange(len(values)))
             ),
@@ -191,10 +181,12 @@ def _drivers(run: Any, responses: dict[str, Any] | None) -> list[_Picture]:
     ]
 
 
-def _search(run: Result | Optimum) -> list[_Picture]:
+def _search(run: Result | Optimum) -> list[Picture]:
     if isinstance(run, Optimum):
         caption = "On the search's own plants, which may flatter it."
-        return [_picture("Progress", caption, plots.plot_progress(run))] if len(run.history) else []
+        return (
+            [picture_of("Progress", caption, plots.plot_progress(run))] if len(run.history) else []
+        )
     captions = {
         "The bound": (
             plots.plot_bound,
@@ -204,7 +196,9 @@ def _search(run: Result | Optimum) -> list[_Picture]:
         "The ranks": (plots.plot_ranks, "The nominally best, at the lower left, should pass."),
     }
     return [
-        _picture(title, text, plot(run)) for title, (plot, text) in captions.items() if run.samples
+        picture_of(title, text, plot(run))
+        for title, (plot, text) in captions.items()
+        if run.samples
     ]
 
 

@@ -57,7 +57,7 @@ def plot_fleet(
         if baseline.plants != certificate.plants:  # so that the areas compare
             label += f", scaled to {certificate.plants:,}"
         series.append((label, baseline.stable_costs, ORANGE))
-    return _histograms(ax, series, certificate.threshold)
+    return _histograms(ax, series, certificate.threshold, leading=1)
 
 
 @documented
@@ -65,6 +65,7 @@ def plot_progress(found: Optimum, ax: Axes | None = None) -> Axes:
     """The best cost quantile that `optimise` had `found`, on its own plants, as it went."""
     ax = styled(ax, "simulations", f"cost that {100 * (1 - found.risk):.10g}% stay under")
     simulations, best = found.history[np.isfinite(found.history[:, 1])].T
+    best = np.minimum.accumulate(best)  # as that of an earlier release could rise
     ax.step(simulations, best, where="post", color=BLUE, marker=".", label="best so far")
     if np.isfinite(found.level):
         ax.axhline(found.level, color=GREY, ls="--", lw=1, label="certified")
@@ -122,19 +123,29 @@ def plot_ranks(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _histograms(ax: Axes, series: list[tuple[str, np.ndarray, str]], threshold: float) -> Axes:
+def _histograms(
+    ax: Axes, series: list[tuple[str, np.ndarray, str]], threshold: float, leading: int = 2
+) -> Axes:
+    """The `leading` series set the scale. The others may widen it, but not squeeze those."""
     threshold = threshold if np.isfinite(threshold) else 0.0
-    pooled = np.concatenate([costs for _, costs, _ in series] + [[threshold]])
+    pooled = np.concatenate([costs for _, costs, _ in series[:leading]] + [[threshold]])
     pooled = pooled[np.isfinite(pooled)]
     # A few nearly diverged runs would squeeze all others into one bin.
     low, middle, most = np.quantile(pooled, [0, 0.5, 0.75], method="lower")
     wide = low > 0 and most > 20 * low
     reach = min(1e100, middle * 1e4) if wide else most + 10 * (most - low)
-    reach = max(reach, *(m for _, costs, _ in series if (m := np.median(costs)) < 1e100), low)
+    reach = max(
+        reach, *(m for _, costs, _ in series[:leading] if (m := np.median(costs)) < 1e100), low
+    )
     high = max(pooled[pooled <= reach].max(initial=low), threshold)
+    span = high - low
+    for _, costs, _ in series[leading:]:
+        near = costs[(costs >= (low if wide else 2 * low - high)) & (costs <= 3 * high - 2 * low)]
+        low, high = near.min(initial=low), near.max(initial=high)
     if wide:
         ax.set_xscale("log")
-    edges = np.geomspace(low, high, _BINS + 1) if wide else np.linspace(low, high, _BINS + 1)
+    bins = _BINS if wide or not span > 0 else round(_BINS * (high - low) / span)
+    edges = (np.geomspace if wide else np.linspace)(low, high, bins + 1)
     if not np.all(np.diff(edges) > 0):
         edges = low + max(1, abs(low)) * np.linspace(-0.5, 0.5, _BINS + 1)
     for label, costs, colour in series:

@@ -1,5 +1,7 @@
 """The words and pictures by which results show themselves, through `display.presenter`."""
 
+from typing import Any
+
 from jaxtune.base.display import Displayable
 from jaxtune.errors import InputError
 from jaxtune.report import claims, verdict
@@ -8,7 +10,7 @@ from jaxtune.results.certificate import Certificate
 from jaxtune.results.optimum import Optimum
 from jaxtune.results.result import Result
 
-__all__ = ["lines_of", "notebook_pictures", "statement"]
+__all__ = ["lines_of", "notebook_pictures", "page_of_fit", "plot_fit", "statement"]
 
 
 def statement(evidence: Certificate | Result | Optimum) -> str:
@@ -31,3 +33,15 @@ def notebook_pictures(result: Displayable) -> str:
     from jaxtune.report import page  # late, as matplotlib is slow to import
 
     return page.notebook_pictures(result)
+
+
+def plot_fit(found: Any, log: int | None) -> Any:
+    from jaxtune.report import fits
+
+    return fits.plot_fit(found, log)
+
+
+def page_of_fit(found: Any) -> str:
+    from jaxtune.report import fits
+
+    return fits.page_of(found)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxtune.base.display import Line, TextTable
-from jaxtune.margins.measures import MINIMUMS
-from jaxtune.report.findings import columns_of, noun_of
-from jaxtune.results.certificate import Certificate, WorstPlant
+from jaxtune.margins.measures import MINIMUMS, MULTILOOP
+from jaxtune.report.findings import columns_of, noun_of, open_loops
+from jaxtune.results.certificate import Certificate, PlantDescription, WorstPlant
 from jaxtune.results.optimum import Safeguard
 from jaxtune.results.rounding import at_least, at_most
 
@@ -13,6 +13,7 @@ _TITLES = {
     "disk_margin": "disk margin",
     "gain_margin": "gain margin (dB)",
     "phase_margin": "phase margin (degrees)",
+    MULTILOOP: "multiloop disk margin",
     "sensitivity": "peak sensitivity",
     "noise_gain": "noise gain",
     "overshoot": "overshoot (%)",
@@ -30,18 +31,33 @@ def margins(found: Certificate, baseline: Certificate | None = None) -> list[Lin
         return []
     columns = {name: c for name, c in columns_of(found, baseline).items() if c.unstable is not None}
     # A specification on margins takes them on every plant, but the overshoot only on the first.
-    count = min(len(values) for each in columns.values() for values in each.margins.values())
+    counts = {
+        name: min(len(each.margins.get(name, ())) for each in columns.values()) for name in _TITLES
+    }
     rows = [
-        [f"median (worst) of {count:,} {noun_of(found)}", *columns],
+        [f"median (worst) of {counts['disk_margin']:,} {noun_of(found)}", *columns],
         ["unstable", *(f"{each.unstable:,} of {each.plants:,}" for each in columns.values())],
     ]
-    for name in (name for name in _TITLES if name in found.margins):
+    if all(open_loops(each) >= counts["disk_margin"] > 0 for each in columns.values()):
+        return [("Robustness", TextTable(rows))]  # the verdict says why there are no margins
+    for name, count in ((name, count) for name, count in counts.items() if count):
         cells = (_spread(name, each.margins[name][:count]) for each in columns.values())
-        rows.append([_TITLES[name], *cells])
-    note = (
-        "Stability and margins are the model's, with each plant's parameters, and not the plant's."
-    )
-    return [("Robustness", TextTable(rows)), *[("", note)] * found.loop_is_of_model]
+        fewer = f", of {count:,}" if count < counts["disk_margin"] else ""
+        rows.append([_TITLES[name] + fewer, *cells])
+    notes = [
+        "Gain and phase margins are those that the disk guarantees. Classical ones may be larger."
+    ]
+    if found.taken_as_one:
+        notes.append(
+            "The linear loop keeps each actuator's and sensor's gain and delay, but takes "
+            f"{' and '.join(found.taken_as_one)} as 1."
+        )
+    if found.loop_is_of_model:
+        notes.append(
+            "Stability and margins are the model's, with each plant's parameters, and not the "
+            "plant's."
+        )
+    return [("Robustness", TextTable(rows)), *(("", note) for note in notes)]
 
 
 def _spread(name: str, values: np.ndarray) -> str:
@@ -51,10 +67,14 @@ def _spread(name: str, values: np.ndarray) -> str:
     return f"{values[len(values) // 2]:.3g} ({worst})"
 
 
-def safeguards(found: tuple[Safeguard, ...], is_baseline: bool) -> list[Line]:
+def safeguards(found: tuple[Safeguard, ...], is_baseline: bool, in_full: bool) -> list[Line]:
+    """The summary has their table only if one had to give way."""
     if not found:
         return []
-    rows = [["on the nominal plant", "limit", "baseline", "tuned", ""]]
+    if not in_full and all(each.kept for each in found):
+        listed = ", ".join(f"{each.name} {each.value:.3g}" for each in found if each.limit)
+        return [("Safeguards", f"All were kept: {listed}.")]
+    rows = [["on the nominal plant, or the worst", "limit", "baseline", "tuned", ""]]
     for each in found:
         limit = f"{'at least' if each.is_minimum else 'at most'} {each.limit:.3g}"
         values = f"{each.baseline:.3g}", f"{each.value:.3g}"
@@ -62,20 +82,25 @@ def safeguards(found: tuple[Safeguard, ...], is_baseline: bool) -> list[Line]:
     return [("Safeguards", TextTable([row[:3] + row[3 + is_baseline :] for row in rows]))]
 
 
-def worst_plants(found: Certificate) -> list[Line]:
-    shown = () if found.identical else found.worst
+def worst_plants(found: Certificate, in_full: bool) -> list[Line]:
+    """The summary has the worst, and any other that is unstable or diverged."""
+    count = max(1, sum(each.unstable or np.isinf(each.cost) for each in found.worst))
+    shown = () if found.identical else found.worst[: None if in_full else count]
     labels = ["Worst plants", *[""] * len(shown)]
-    return [(label, _plant(plant)) for label, plant in zip(labels, shown, strict=False)]
+    described = found.worst_descriptions or [PlantDescription(None, p.parameters) for p in shown]
+    return list(zip(labels, map(_plant, shown, described), strict=False))
 
 
-def _plant(plant: WorstPlant) -> str:
-    text = f"Plant {plant.place} {'is UNSTABLE, and ' * plant.unstable}"
+def _plant(plant: WorstPlant, description: PlantDescription) -> str:
+    text = f"{description.unit or f'Plant {plant.place}'} "
+    if plant.unstable:
+        text += "is UNSTABLE, and "
     if np.isinf(plant.cost):
         text += "diverged or failed"
     else:
         text += f"costs {at_most(plant.cost, 4)}"
         text += f", by {plant.specification}" if plant.specification else ""
-    values = [f"{name} = {value:.4g}" for name, value in plant.parameters.items()]
+    values = [f"{name} = {value:.4g}" for name, value in description.values.items()]
     if (more := len(values) - _MOST_PARAMETERS) > 0:
         values[_MOST_PARAMETERS:] = [f"and {more} more"]
     return f"{text}: {', '.join(values)}." if values else f"{text}."
@@ -90,7 +115,13 @@ def not_tested(found: Certificate) -> list[Line]:
     if gaps:
         listed = " or ".join(filter(None, [", ".join(gaps[:-1]), gaps[-1]]))
         sentences.append(f"No scenario has {listed}.")
-    if found.unstable is not None:
+    if found.unstable is not None and found.is_linearised_at_ends:
+        sentences.append(
+            "Stability and margins are of the loop linearised where each scenario ends, with no "
+            "bound active. They say nothing of the way there, which only the scenarios test, and "
+            "little of a plant that has not come to rest."
+        )
+    elif found.unstable is not None:
         sentences.append("Stability while a bound is active is tested only by the scenarios.")
     return [("Not tested", " ".join(sentences))]
 

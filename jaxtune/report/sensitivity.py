@@ -11,10 +11,11 @@ _LOWEST_DECIBELS = -30
 
 
 def plot_sensitivity(
-    sensitivities: dict[str, dict[str, Any]], channel: int, dt: float | None, own: str
+    sensitivities: dict[str, dict[str, Any]], channel: int, layout: dict[str, Any], own: str
 ) -> Axes:
     """The median and the range, for the baseline and for the run's `own` controller."""
-    unit = "rad per unit of time" if dt else "rad per step"
+    dt = layout["dt"]
+    unit = f"rad per {layout.get('time_unit') or 'unit of time'}" if dt else "rad per step"
     ax = styled(None, f"frequency ({unit})", "sensitivity (dB)", height=3.0)
     for name in (name for name in ("baseline", "tuned") if name in sensitivities):
         found, is_own = sensitivities[name], name == "tuned"

@@ -1,16 +1,17 @@
 """Each kind of result as labelled sentences."""
 
+from collections.abc import Sequence
 from functools import singledispatch
 
 import numpy as np
 
 from jaxtune.base.display import Line, TextTable
 from jaxtune.engine.samples import failure_note
-from jaxtune.report import claims, findings, robustness, verdict
+from jaxtune.report import claims, findings, robustness, signals, verdict
 from jaxtune.results import causes
 from jaxtune.results.certificate import Certificate, quantile
 from jaxtune.results.improvements import Refinement, Selection, Trial
-from jaxtune.results.optimum import Optimum
+from jaxtune.results.optimum import Optimum, every_safeguard
 from jaxtune.results.plan import Option, Plan
 from jaxtune.results.result import Result, final_controller, promise, replacement
 from jaxtune.results.rounding import at_least, at_most, percent
@@ -41,21 +42,38 @@ def _problem_lines(run: Result | Optimum, headline: str) -> list[Line]:
     return [problem_line(run.name, run.provenance.get("sizes")), *warnings, *cost]
 
 
-def _to_sign(found: Certificate, baseline: Certificate | None) -> list[Line]:
-    return (
-        findings.bounds(found, baseline)
-        + robustness.worst_plants(found)
-        + robustness.not_tested(found)
-    )
-
-
-@lines_of.register
-def _of_run(result: Result) -> list[Line]:
-    outcome, shown = verdict.of_run(result), result.certificate or result.compared
-    lines = [
-        (outcome.headline, outcome.detail),
-        *_problem_lines(result, outcome.detail),
+def _evidence(
+    found: Certificate, baseline: Certificate | None, in_full: bool, guards: Sequence[Line] = ()
+) -> list[Line]:
+    """What stands behind a verdict, after the share that pass."""
+    return [
+        *signals.table(found, baseline, in_full),
+        *robustness.margins(found, baseline),
+        *guards,
+        *findings.bounds(found, baseline),
+        *robustness.worst_plants(found, in_full),
+        *signals.parameters_that_matter(found, in_full),
+        *robustness.not_tested(found),
     ]
+
+
+def _warnings_first(lines: list[Line]) -> list[Line]:
+    """Just under the verdict, as they bear on the sign-off."""
+    first, *rest = lines
+    if "HUNTS" in first[1]:  # and so has said it
+        rest = [line for line in rest if not line[1].startswith(claims.HUNTS)]
+    return [first, *sorted(rest, key=lambda line: line[0] not in ("Warning", "Conflict"))]
+
+
+def lines_of_report(run: Result | Optimum) -> list[Line]:
+    """With the detail that the summary leaves out."""
+    return _of_run(run, True) if isinstance(run, Result) else _of_optimum(run, True)
+
+
+@lines_of.register(Result)
+def _of_run(result: Result, in_full: bool = False) -> list[Line]:
+    outcome, shown = verdict.of_run(result), result.certificate or result.compared
+    lines = [(outcome.headline, outcome.detail), *_problem_lines(result, outcome.detail)]
     if result.index is not None:
         lines += findings.weights(final_controller(result))
     if shown is not None:
@@ -64,10 +82,11 @@ def _of_run(result: Result) -> list[Line]:
             lines += _pointer(
                 *(quantile(c.stable_costs, result.risk) for c in (result.baseline, result.compared))
             )
-        lines += robustness.margins(shown, result.baseline) + _to_sign(shown, result.baseline)
+        lines += _evidence(shown, result.baseline, in_full)
+        lines += signals.much_worse(shown, result.baseline)
     if result.certificate is not None:
         lines += claims.certificate_lines(result.certificate)
-    return lines + _statistics(result) + _cautions(result)
+    return _warnings_first(lines + _statistics(result) + _cautions(result))
 
 
 def _pointer(baseline: float, winner: float) -> list[Line]:
@@ -131,11 +150,14 @@ def _cautions(result: Result) -> list[Line]:
         lines.append(("Warning", failure_note(result.failures, unsolved, result.samples)))
     if result.softened:
         lines.append(("Note", f"Bounds had to be softened in {result.softened:,} samples."))
+    if unconverged := np.count_nonzero(result.outcomes.unconverged):
+        text = f"The iterations had not converged at some step of {unconverged:,} samples."
+        lines.append(("Note", text))
     return lines
 
 
-@lines_of.register
-def _of_optimum(found: Optimum) -> list[Line]:
+@lines_of.register(Optimum)
+def _of_optimum(found: Optimum, in_full: bool = False) -> list[Line]:
     outcome, certificate = verdict.of_run(found), found.certificate
     lines = [
         (outcome.headline, outcome.detail),
@@ -147,9 +169,12 @@ def _of_optimum(found: Optimum) -> list[Line]:
     baseline = None if unbeaten else found.baseline
     lines += findings.weights(found.controller)
     lines += findings.comparison(certificate, baseline, None)
-    lines += [] if found.goal_met or certificate.sequential else findings.conflict(certificate)
-    lines += robustness.margins(certificate, baseline)
-    lines += robustness.safeguards(found.safeguards, unbeaten) + _to_sign(certificate, baseline)
+    lines += (
+        [] if found.goal_met or certificate.sequential else findings.conflict(found, certificate)
+    )
+    guards = robustness.safeguards(every_safeguard(found), unbeaten, in_full)
+    lines += _evidence(certificate, baseline, in_full, guards)
+    lines += signals.much_worse(certificate, baseline)
     lines += claims.certificate_lines(certificate) + _levels(found, certificate, baseline)
     if baseline is not None and baseline.stable_passed > certificate.stable_passed:
         text = (
@@ -160,14 +185,16 @@ def _of_optimum(found: Optimum) -> list[Line]:
     text = f"{found.simulations:,} simulations in all."
     if unbeaten:
         text += " The controller is the baseline" + (
-            ", which passed." if found.goal_met and certificate.sequential else ": nothing beat it."
+            ", which passed."
+            if found.goal_met and certificate.sequential
+            else ": this search found none better."
         )
     elif certificate.origin == "drawn" and found.provenance["layout"] is None:
         text += f" The controller is draw {certificate.sample} of the sampler."
     if found.failures:
         text += f" In the search, {found.failures:,} diverged or failed."
     resumed = [("Resumed", discard_note(found.discarded))] if found.discarded else []
-    return [*lines, ("Search", text), *resumed]
+    return _warnings_first([*lines, ("Search", text), *resumed])
 
 
 def _levels(found: Optimum, certificate: Certificate, baseline: Certificate | None) -> list[Line]:
@@ -193,7 +220,7 @@ def _of_certificate(certificate: Certificate) -> list[Line]:
     lines = claims.certificate_lines(certificate)
     table = findings.comparison(certificate, None, DEFAULT_RISK)
     lines += [*_cost_lines(certificate.cost_meaning), ("Fleet cost", spread), *table]
-    return lines + robustness.margins(certificate) + _to_sign(certificate, None)
+    return lines + _evidence(certificate, None, in_full=True)
 
 
 @lines_of.register

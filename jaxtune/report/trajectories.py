@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
+from jaxtune.assembly.closed_loop_problem import ClosedLoopProblem
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError, whole_number
 from jaxtune.metrics.specifications import scenario_index
-from jaxtune.mpc.closed_loop_problem import ClosedLoopProblem
-from jaxtune.problem import full_controller, origin_of
-from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, RED, SKY, legible, styled
+from jaxtune.problem.base import full_controller, origin_of
+from jaxtune.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, legible, styled
 from jaxtune.results.responses import signals
 from jaxtune.results.settings import checked_seed
-from jaxtune.streams import Stream
 
 _MOST_PANELS = 12  # of each kind
 _MOST_POINTS = 3000
@@ -34,6 +34,8 @@ class Panel(NamedTuple):
     limits: Float[np.ndarray, "2 steps"]
     specifications: list[dict[str, Any]]
     changes: Float[np.ndarray, " steps"] | None  # of the reference, since the step before
+    # More lines of the run's own controller, by their labels, colours and dashes.
+    others: dict[tuple[str, str, str], Float[np.ndarray, " steps"]]
 
 
 class Labels(NamedTuple):
@@ -66,7 +68,8 @@ def panels_of(layout: dict[str, Any], responses: dict[str, Any], scenario: int) 
             limits = np.array([known[side][modes, index] for side in ("lower", "upper")])
             for side, moving in enumerate(moving_bounds.get(kind, ())):
                 limits[side] = limits[side] if moving is None else moving[:, index]
-            asked = bool(own) or np.isfinite(limits).any()
+            others = _past_blocks(layout, responses, name, len(modes))
+            asked = bool(own or others) or np.isfinite(limits).any()
             if not asked and (kind not in ("output", "input") or len(found) >= _MOST_PANELS):
                 continue
             runs = {label: values(stack, kind, index) for label, stack in stacks.items()}
@@ -76,15 +79,38 @@ def panels_of(layout: dict[str, Any], responses: dict[str, Any], scenario: int) 
                 and any(np.array_equal(runs["tuned"], p.runs["tuned"]) for p in panels)
             ):
                 continue  # an output already shows it
+            if "nominal" in responses:
+                others["nominal plant", "black", "--"] = values(responses["nominal"], kind, index)[
+                    0
+                ]
             targeted = kind == "output" and index in known["targeted"]
             reference = stacks["tuned"]["reference"][0, :, index] if targeted else None
             time = np.arange(len(modes)) * (layout["dt"] or 1)
             changes = None if reference is None else np.diff(reference, prepend=reference[0])
             found.append(
-                Panel(name, f"{kind} {index}", time, runs, reference, limits, own, changes)
+                Panel(name, f"{kind} {index}", time, runs, reference, limits, own, changes, others)
             )
         panels += found
     return panels
+
+
+def _past_blocks(layout: dict[str, Any], responses: dict[str, Any], name: str, steps: int) -> dict:
+    """The other side of the signal's actuator or sensor, on the plant whose line is drawn."""
+    for each in layout["blocks"] if "blocks" in responses else ():
+        if layout["signals"][each["kind"]]["labels"][each["signal"]] == name:
+            key, label = (
+                ("applied", "what reaches the plant")
+                if each["kind"] == "input"
+                else ("read", "what is read")
+            )
+            return {(label, PURPLE, "-"): responses["blocks"][key][:steps, each["place"]]}
+    return {}
+
+
+def time_label(layout: dict[str, Any]) -> str:
+    if not layout["dt"]:
+        return "step"
+    return f"time ({layout.get('time_unit') or 'in the unit of dt'})"
 
 
 def draw_panel(ax: Axes, panel: Panel, labels: Labels) -> Axes:
@@ -103,7 +129,9 @@ def draw_panel(ax: Axes, panel: Panel, labels: Labels) -> Axes:
         )
         sound = runs[1:][np.all(np.abs(runs[1:]) < 1e100, axis=1)]
         if len(sound):
-            failed = f" ({len(runs) - 1 - len(sound)} more failed)" * (len(sound) < len(runs) - 1)
+            failed = (
+                f" ({len(runs) - 1 - len(sound)} more failed)" if len(sound) < len(runs) - 1 else ""
+            )
             low, high, label = sound.min(0), sound.max(0), f"{who}, {len(sound)} plants{failed}"
             ax.fill_between(
                 time,
@@ -117,6 +145,9 @@ def draw_panel(ax: Axes, panel: Panel, labels: Labels) -> Axes:
             )
         line(runs[0], colour, "-", f"{who}, {first}")
         ranges[name] = np.append(sound, runs[0][np.abs(runs[0]) < 1e100])
+    for (label, colour, dash), values in panel.others.items():
+        line(values, colour, dash, label, 0.9)
+        ranges["tuned"] = np.append(ranges["tuned"], values[np.abs(values) < 1e100])
     if panel.reference is not None:
         line(panel.reference, GREY, ":", "reference", 1.4)
     for limit in panel.limits:
@@ -181,7 +212,11 @@ def draw_errors(ax: Axes, panel: Panel, labels: Labels) -> Axes:
     own = [each for each in panel.specifications if each["measure"] in _ON_ERRORS]
     runs = {name: values - panel.reference for name, values in panel.runs.items()}
     errors = panel._replace(
-        runs=runs, reference=0 * panel.reference, limits=np.nan * panel.limits, specifications=own
+        others={key: values - panel.reference for key, values in panel.others.items()},
+        runs=runs,
+        reference=0 * panel.reference,
+        limits=np.nan * panel.limits,
+        specifications=own,
     )
     levels = np.abs([level for each in own for level in _specified(errors, each)])
     reach = 2.5 * np.nan_to_num(levels).max()
@@ -237,6 +272,6 @@ def plot_trajectories(
     for ax, panel in zip(axes, panels, strict=True):
         draw_panel(styled(ax), panel, Labels("tuned", "nominal plant", "nominal plant"))
         ax.set_title(**legible(panel.name, panel.symbol), loc="left", fontsize=10)
-    axes[-1].set_xlabel("time" if layout["dt"] else "step")
+    axes[-1].set_xlabel(time_label(layout))
     figure.legend(*legend_entries(axes), loc="outside upper center", ncols=4, frameon=False)
     return axes

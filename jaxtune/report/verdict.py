@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from jaxtune.report.claims import caveats, confidence_of, units_passed
+from jaxtune.report.claims import caveats, confidence_of, open_loops, units_passed
 from jaxtune.report.findings import cost_meaning, uncovered_bounds
 from jaxtune.results.certificate import Certificate, distinct_attempts, meets_goal, missed_attempts
-from jaxtune.results.optimum import Optimum
+from jaxtune.results.optimum import Optimum, every_safeguard
 from jaxtune.results.result import Result
 from jaxtune.results.rounding import at_most, percent, percent_at_least
 from jaxtune.stats.sequential import fewest_plants
@@ -41,6 +41,10 @@ def of_certificate(certificate: Certificate, risk: float) -> Verdict:
     if certificate.stable_lower_bound < 1 - risk < certificate.stable_passed / certificate.plants:
         fewest = fewest_plants(risk, certificate.confidence)
         advice = f"Certify on more plants: even with no failure it takes {fewest:,}."
+    elif certificate.may_back_off:
+        advice = (
+            "An MPC rides its bound. First let it back off, by back_off = [0, most] under [search]."
+        )
     elif certificate.origin == "tuned":
         advice = (
             "The controller may be fragile: try --top 20 (jaxtune.select), --refine or optimise."
@@ -62,6 +66,7 @@ def _shown(certificate: Certificate, risk: float) -> str:
         return f"{units_passed(certificate, units)} pass"
     bound = percent_at_least(certificate.stable_lower_bound, 1 - risk)
     scope = f" of draws from {units.listed:,} listed units" if units else ""
+    scope = " for the next unit" if certificate.population else scope
     return f"The certificate shows {bound}{scope}{_joint(certificate)}"
 
 
@@ -74,14 +79,27 @@ def _instability(certificate: Certificate) -> str:
     return f" {caveats(certificate)[0]}" if certificate.unstable else ""
 
 
+def _assumed_population(certificate: Certificate) -> list[str]:
+    if (found := certificate.population) is None:
+        return []
+    return [
+        f"That assumes a {found.distribution} population, from {found.units:,} units. Of the whole "
+        f"population it shows {percent_at_least(found.lower_bound)}."
+    ]
+
+
 def _with_caveats(verdict: Verdict, certificate: Certificate) -> Verdict:
-    scope = ["That holds for those units alone."] * bool(
-        certificate.units and not certificate.identical
+    scope = (
+        ["That holds for those units alone."]
+        if certificate.units and not certificate.identical
+        else []
     )
+    scope += _assumed_population(certificate)
     is_untested = certificate.unstable is None and certificate.broke_bounds is not None
+    is_doubtful = certificate.unstable or certificate.hunting or open_loops(certificate)
     return verdict._replace(
         detail=" ".join([verdict.detail, *scope, *caveats(certificate)]),
-        has_caveats=bool(certificate.unstable or is_untested or uncovered_bounds(certificate)),
+        has_caveats=bool(is_doubtful or is_untested or uncovered_bounds(certificate)),
     )
 
 
@@ -115,7 +133,8 @@ def _of_optimum(run: Optimum) -> Verdict:
             if certificate.units
             else "the fleet"
         )
-        stable = "is stable and " * (certificate.unstable is not None)
+        fleet = "draws of the next unit" if certificate.population else fleet
+        stable = "is stable and " if certificate.unstable is not None else ""
         claim = f"At least {share} of {fleet} {stable}costs at most {at_most(run.level)}"
         detail = f"{claim}{_joint(certificate)}. {cost_meaning(certificate.cost_meaning)}".strip()
         return _with_caveats(Verdict(True, "CERTIFIED", detail), certificate)
@@ -129,7 +148,7 @@ def _of_optimum(run: Optimum) -> Verdict:
 def _with_safeguards(verdict: Verdict, run: Optimum) -> Verdict:
     relaxed = [
         f"the {each.name} is {each.value:.3g}, against a limit of {each.limit:.3g}"
-        for each in run.safeguards
+        for each in every_safeguard(run)
         if not each.kept
     ]
     if not relaxed:

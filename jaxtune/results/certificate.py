@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxtune.base.digests import digest_of_numbers
 from jaxtune.base.display import Displayable
-from jaxtune.digests import digest_of_numbers
-from jaxtune.problem import Measure
+from jaxtune.base.streams import Stream
+from jaxtune.metrics.outcome import Measure
 from jaxtune.stats.sequential import allowed_failures
-from jaxtune.streams import Stream
 
 
 class ListedUnits(NamedTuple):
@@ -30,6 +30,19 @@ class ListedUnits(NamedTuple):
     def passed(self, threshold: float) -> int:
         """And were stable."""
         return count_passes(self.stable_costs, threshold)
+
+
+class Population(NamedTuple):
+    """The plants were draws of the next unit, from a table of this many `units`.
+
+    If the parameters with these `names` have that `distribution`, then with the certificate's
+    confidence at least the share `lower_bound` of the whole population is stable and passes.
+    """
+
+    distribution: str
+    units: int
+    names: tuple[str, ...]
+    lower_bound: float
 
 
 def count_passes(costs: Float[np.ndarray, " n"], threshold: float) -> int:
@@ -92,6 +105,26 @@ class WorstPlant(NamedTuple):
     parameters: dict[str, float]
 
 
+class SignalFigure(NamedTuple):
+    """An output's `measure` is "IAE" or, with no set-point, "range". An input's is "travel".
+
+    The `value` is the median over some plants, of the sum over the scenarios. `size` is the largest
+    that the signal was, on the same terms, against which a small value is only rounding or noise.
+    """
+
+    name: str
+    measure: str
+    value: float
+    size: float
+
+
+class PlantDescription(NamedTuple):
+    """Of a `WorstPlant`, in the user's own terms."""
+
+    unit: str | None  # its label or its row, if it is from a list
+    values: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Certificate(Displayable):
     """With `confidence`, at least a share `lower_bound` of the fleet meets the threshold.
@@ -111,8 +144,19 @@ class Certificate(Displayable):
     `overshoot`, over the first 500 plants or more. `worst` lists the worst plants. For a plant
     that runs outside JAX, stability and margins are the model's, and `loop_is_of_model` is true.
 
-    `drawn_from`, `measures`, `bound_if_stable`, `why_untested`, `cost_meaning` and `untested` are
-    for the library's own use.
+    On `unconverged` plants a nonlinear MPC's iterations ended early, at `unconverged_steps` in all.
+
+    `parameters` has each plant's values, by their names. Where the fleet is the next unit's, the
+    bound is the chance that that unit passes. `population` then has the `distribution` that is
+    assumed, the number of measured `units`, and a `lower_bound` for the whole population.
+
+    `signals` has each output's IAE and each input's travel. `sobol_indices` has each parameter's
+    total index for the cost, where a polynomial in them explains that well.
+
+    `taken_as_one`, `may_back_off`,
+    `is_linearised_at_ends`, `drawn_from`, `measures`, `bound_if_stable`, `why_untested`,
+    `cost_meaning`, `untested`, `worst_descriptions`, `sufficient_limits` and `hunting` are for the
+    library's own use.
     """
 
     passed: int
@@ -144,6 +188,19 @@ class Certificate(Displayable):
     why_untested: str | None = None  # stability
     cost_meaning: str | None = None
     untested: tuple[str, ...] = ()  # what no scenario has, such as "noise"
+    worst_descriptions: tuple[PlantDescription, ...] = ()
+    # For each specification, limits that this controller would meet together on enough plants.
+    sufficient_limits: tuple[float, ...] = ()
+    hunting: str | None = None  # the evidence, as a clause
+    unconverged: int = 0
+    unconverged_steps: int = 0
+    is_linearised_at_ends: bool = False
+    parameters: dict[str, Float[np.ndarray, " plants"]] = field(default_factory=dict)
+    population: Population | None = None
+    signals: tuple[SignalFigure, ...] = ()
+    sobol_indices: dict[str, float] = field(default_factory=dict)
+    taken_as_one: tuple[str, ...] = ()  # by the linear loop: keys such as "stiction"
+    may_back_off: bool = False  # that would help with a specification that many plants miss
 
     @property
     def stable_costs(self) -> Float[np.ndarray, " plants"]:

@@ -59,7 +59,39 @@ def _costs_in_journal(journal: np.ndarray) -> np.ndarray:
     return np.concatenate(costs)
 
 
-_STEPS = (_from_1, _from_2)
+def _from_3(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 had no labels of units, no multiloop margin, and no count of unconverged steps."""
+    content["problem"]["unit_labels"] = None
+    holders = [*(content["unfinished"] or ()), *([] if "optimum" in content else [content])]
+    for samples in (each["samples"] for each in holders):
+        samples["unconverged"] = np.zeros(len(samples["costs"]), np.int32)
+        samples["figures"] = _with_unknown(samples["figures"], samples["figures"].shape[1] > 0)
+    if "entries" in (journal := content.get("optimum", {}).get("journal", {})):
+        journal["entries"] = _widened(journal["entries"])
+    return content
+
+
+def _with_unknown(table: np.ndarray, has_figures: bool) -> np.ndarray:
+    return np.pad(table, ((0, 0), (0, int(has_figures))), constant_values=np.nan)
+
+
+def _widened(entries: np.ndarray) -> np.ndarray:
+    """Each entry is a digest, a count of simulations, a table's shape, and then the table.
+
+    A table of simulations has six columns, the measures that its first counts, and any figures.
+    """
+    parts = [np.empty(0)]
+    while len(entries):
+        simulations, rows, columns = entries[1:4].astype(int)
+        wider = table = entries[4:][: rows * columns].reshape(rows, columns)
+        if simulations:
+            wider = np.pad(_with_unknown(table, columns > 6 + table[0, 0]), ((0, 0), (0, 1)))
+        parts += [entries[:2], np.array(wider.shape), wider.ravel()]
+        entries = entries[4 + table.size :]
+    return np.concatenate(parts)
+
+
+_STEPS = (_from_1, _from_2, _from_3)
 
 
 def upgraded(content: dict[str, Any]) -> dict[str, Any]:

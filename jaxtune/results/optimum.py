@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtune.base.display import Displayable
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem.base import Problem, PythonProblem
 from jaxtune.results.certificate import Attempt, Certificate, meets_goal
 
 
@@ -26,17 +26,20 @@ class OptimiseSettings:
     safeguards: bool | None = None  # None in a run from before there were any
 
 
-class Safeguard(NamedTuple):
-    """A `limit` on the nominal loop, and the `value` that the controller has."""
+ON_WORST_PLANT = "worst plant's disk margin"
 
-    name: str  # "disk margin", "noise gain" or "slowest time constant"
+
+class Safeguard(NamedTuple):
+    """A `limit` on the linear loop, and the `value` that the controller has."""
+
+    name: str  # such as "disk margin", "noise gain" or "slowest time constant"
     limit: float
     value: float
     baseline: float
 
     @property
     def is_minimum(self) -> bool:
-        return self.name == "disk margin"
+        return self.name.endswith("disk margin")
 
     @property
     def kept(self) -> bool:
@@ -51,12 +54,13 @@ class Optimum(Displayable):
     That is of `controller`, and an unstable loop counts as failing. `baseline` is the certificate
     of the start, or of the problem's baseline, on the same plants. Each of the `safeguards` has a
     `name`, a `limit`, the controller's `value`, the baseline's, and whether it was `kept`.
+    Those are on the nominal plant, and any `fleet_safeguard` is on the worst of up to 100 plants.
     `simulations` counts them all, and `samples` those of the search, in which `failures` diverged.
     Its `history` has the simulations so far and the best quantile seen. A resumed search
     `discarded` the saved simulations that were of other controllers. `name` and `settings` are the
     run's, and `attempts` its certificates. An interrupted run has no controller, and `problem` is
-    None after `load_run(folder)`. `provenance`, `journal`, `unfinished` and `responses` are for the
-    library's own use.
+    None after `load_run(folder)`. `provenance`, `journal`, `unfinished`, `responses` and
+    `in_the_way` are for the library's own use.
     """
 
     name: str
@@ -77,6 +81,8 @@ class Optimum(Displayable):
     journal: dict[str, Any] = field(default_factory=dict)
     unfinished: list[dict[str, Any]] | None = None
     responses: dict[str, Any] | None = None
+    in_the_way: tuple[str, ...] = ()  # the safeguards that a controller of lower cost broke
+    fleet_safeguard: Safeguard | None = None
 
     @property
     def threshold(self) -> float | None:
@@ -90,3 +96,7 @@ class Optimum(Displayable):
     def goal_met(self) -> bool:
         """Whether the threshold is certified; with none, whether any level is."""
         return self.certificate is not None and meets_goal(self.certificate, self.risk)
+
+
+def every_safeguard(run: Optimum) -> tuple[Safeguard, ...]:
+    return run.safeguards if run.fleet_safeguard is None else (*run.safeguards, run.fleet_safeguard)

@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.base.leaves import item
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
-from jaxtune.problem import external_of, measures_of, origin_of
+from jaxtune.problem.base import external_of, kernel_of, measures_of, origin_of
+from jaxtune.problem.closed_loop import ClosedLoopKernel
 from jaxtune.results.certificate import Certificate
-from jaxtune.streams import Stream
 
 SHOWN_PLANTS = 40
 _SHOWN_OUTSIDE_JAX = 8  # as such a plant may take minutes
@@ -31,11 +33,18 @@ def responses_of(runner: Runner, run: Any) -> dict[str, Any] | None:
     controllers = {"tuned": shown.controller}
     if run.baseline is not None and shown.origin != "baseline":
         controllers["baseline"] = run.baseline.controller
+
+    def in_scenario(index: int) -> dict[str, Any]:
+        runs = {name: signals(runner, each, *draws, index) for name, each in controllers.items()}
+        runs["nominal"] = signals(runner, shown.controller, *draws[:2], [None], index)
+        if layout["blocks"]:
+            own = shown.controller, *draws[:2], draws[2][0], index
+            runs["blocks"] = _at_blocks(runner, *own)
+        return runs
+
+    layout = origin_of(runner.problem)["layout"]
     found = {
-        "scenarios": [
-            {name: signals(runner, each, *draws, scenario) for name, each in controllers.items()}
-            for scenario in range(len(origin_of(runner.problem)["layout"]["scenarios"]))
-        ],
+        "scenarios": list(map(in_scenario, range(len(layout["scenarios"])))),
         "sensitivities": {
             name: runner.sensitivities(each, *draws) for name, each in controllers.items()
         },
@@ -51,12 +60,23 @@ def signals(
 ) -> dict:
     steps = len(origin_of(runner.problem)["layout"]["scenarios"][scenario]["modes"])
     runs, size = [], 0
-    for plant in plants:
-        runs.append(runner.trajectory(controller, seed, stream, plant, scenario))
-        if (size := size + sum(map(np.size, runs[-1]))) > _MOST_NUMBERS and len(runs) > 1:
+    for stack in runner.trajectories(controller, seed, stream, plants, scenario):
+        runs.append(stack)
+        if (size := size + sum(map(np.size, stack))) > _MOST_NUMBERS and len(runs) > 1:
             break
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+    stacked = jax.tree.map(lambda *leaves: np.concatenate(leaves), *runs)
     return {name: getattr(stacked, name)[:, :steps] for name in ("x", "u", "y", "reference")}
+
+
+def _at_blocks(
+    runner: Runner, controller: Any, seed: int, stream: Stream, plant: int, scenario: int
+) -> dict[str, np.ndarray]:
+    """The inputs that reached one plant, and what its controller read."""
+    run = runner.trajectory(controller, seed, stream, plant, scenario)
+    drawn = item(runner.plants_at(seed, stream, np.array([plant])), 0)
+    index = np.array(scenario, np.int32)
+    found = runner.apply(ClosedLoopKernel.at_blocks, drawn, run, index, with_room=True)
+    return dict(zip(("applied", "read"), found, strict=True))
 
 
 def _drivers(
@@ -70,7 +90,10 @@ def _drivers(
     if count < 5 * _BINS or np.all(shown.costs == shown.costs[0]):
         return []
     plants, columns = runner.plants_at(shown.seed, stream, indices), {}
-    for path, leaf in jax.tree.leaves_with_path(getattr(plants, "parameters", None) or plants):
+    if isinstance(drawn := getattr(plants, "parameters", None), dict) and drawn:
+        physical = kernel_of(runner.problem).physical_parameters(drawn)  # type: ignore[arg-type]
+        plants = {name: values for name, values in physical.items() if np.ndim(values)}
+    for path, leaf in jax.tree.leaves_with_path(plants):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if leaf[0].size <= _MOST_ENTRIES and leaf.dtype.kind == "f" and "noise" not in name[-5:]:
             for entry in np.ndindex(leaf.shape[1:]):
@@ -84,4 +107,4 @@ def _drivers(
     found = [
         (name, explained(values), values) for name, values in columns.items() if np.ptp(values)
     ]
-    return sorted(found, key=lambda driver: -driver[1])[:_DRIVERS]
+    return sorted(found, key=lambda each: -shown.sobol_indices.get(each[0], each[1]))[:_DRIVERS]

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxtune.base.display import Displayable
 from jaxtune.engine.samples import NO_SAMPLES, Samples
 from jaxtune.errors import InputError
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem.base import Problem, PythonProblem
 from jaxtune.results import causes
 from jaxtune.results.certificate import Attempt, Candidate, Certificate, candidate_of
 from jaxtune.results.optimum import Optimum
@@ -120,8 +120,10 @@ class Result(Displayable):
 def promise(result: Result) -> tuple[str, str]:
     nu = result.settings.nu
     copula = f"within nu = {nu:g} of a Gaussian one" if nu else "Gaussian (nu = 0)"
-    looks = "that fixed-n confidence bounds hold at the stop, and " * (
-        result.settings.rule == "paper"
+    looks = (
+        "that fixed-n confidence bounds hold at the stop, and "
+        if result.settings.rule == "paper"
+        else ""
     )
     return (
         f"On a random plant the cost is at most {at_most(result.threshold)} with probability "

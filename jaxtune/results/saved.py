@@ -10,18 +10,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtune.digests import digest
+from jaxtune.assembly.keys import TABLE_OF
+from jaxtune.base.digests import digest
+from jaxtune.base.isolation import cleaning_up
+from jaxtune.base.leaves import numbers_of, with_numbers
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples
 from jaxtune.errors import SavedRunError
 from jaxtune.files.codec import is_whole
 from jaxtune.files.expressions import NAME
-from jaxtune.keys import TABLE_OF
-from jaxtune.leaves import numbers_of, with_numbers
+from jaxtune.metrics.outcome import Measure
 from jaxtune.plants.parameters import define_parameters
-from jaxtune.problem import Measure, Problem, PythonProblem, origin_of
+from jaxtune.problem.base import Problem, PythonProblem, origin_of
 from jaxtune.results import storage
-from jaxtune.results.certificate import Attempt, Certificate, Check, ListedUnits, WorstPlant
+from jaxtune.results.certificate import (
+    Attempt,
+    Certificate,
+    Check,
+    ListedUnits,
+    PlantDescription,
+    Population,
+    SignalFigure,
+    WorstPlant,
+)
 from jaxtune.results.migration import upgraded
 from jaxtune.results.optimum import OptimiseSettings, Optimum, Safeguard
 from jaxtune.results.result import Result
@@ -32,7 +43,16 @@ _LIBRARIES = ("jaxtune", "jax", "jaxlib", "numpy", "scipy")
 _TOLERANCES = {"float64": 1e-7, "float32": 1e-3}
 _DRAWN = ("tuned", "selected", "drawn")
 _CERTIFICATES = ("certificate", "baseline", "compared")
-_OF_OPTIMUM = ("level", "simulations", "samples", "failures", "discarded", "history", "journal")
+_OF_OPTIMUM = (
+    "level",
+    "simulations",
+    "samples",
+    "failures",
+    "discarded",
+    "history",
+    "journal",
+    "in_the_way",
+)
 
 
 def origin_with_versions(problem: Problem | PythonProblem) -> dict[str, Any]:
@@ -55,6 +75,9 @@ def save(folder: Path, run: Result | Optimum) -> None:
     if isinstance(run, Optimum):
         content["optimum"] = {name: getattr(run, name) for name in _OF_OPTIMUM}
         content["optimum"]["safeguards"] = [each._asdict() for each in run.safeguards]
+        content["optimum"]["fleet_safeguard"] = (
+            run.fleet_safeguard and run.fleet_safeguard._asdict()
+        )
     else:
         reading = {name: getattr(run, name) for name in Readings._fields}
         content |= {"stopped": run.stopped, "reading": reading, "samples": run.outcomes._asdict()}
@@ -69,8 +92,11 @@ def _stored(certificate: Certificate | None) -> dict[str, Any] | None:
         "earlier": [attempt._asdict() for attempt in certificate.earlier],
         "checks": [check._asdict() for check in certificate.checks],
         "worst": [plant._asdict() for plant in certificate.worst],
+        "worst_descriptions": [each._asdict() for each in certificate.worst_descriptions],
+        "signals": [each._asdict() for each in certificate.signals],
         "measures": [measure._asdict() for measure in certificate.measures],
         "units": certificate.units and certificate.units._asdict(),
+        "population": certificate.population and certificate.population._asdict(),
         "numbers": None if certificate.origin in _DRAWN else numbers_of(certificate.controller),
     }
 
@@ -80,8 +106,12 @@ def _restored(stored: dict[str, Any]) -> Certificate:
     kept["earlier"] = tuple(Attempt(**each) for each in stored["earlier"])
     kept["checks"] = tuple(Check(**each) for each in stored["checks"])
     kept["worst"] = tuple(WorstPlant(**each) for each in stored.get("worst", ()))
+    described = stored.get("worst_descriptions", ())
+    kept["worst_descriptions"] = tuple(PlantDescription(**each) for each in described)
+    kept["signals"] = tuple(SignalFigure(**each) for each in stored.get("signals", ()))
     kept["measures"] = tuple(Measure(**each) for each in stored.get("measures", ()))
     kept["units"] = ListedUnits(**stored["units"]) if stored.get("units") else None
+    kept["population"] = Population(**stored["population"]) if stored.get("population") else None
     return Certificate(**kept)
 
 
@@ -96,8 +126,11 @@ def load_run(folder: str | PathLike, problem: Problem | PythonProblem | None = N
         run = _built(upgraded(content))
     except (KeyError, TypeError) as error:
         raise SavedRunError(f"The run in {folder} is damaged: {error!r}.") from None
-    if problem is None:
-        return run
+    return run if problem is None else _with_problem(folder, run, problem)
+
+
+@cleaning_up()
+def _with_problem(folder: str | PathLike, run: Any, problem: Problem | PythonProblem) -> Any:
     runner = Runner(problem, precision=run.settings.precision)
     check_same_problem(Path(folder), run, runner)
     return replace(with_controllers(Path(folder), run, runner, problem.baseline), problem=problem)
@@ -111,6 +144,8 @@ def _built(content: dict[str, Any]) -> Result | Optimum:
     if "optimum" in content:
         own = content["optimum"]
         own = own | {"safeguards": tuple(Safeguard(**each) for each in own["safeguards"])}
+        if own.get("fleet_safeguard"):
+            own["fleet_safeguard"] = Safeguard(**own["fleet_safeguard"])
         return Optimum(settings=OptimiseSettings(**content["settings"]), **own, **shared)
     return Result(
         settings=Settings(**content["settings"]),
@@ -196,13 +231,26 @@ def check_same_problem(folder: Path, saved: Result | Optimum, runner: Runner) ->
 
 def changed_data(saved: Result | Optimum, problem: Problem | PythonProblem) -> str | None:
     """The first key in which the problem differs from the run's, as a clause."""
-    origins = saved.provenance, origin_of(problem)
-    return _difference(*({key: each[key] for key in ("kind", "description")} for each in origins))
+
+    def compared(origin: dict[str, Any]) -> dict[str, Any]:
+        description = origin["description"]
+        if "mpc" in description and "fmu" not in description:  # then the unit of time is a label
+            description = description | {"mpc": {**description["mpc"], "time_unit": None}}
+        return {"kind": origin["kind"], "description": description}
+
+    return _difference(compared(saved.provenance), compared(origin_of(problem)))
+
+
+def nominal_values(saved: Result | Optimum) -> dict[str, float]:
+    """Of the parameters that the run's controller was designed on."""
+    parameters = saved.provenance["description"].get("mpc", {}).get("parameters")
+    return {name: float(value) for name, value in define_parameters(parameters).nominal().items()}
 
 
 def changed_controller(saved: Result | Optimum, problem: Problem | PythonProblem) -> str | None:
     """The first key that makes the same weights another controller in the problem, as a clause."""
     keys = {key for key, table in TABLE_OF.items() if table in ("model", "mpc", "pid")}
+    keys -= {"time_unit", "max_step"}
     keys |= {"operating_point", "x_scale", "u_scale", "y_scale", "d_scale", "shared_weights"}
     then, now = (
         each["description"].get("mpc", {}) for each in (saved.provenance, origin_of(problem))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxtune.errors import InputError, finite_number, one_of, probability, whole_number
-from jaxtune.problem import BaseProblem
+from jaxtune.problem.base import BaseProblem
 from jaxtune.stats.catalogue import RULES
 from jaxtune.stats.rule import Goal
 

@@ -24,7 +24,7 @@ from jaxtune.engine.samples import logger
 from jaxtune.errors import SavedRunError
 from jaxtune.files.codec import decode, encode
 
-FORMAT = 3
+FORMAT = 4
 MANIFEST = "run.json"
 _LOCK = "run.lock"
 _DATA = re.compile(r"data-(\d+)-[0-9a-f]{12}\.npz")

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
 from jaxtune.plants.parameters import Values
 from jaxtune.plants.parametric_arrays import ParametricArray
 from jaxtune.scenarios.known_signals import NO_BOUND, KnownSignal
 from jaxtune.scenarios.profiles import StepProfile
-from jaxtune.scenarios.scenario import Scenario
+from jaxtune.scenarios.sampled import SampledScenario
 from jaxtune.scenarios.schedule import ModeSchedule
 
 
@@ -46,7 +46,7 @@ class ScenarioDefinition(eqx.Module):
         values: Values,
         noise: Float[Data, "rows measurements"] | None = None,
         disturbance_noise: Float[Data, "rows d"] | None = None,
-    ) -> Scenario:
+    ) -> SampledScenario:
         references = jnp.zeros((0, 0)) if self.reference is None else self.reference(values)
         d = jnp.zeros((1, 0)) if self.disturbance is None else self.disturbance(values)
         # A preview of the disturbances is a forecast, so it has none of their noise.
@@ -58,7 +58,7 @@ class ScenarioDefinition(eqx.Module):
         d, x0, estimate = d[: len(self.schedule.modes)], self.x0(values), self.x0_estimate
         if disturbance_noise is not None:
             d += self._own(disturbance_noise, self.disturbance_noise_row)
-        return Scenario(
+        return SampledScenario(
             schedule=self.schedule,
             x0=x0,
             u0=self.u0,

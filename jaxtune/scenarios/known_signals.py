@@ -45,5 +45,6 @@ def known_signals(
         columns = tuple(np.flatnonzero(is_finite).tolist())
         is_previewed = ("bounds" if key in BOUND_KEYS else key) in preview
         first, stages = (int(key[0] == "y"), horizon) if is_previewed else (0, 1)
-        found += [KnownSignal(key, columns, first, stages)] * bool(columns)
+        if columns:
+            found.append(KnownSignal(key, columns, first, stages))
     return tuple(found)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtune.base.arrays import Data
+from jaxtune.base.fields import label, numbers
 from jaxtune.errors import InputError
-from jaxtune.fields import numbers
 from jaxtune.files.expressions import NAME, Expression, parse, refusal
-from jaxtune.keys import label
-from jaxtune.linalg import Data
 from jaxtune.plants.parameters import Parameters, Values, evaluated
 from jaxtune.plants.parametric_arrays import ParametricArray, has_text, parametric_array
 from jaxtune.scenarios.time_grid import first_step, on_grid
@@ -141,7 +140,7 @@ def _without_time(
     """
     if isinstance(entry, str) and TIME not in parameters.known and TIME in NAME.findall(entry):
         expression = parse(label(key), entry, [*parameters.known, TIME])
-        found += [expression] * (expression not in found)
+        found += [expression] if expression not in found else []
         return 0.0, found.index(expression)
     if isinstance(entry, str) or callable(entry):
         return entry, -1

@@ -1,67 +1,46 @@
-"""The test that one plant is put to, as data."""
+"""A scenario as a user gives it, in arrays."""
 
-from typing import NamedTuple
+from dataclasses import KW_ONLY
+from typing import Any
 
 import equinox as eqx
-from jax import lax
-from jaxtyping import Array, Float, Int
 
-from jaxtune.linalg import Data
-from jaxtune.linalg.small import pick
-from jaxtune.scenarios.known_signals import KnownSignal
-from jaxtune.scenarios.schedule import ModeSchedule
+from jaxtune.base.fields import MOST_STEPS, numbers
+from jaxtune.errors import whole_number
 
-
-class ScenarioStep(NamedTuple):
-    """The signals of one step, in absolute units."""
-
-    mode: Int[Array, ""]
-    reference: Float[Array, " tracked"]
-    preview: Float[Array, " stages*tracked"] | None  # the references from the next step on
-    disturbance: Float[Array, " d"]
-    noise: Float[Array, " measurements"] | None
-    known: tuple[Float[Array, " size"], ...]  # of each `KnownSignal`
+_SIGNALS = ("x0", "u0", "reference", "disturbance", "noise", "modes", "x0_estimate")
 
 
 class Scenario(eqx.Module):
-    """Where a problem has several, each is padded to the longest, and so has a `length`."""
+    """A test that lasts for `steps` samples, in absolute units. Any array may be a tracer.
 
-    schedule: ModeSchedule
-    x0: Float[Array, " n"]
-    u0: Float[Data, " m"]  # the input before the first step
-    references: Float[Array, " (steps+stages)*tracked"]  # flat, so that a preview is one slice
-    disturbances: Float[Array, "1_or_steps d"]
-    noise: Float[Data, "steps measurements"] | None = None
-    length: Int[Array, ""] | None = None
-    tracked: int = eqx.field(static=True, default=0)
-    stages: int = eqx.field(static=True, default=0)  # of the reference's preview
-    known_tables: tuple[Float[Array, " rows*columns"], ...] = ()  # flat, as the references are
-    known: tuple[KnownSignal, ...] = eqx.field(static=True, default=())
-    x0_estimate: Float[Array, " model_n"] | None = None  # NaN leaves a filter at its trim
+    - `x0`, `u0`: The plant's first state, and the input before the first step.
+    - `reference`, `disturbance`: A value for each signal, or a row of those for each step. With
+      preview, rows past the last step are foreseen too, and the last row holds.
+    - `noise`: A row for each step, which is added to the measurements. Draw it yourself.
+    - `modes`: The operating point, or one for each step.
+    - `x0_estimate`: A filter's first estimate.
+    - `measured_disturbances`: The indices of those that a controller of your own is told.
 
-    @property
-    def steps(self) -> int:
-        return len(self.schedule.modes)
+    What is left out is at the trim of the plant or of the controller, or else is zero.
+    """
 
-    @property
-    def stop(self) -> int | Int[Array, ""]:
-        """The step at which a driver may stop."""
-        return self.steps if self.length is None else self.length
+    steps: int = eqx.field(static=True)
+    x0: Any = None
+    _: KW_ONLY
+    u0: Any = None
+    reference: Any = None
+    disturbance: Any = None
+    noise: Any = None
+    modes: Any = None
+    x0_estimate: Any = None
+    measured_disturbances: tuple[int, ...] = eqx.field(static=True, default=())
 
-    def at(self, step: Int[Array, ""]) -> ScenarioStep:
-        return ScenarioStep(
-            mode=pick(self.schedule.modes, step),
-            reference=self._references(step, 1),
-            preview=self._references(step + 1, self.stages) if self.stages else None,
-            disturbance=pick(self.disturbances, step),
-            noise=None if self.noise is None else pick(self.noise, step),
-            known=tuple(
-                lax.dynamic_slice_in_dim(table, (step + each.first) * len(each.columns), each.size)
-                for table, each in zip(self.known_tables, self.known, strict=True)
-            ),
+    def __post_init__(self) -> None:
+        self.steps = whole_number("steps", self.steps, 1, MOST_STEPS)
+        self.measured_disturbances = tuple(
+            whole_number("measured_disturbances", each, 0) for each in self.measured_disturbances
         )
-
-    def _references(self, first: Int[Array, ""], count: int) -> Float[Array, " count*tracked"]:
-        if not self.tracked:
-            return self.references
-        return lax.dynamic_slice_in_dim(self.references, first * self.tracked, count * self.tracked)
+        for name in _SIGNALS:
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, numbers(name, value))

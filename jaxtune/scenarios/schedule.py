@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxtune.base.arrays import Data
+from jaxtune.base.fields import MOST_STEPS, label, whole_numbers
 from jaxtune.errors import InputError, whole_number
-from jaxtune.fields import MOST_STEPS, whole_numbers
-from jaxtune.linalg import Data
 
 _BLOCK = 32
 # In place of a mode, where a scheduled controller chooses its own from its measurements.
@@ -33,7 +33,7 @@ def schedule_of(modes: Int[np.ndarray, " steps"]) -> ModeSchedule:
     return ModeSchedule(*(a.astype(np.int32) for a in (modes, flat.reshape(-1, _BLOCK), places)))
 
 
-def step_by_step(modes: Int[np.ndarray, " steps"]) -> ModeSchedule:
+def step_by_step(modes: Int[Data, " steps"]) -> ModeSchedule:
     """With a block for each step, as the modes may be known only once the run is over."""
     steps = np.arange(len(modes), dtype=np.int32)
     return ModeSchedule(modes.astype(np.int32), steps[:, None], steps)
@@ -42,7 +42,7 @@ def step_by_step(modes: Int[np.ndarray, " steps"]) -> ModeSchedule:
 def modes_of_steps(modes: Any, steps: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     """A scenario's `modes`, of which there are `count`, and the `steps` that each lasts."""
     if steps is None:
-        raise InputError("scenario.steps is missing. Say how many steps each mode lasts.")
+        raise InputError(f"{label('steps')} is missing. Say how many steps each mode lasts.")
     try:
         modes = whole_numbers("modes", modes, 0, count - 1)
     except InputError as error:
@@ -50,11 +50,11 @@ def modes_of_steps(modes: Any, steps: Any, count: int) -> tuple[np.ndarray, np.n
     steps = whole_numbers("steps", steps, 1, MOST_STEPS)
     if len(steps) not in (1, len(modes)):
         raise InputError(
-            f"scenario.steps has {len(steps)} entries but scenario.modes has {len(modes)}. "
+            f"{label('steps')} has {len(steps)} entries but {label('modes')} has {len(modes)}. "
             "Give one duration for all, or one for each."
         )
     steps = np.broadcast_to(steps, modes.shape).copy()
-    whole_number("The sum of scenario.steps", steps.sum(), 1, MOST_STEPS)
+    whole_number(f"The sum of {label('steps')}", steps.sum(), 1, MOST_STEPS)
     return modes, steps
 
 

@@ -1,13 +1,13 @@
 """The reference driver: any controller on any plant, one step after another.
 
-                        reference          disturbance
-                            |                   |
-                            v          u        v
-                +-----> controller --------> plant ----+----> x, y
-                |                                      |
-                +--------------- sensors <-------------+
-                                    ^
-                                    | noise
+                reference                    disturbance
+                    |                             |
+                    v        u                    v
+        +-----> controller -----> actuators --> plant ----+----> x, y
+        |                                                 |
+        +--------------------- sensors <------------------+
+                                  ^
+                                  | noise
 
 The other drivers give the same run, faster, for a controller that has a QP.
 """
@@ -20,17 +20,14 @@ from jaxtune.simulation.closed_loop import ClosedLoop, Run
 
 
 def run(loop: ClosedLoop) -> Run:
-    plant, controller, scenario = loop.plant, loop.controller, loop.scenario
+    controller, scenario = loop.controller, loop.scenario
 
     def one_step(carry: tuple, step: Int[Array, ""]) -> tuple[tuple, Run]:
-        plant_state, controller_state, last_u = carry
-        now = scenario.at(step)
-        signals = plant.output(plant_state, now.disturbance, step)
-        observation = loop.observe(signals, now, last_u)
-        controller_state, move = controller.step(loop.prepared, controller_state, observation)
-        plant_state = plant.step(plant_state, move.u, now.disturbance, step, now.mode)
-        return (plant_state, controller_state, move.u), Run(signals, move.u, jnp.int32(move.kind))
+        rig, state, last_u = carry
+        signals, observation = loop.observe(rig, last_u, step)
+        state, move = controller.step(loop.prepared, state, observation)
+        return (loop.apply(rig, move.u, step), state, move.u), loop.record(signals, state, move)
 
-    first_state = plant.init(scenario.x0, scenario.disturbances)
-    start = first_state, controller.init(loop.prepared, loop.start(first_state)), scenario.u0
+    rig, first = loop.begin()
+    start = rig, controller.init(loop.prepared, first), scenario.u0
     return lax.scan(one_step, start, jnp.arange(scenario.steps, dtype=jnp.int32))[1]

@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtune.base.arguments import documented
+from jaxtune.base.fields import flag
+from jaxtune.base.isolation import cleaning_up
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, log_failures
 from jaxtune.engine.simulator import LoopRequest
 from jaxtune.errors import InputError, finite_number, probability, whole_number
-from jaxtune.fields import flag
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem.base import Problem, PythonProblem
 from jaxtune.results.certificate import (
     Candidate,
     Certificate,
@@ -29,8 +31,15 @@ from jaxtune.stats.sequential import (
     log_evidence_needed,
     next_batch,
 )
-from jaxtune.streams import Stream
-from jaxtune.tuning.findings import checks_of, findings_of_loop, worst_plants
+from jaxtune.tuning.findings import (
+    checks_of,
+    findings_of_loop,
+    population_of,
+    signal_figures,
+    sobol_indices,
+    sufficient_limits,
+    worst_plants,
+)
 from jaxtune.tuning.listed_units import sample_fleet, units_among
 
 MOST_PLANTS = 10**8
@@ -73,6 +82,7 @@ def level_of(
 
 
 @documented
+@cleaning_up()
 def certify(
     problem: Problem | PythonProblem,
     controller: Any,
@@ -115,6 +125,7 @@ def certify_candidate(
     certificate_settings: CertificateSettings,
     risk: float | None = None,
     margins: bool = True,
+    for_comparison: bool = False,
     **resuming: Any,
 ) -> Certificate:
     if candidate.controller is None:
@@ -128,7 +139,14 @@ def certify_candidate(
     log_failures(samples)
     risk = risk or runner.problem.risk
     found = certificate_of(
-        runner, candidate, certificate_settings, samples, risk, units, margins=margins
+        runner,
+        candidate,
+        certificate_settings,
+        samples,
+        risk,
+        units,
+        margins=margins,
+        for_comparison=for_comparison,
     )
     same = np.all(samples.costs == samples.costs[0]) and runner.plants_are_one(*stream)
     return replace(found, identical=bool(same))
@@ -202,8 +220,12 @@ def certificate_of(
     units: ListedUnits | None = None,
     drawn_from: tuple[int, int] = (Stream.CERTIFICATE.value, 0),
     margins: bool = True,
+    for_comparison: bool = False,
 ) -> Certificate:
-    """The `samples` are of a stream's plants from one on, which `drawn_from` names."""
+    """The `samples` are of a stream's plants from one on, which `drawn_from` names.
+
+    A baseline that is only `for_comparison` is not tested for hunting, which may take seconds.
+    """
     threshold, plants, confidence, seed = certificate_settings
     is_chosen = threshold is None
     threshold = (
@@ -218,7 +240,18 @@ def certificate_of(
             return 1 - risk
         return float(clopper_pearson_lower(passed, plants, confidence))
 
+    parameters = runner.parameters(seed, Stream(drawn_from[0]), drawn_from[1], samples.size)
+    is_pass = (samples.stable_costs <= threshold) & np.isfinite(samples.stable_costs)
+    details: dict[str, Any] = {}
+    if margins:
+        details = worst_plants(
+            runner, candidate.controller, samples, seed, drawn_from, not for_comparison
+        )
+        details["signals"] = signal_figures(runner, candidate.controller, plants, seed, drawn_from)
+        details["sobol_indices"] = sobol_indices(runner.problem, parameters, samples.costs)
     return Certificate(
+        parameters=parameters,
+        population=population_of(runner.problem, parameters, is_pass, confidence),
         passed=count_passes(samples.costs, threshold),
         lower_bound=lower_bound(samples.costs),
         bound_if_stable=lower_bound(samples.stable_costs) if samples.unstable.any() else None,
@@ -226,8 +259,13 @@ def certificate_of(
         costs=samples.costs,
         softened=int(samples.softened.sum()),
         unsolved=int(samples.unsolved.sum()),
+        unconverged=int(np.count_nonzero(samples.unconverged)),
+        unconverged_steps=int(samples.unconverged.sum()),
         drawn_from=drawn_from,
-        worst=worst_plants(runner, samples, seed, drawn_from) if margins else (),
+        sufficient_limits=sufficient_limits(
+            runner.problem, samples, threshold, allowed_failures(plants, risk, confidence)
+        ),
+        **details,
         **checks_of(runner.problem, samples, risk),
         **findings_of_loop(runner.problem, samples, margins),
         **candidate._asdict(),

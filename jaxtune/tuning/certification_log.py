@@ -4,12 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from jaxtune.digests import digest
+from jaxtune.base.digests import digest
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, joined
 from jaxtune.errors import SavedRunError
 from jaxtune.files.codec import is_whole
-from jaxtune.problem import origin_of
+from jaxtune.problem.base import origin_of
 from jaxtune.results import storage
 from jaxtune.results.certificate import Attempt, Candidate, Certificate, attempt_of
 from jaxtune.results.optimum import Optimum
@@ -38,6 +38,7 @@ class CertificationLog(Generic[SavedRun]):
         candidate: Candidate,
         certificate_settings: CertificateSettings,
         stop_early: bool = False,
+        **options: Any,
     ) -> Certificate:
         if not is_whole(candidate.controller):
             raise SavedRunError(
@@ -68,7 +69,7 @@ class CertificationLog(Generic[SavedRun]):
         resuming: dict[str, Any] = {"parts": parts, "after_each": lambda: self._pace.if_due(keep)}
         try:
             return (certify_sequentially if stop_early else certify_candidate)(
-                self.runner, candidate, certificate_settings, self.run.risk, **resuming
+                self.runner, candidate, certificate_settings, self.run.risk, **options, **resuming
             )
         finally:
             keep()

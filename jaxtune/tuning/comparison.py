@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
-from jaxtune.problem import measures_of
+from jaxtune.problem.base import measures_of
 from jaxtune.results.certificate import Candidate, Certificate
 from jaxtune.results.result import Result, final_candidate
-from jaxtune.streams import Stream
 from jaxtune.tuning.certification import OF_CERTIFICATE, CertificateSettings, certificate_of
 
 _PLANTS = 200
@@ -25,7 +25,16 @@ def preview_certificate(
     samples = runner.test(candidate.controller, seed, Stream.DISPLAY, plants, loop=OF_CERTIFICATE)
     certificate_settings = CertificateSettings(threshold, plants, _CONFIDENCE, seed)
     drawn_from = Stream.DISPLAY.value, 0
-    return certificate_of(runner, candidate, certificate_settings, samples, risk, None, drawn_from)
+    return certificate_of(
+        runner,
+        candidate,
+        certificate_settings,
+        samples,
+        risk,
+        None,
+        drawn_from,
+        for_comparison=candidate.origin == "baseline",
+    )
 
 
 def baseline_of(runner: Runner) -> Candidate | None:

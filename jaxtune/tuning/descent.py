@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jaxtune.problem import Kernel
+from jaxtune.problem.kernel import Kernel
 
 
 def _adam() -> Any:

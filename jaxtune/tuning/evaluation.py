@@ -4,12 +4,14 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxtune.base.arguments import documented
+from jaxtune.base.isolation import cleaning_up
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import log_failures
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem.base import Problem, PythonProblem
 
 
 @documented
+@cleaning_up()
 def evaluate(
     problem: Problem | PythonProblem,
     plants: PyTree,

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples
-from jaxtune.problem import listing_of
+from jaxtune.problem.base import listing_of
 from jaxtune.results.certificate import ListedUnits
-from jaxtune.streams import Stream
 
 
 def sample_fleet(

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from jaxtune.base.arguments import documented
-from jaxtune.digests import digest, digest_of_numbers
+from jaxtune.base.digests import digest, digest_of_numbers
+from jaxtune.base.fields import flag
+from jaxtune.base.isolation import cleaning_up
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError, SavedRunError, finite_number, probability, whole_number
-from jaxtune.fields import flag
-from jaxtune.problem import (
+from jaxtune.problem.base import (
     Problem,
     PythonProblem,
     full_controller,
     linear_loop_of,
+    measures_of,
     origin_of,
     space_of,
 )
@@ -38,9 +40,12 @@ from jaxtune.tuning.optimiser.safeguards import Safeguards
 DEFAULT_BUDGET = 20_000
 LEAST_BUDGET = 20
 MOST_BUDGET = 10**7  # for a search that spends it all, as each simulation is kept in its journal
+# Of the rules of the search. The first had three safeguards, and neither flag of `Priorities`.
+_RULES = 2
 
 
 @documented
+@cleaning_up()
 def optimise(
     problem: Problem | PythonProblem,
     threshold: float | None = None,
@@ -69,9 +74,9 @@ def optimise(
     - `budget`: Simulations for the search, 20,000 by default. A gradient counts as ten.
     - `stop_early`: Stop at the first controller that a sequential test certifies at `threshold`.
       `budget` then covers every simulation, and `plants` is not used.
-    - `safeguards`: Whether an MPC's nominal loop must keep a disk margin of 0.5, or the baseline's
-      if that is less, and at most twice the baseline's noise gain and slowest time constant. They
-      give way only to the goal. Stability is required in either case.
+    - `safeguards`: Whether the loop must keep its margins, near the baseline's or at usual values,
+      and at most twice the baseline's noise gain and slowest time constant. They give way only to
+      the goal. Stability is required in either case.
     - `start`: The controller to beat. By default, the problem's baseline.
     - `out`: A folder in which the run is saved as it goes. The same call resumes it.
     """
@@ -139,6 +144,7 @@ def _opened(
         run = Optimum(
             name=runner.problem.name, settings=settings, problem=runner.problem, provenance=origin
         )
+        origin["rules"] = _RULES  # a run keeps those that it began with
         if folder is not None:
             origin["witness"] = saved_runs.witness(runner, settings.seed)
             saved_runs.save(folder, run)
@@ -182,6 +188,7 @@ def _completed(
             baseline,
             certificate_settings,
         )
+    is_current = run.provenance.get("rules") == _RULES
     pace, settings, space = storage.SaveTimer(), run.settings, space_of(runner.problem)
 
     def so_far() -> Optimum:
@@ -206,7 +213,11 @@ def _completed(
     )
     with runner.bar("Optimising", settings.budget) as bar:
         try:
-            safeguards = _safeguards(evaluator, baseline) if settings.safeguards else None
+            safeguards = (
+                _safeguards(evaluator, baseline, settings, is_current)
+                if settings.safeguards
+                else None
+            )
             if settings.stop_early and settings.threshold is not None:
                 goal = early.SequentialGoal(
                     settings.threshold, settings.risk, certificate_settings.confidence
@@ -214,12 +225,20 @@ def _completed(
                 tested = early.first_certified(evaluator, space, baseline, goal, safeguards)
                 best = tested.candidate
             else:
-                priorities = Priorities(settings.risk, settings.threshold)
+                has_specifications = any(m.limit for m in measures_of(runner.problem) or ())
+                priorities = Priorities(
+                    settings.risk,
+                    settings.threshold,
+                    keeps_passes=is_current and has_specifications,
+                    checks_more_poles=is_current,
+                )
                 winner, race = strategy.search(evaluator, space, baseline, priorities, safeguards)
                 best = winner.candidate
             if safeguards is not None:
                 dt = origin_of(runner.problem)["layout"]["dt"] or 1.0
                 run = replace(run, safeguards=safeguards.record(best.controller, dt))
+                if (guard := safeguards.worst_plant) is not None:
+                    run = replace(run, fleet_safeguard=guard.record(best.controller))
         finally:
             save()
         bar.update(evaluator.used - bar.n)
@@ -227,15 +246,25 @@ def _completed(
         return _stopped_early(
             CertificationLog(runner, so_far(), folder), tested, certificate_settings
         )
-    run = replace(so_far(), history=np.reshape(race.history, (-1, 2)))
+    run = replace(
+        so_far(), history=np.reshape(race.history, (-1, 2)), in_the_way=race.safeguards_in_the_way()
+    )
     return concluded(CertificationLog(runner, run, folder), best, baseline, certificate_settings)
 
 
-def _safeguards(evaluator: BudgetedEvaluator, baseline: Candidate | None) -> Safeguards | None:
+def _safeguards(
+    evaluator: BudgetedEvaluator,
+    baseline: Candidate | None,
+    settings: OptimiseSettings,
+    is_current: bool,
+) -> Safeguards | None:
     if baseline is None or linear_loop_of(evaluator.runner.problem) is None:
         return None
     evaluator.budget -= evaluator.price_of_loop  # kept back, to record the result's own figures
-    return Safeguards(evaluator, baseline.controller)
+    found = Safeguards(evaluator, baseline.controller, is_current)
+    if is_current and not settings.stop_early:
+        found.guard_worst_plant(baseline.controller)
+    return found
 
 
 def concluded(
@@ -254,15 +283,18 @@ def concluded(
     found, old = log.certify(best, certificate_settings), None
     simulations = simulations_for(log.runner, certificate_settings.plants, found.units)
     if baseline is not None and best.origin != "baseline":
-        old = log.certify(baseline, certificate_settings._replace(threshold=found.threshold))
+        old = log.certify(
+            baseline, certificate_settings._replace(threshold=found.threshold), for_comparison=True
+        )
         simulations *= 2
     found = log.counted(found)  # only now, so that an interruption above is no attempt
-    safeguards = run.safeguards
+    safeguards, on_fleet = run.safeguards, run.fleet_safeguard
     has_missed = run.threshold is not None and not meets_goal(found, run.risk)
     is_first = run.certificate is None  # to certify a run again must not change its controller
     if old is not None and is_first and has_missed and found.stable_passed < old.stable_passed:
         found = log.counted(old)
         safeguards = tuple(each._replace(value=each.baseline) for each in safeguards)
+        on_fleet = on_fleet and on_fleet._replace(value=on_fleet.baseline)
     old = found if baseline is not None and found.origin == "baseline" else old
     return log.closed(
         controller=found.controller,
@@ -270,6 +302,7 @@ def concluded(
         certificate=found,
         baseline=old,
         safeguards=safeguards,
+        fleet_safeguard=on_fleet,
         simulations=run.simulations + simulations,
         journal={},
     )

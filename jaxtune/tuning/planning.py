@@ -7,17 +7,18 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxtune.base.arguments import documented
+from jaxtune.base.isolation import cleaning_up
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, failure_note
 from jaxtune.errors import InputError, finite_number, whole_number
-from jaxtune.problem import Problem, PythonProblem, origin_of
+from jaxtune.problem.base import Problem, PythonProblem, origin_of
 from jaxtune.results.causes import obstacles
 from jaxtune.results.certificate import Candidate, quantile
 from jaxtune.results.plan import Option, Plan
 from jaxtune.results.settings import make_settings
 from jaxtune.stats import clopper_pearson_lower, estimate_rho
 from jaxtune.stats.catalogue import MOST_SAMPLES, typical_samples
-from jaxtune.streams import Stream
 from jaxtune.tuning.comparison import baseline_of, preview_certificate
 
 _PASS_RATES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5)
@@ -37,6 +38,7 @@ def expected_samples(
 
 
 @documented
+@cleaning_up()
 def plan(
     problem: Problem | PythonProblem,
     thresholds: Sequence[float] | None = None,

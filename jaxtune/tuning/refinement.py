@@ -13,11 +13,12 @@ from jaxtyping import PyTree
 
 from jaxtune.base.arguments import documented
 from jaxtune.base.choices import OBJECTIVES
+from jaxtune.base.leaves import in_precision, unpacked, with_reals_of
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import failures_as_infinite, logger
 from jaxtune.errors import InputError, one_of, positive_number, whole_number
-from jaxtune.leaves import in_precision, unpacked, with_reals_of
-from jaxtune.problem import (
+from jaxtune.problem.base import (
     Problem,
     Traceable,
     checked_problem,
@@ -27,7 +28,6 @@ from jaxtune.problem import (
 )
 from jaxtune.results.certificate import Candidate
 from jaxtune.results.improvements import Refinement
-from jaxtune.streams import Stream
 from jaxtune.tuning import descent
 from jaxtune.tuning.certification import CertificateSettings, certify_candidate
 
@@ -50,6 +50,11 @@ def checked_traceable(problem: Any) -> Problem:
         raise InputError("problem is a PythonProblem, but refinement needs JAX's gradients.")
     if external_of(problem) is not None:
         raise InputError("The plant runs outside JAX, but refinement needs JAX's gradients.")
+    if not kernel_of(problem).has_useful_gradients:
+        raise InputError(
+            "Refinement follows gradients, and those through this problem's actuators or sensors "
+            "mislead. Use optimise."
+        )
     return problem
 
 

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxtune.base.arguments import documented
+from jaxtune.base.isolation import cleaning_up
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Crash, Samples, joined, log_failures
 from jaxtune.errors import SavedRunError, whole_number
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem.base import Problem, PythonProblem
 from jaxtune.results import saved as saved_runs, storage
 from jaxtune.results.result import Result, best_index, replacement
 from jaxtune.results.settings import Settings, make_settings, threshold_of
@@ -22,6 +23,7 @@ _BAR = "{desc} |{bar:12}| {elapsed}{postfix}"
 
 
 @documented
+@cleaning_up()
 def tune(
     problem: Problem | PythonProblem,
     threshold: float | None = None,

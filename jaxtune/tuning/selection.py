@@ -6,21 +6,23 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxtune.base.arguments import documented
+from jaxtune.base.isolation import cleaning_up
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import joined, log_failures
 from jaxtune.engine.simulator import LoopRequest
 from jaxtune.errors import InputError, whole_number
-from jaxtune.problem import Problem, PythonProblem
+from jaxtune.problem.base import Problem, PythonProblem
 from jaxtune.results.certificate import Candidate
 from jaxtune.results.improvements import Selection, Trial
 from jaxtune.results.result import Result
-from jaxtune.streams import Stream
 from jaxtune.tuning.certification import MOST_PLANTS, CertificateSettings, certify_candidate
 
 TRIAL_PLANTS = 500
 
 
 @documented
+@cleaning_up()
 def select(
     problem: Problem | PythonProblem,
     result: Result,

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtune.base.digests import digest_of_numbers
 from jaxtune.compilation.overlap import while_compiling
-from jaxtune.digests import digest_of_numbers
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import SavedRunError, whole_number
 from jaxtune.files.codec import is_whole
-from jaxtune.problem import Problem
+from jaxtune.problem.base import Problem
 from jaxtune.results import storage
 from jaxtune.results.certificate import Candidate, Certificate, candidate_of
 from jaxtune.results.improvements import Refinement, Trial

@@ -108,7 +108,7 @@ command.run()
 """
 
 
-@pytest.mark.parametrize("wait", [0.5, *(pytest.param(s, marks=pytest.mark.slow) for s in (6, 25))])
+@pytest.mark.parametrize("wait", [0.5, *(pytest.param(s, marks=pytest.mark.slow) for s in (4, 14))])
 def test_ctrl_c_ends_the_process_while_it_loads_compiles_or_simulates(wait, tmp_path):
     (tmp_path / "p.toml").write_text(ENDLESS)
     with subprocess.Popen(
@@ -171,3 +171,32 @@ def test_an_export_says_if_an_older_release_simulated_the_problem_differently(ja
         older["witness"] = [factor * cost for cost in run.provenance["witness"]]
         save(tmp_path / "run", replace(run, provenance=run.provenance | older))
         assert ("certificate does not hold" in jaxtune("export run c.json")[1]) == warned
+
+
+UNITS = """
+spec = [{ measure = "iae", output = 0, limit = 9 }]
+[parameters]
+table = "{table}"
+z = { value = 0, std = 1 }
+lag = "5 * exp(0.1 * z)"
+[model]
+dt = 1
+G = "gain / (lag * s + 1)"
+[pid]
+[scenario]
+steps = 20
+reference = [[0, 1]]
+"""
+
+
+def test_units_are_named_once_each_and_can_be_held_out(jaxtune, tmp_path):
+    tables = {"seen": "SN1,2\nSN2,2.2\nSN3,0.6\nSN4,1.7", "held": "B1,1.9\nB2,2.6\nB3,0.01\nB4,1"}
+    for name, rows in tables.items():
+        (tmp_path / f"{name}.csv").write_text(f"serial,gain\n{rows}")
+        (tmp_path / f"{name}.toml").write_text(UNITS.replace("{table}", f"{name}.csv"))
+    jaxtune("optimise seen.toml --out run --budget 100 --plants 100")
+    worst = re.findall(r"Unit (SN\d) costs .*: (.*)", jaxtune("certify run --plants 101")[0])
+    assert (worst[0][0], len(dict(worst))) == ("SN3", 3)
+    assert re.findall(r"(\w+) =", worst[0][1]) == ["gain", "lag"]
+    out = jaxtune("certify run --problem held.toml --plants 100", status=3)[0]
+    assert all(text in out for text in ("3 of 4 listed units", "Unit B3", "were held out"))

@@ -9,9 +9,9 @@ from scipy.io import loadmat
 from scipy.linalg import solve_discrete_are
 
 import jaxtune as jt
+from jaxtune.base.streams import Stream
 from jaxtune.cli import main
 from jaxtune.engine.runner import Runner
-from jaxtune.streams import Stream
 
 
 @pytest.fixture(scope="module")
@@ -152,9 +152,10 @@ def test_optimise_goes_from_a_python_model_to_a_report_and_an_export(jaxtune, tm
     assert record["goal_met"]
     assert record["level"] == record["certificate"]["threshold"] < record["baseline"]["max_cost"]
     lines = jaxtune(f"optimise {command}")[0].splitlines()
-    assert [line.split()[0] for line in lines if line[0] != " "][:9] == [
-        *("CERTIFIED", "Problem", "Weights", "Fleet", "Robustness", "Safeguards"),
-        *("Bounds", "Worst", "Not"),
+    labels = [line.split()[0] for line in lines if not line.startswith((" ", "Warning", "Matters"))]
+    assert labels[:9] == [
+        *("CERTIFIED", "Problem", "Weights", "Fleet", "Signals", "Robustness", "Safeguards"),
+        *("Worst", "Not"),
     ]
     assert len(lines) <= 45
     again = jaxtune("certify run --plants 200 --json")[0]

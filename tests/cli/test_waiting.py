@@ -10,8 +10,6 @@ import pytest
 import jaxtune as jt
 from jaxtune.engine import progress
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 COMPILING = "/jax/core/compile/backend_compile_duration"
 
 
@@ -24,7 +22,7 @@ for command in ([], *([name] for name in jaxtune.commands)):
 sys.exit("jax" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode, done.stdout.count("Usage:")) == (0, 9)
+    assert (done.returncode, done.stdout.count("Usage:")) == (0, 10)
 
 
 def test_commands_load_slow_libraries_only_when_they_use_them():

@@ -41,6 +41,7 @@ def case(seed):
     )
     (kp, ti, td, b), u, outputs, inputs = gains, u_trim, [], []
     integral, derivative, last_y = np.zeros(2), np.zeros(2), (x - x_trim)[OUTPUTS]
+    integral += (ti > 0) * kp * (1 - b) * last_y
     for step in range(STEPS):
         y, r = (x - x_trim)[OUTPUTS], reference[step, ::-1] - x_trim[OUTPUTS]
         derivative = (td * derivative - kp * td * N * (y - last_y)) / (td + N * DT)

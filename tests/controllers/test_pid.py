@@ -6,6 +6,7 @@ import control
 import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
@@ -13,7 +14,7 @@ from jaxtune.cli import main
 from jaxtune.pid import PIDGains, PIDProblem
 from tests.controllers import pid_reference
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def lag(**changes):
@@ -70,6 +71,50 @@ def test_it_works_under_jit_vmap_and_grad():
 def test_without_a_baseline_it_starts_from_the_simc_rule(G, kp, ti):
     baseline = lag(G=G, dt=0.1).baseline
     assert_allclose(np.ravel(baseline), [kp, ti, 0, 1], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("G", "kp", "ti"),
+    [  # Skogestad's own results, from his table 4
+        ("(-2s + 1) / (s + 1)^3", 0.214, 1.5),
+        ("2 (15s + 1) / ((20s + 1)(s + 1)(0.1s + 1)^2)", 2.33, 1.05),
+        ("(6s + 1)(3s + 1) e^(-0.3s) / ((10s + 1)(8s + 1)(s + 1))", 7.41, 1),
+    ],
+)
+def test_the_first_guess_takes_zeros_by_skogestads_rules(G, kp, ti):
+    assert_allclose(np.ravel(lag(G=G, dt=0.005).baseline)[:2], [kp, ti], rtol=0.02)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**32))
+def test_the_first_guess_is_stable_on_any_stable_plant(seed):
+    rng, s = np.random.default_rng(seed), control.tf("s")
+    T, tau, speed, damping = 10 ** rng.uniform([-0.5, -0.5, -1, -1.5], [1.5, 1.5, 0.3, 0.3])
+    T, k = T * rng.choice([-1, 1]), rng.choice([-3, 0.2])
+    values = {"k": k, "T": T, "tau": tau, "w": speed, "z": damping}
+    G = "k (T s + 1) e^(-0.5s) / ((tau s + 1)(s^2 / w^2 + 2 z s / w + 1))"
+    kp, ti, *_ = np.ravel(lag(G=G, dt=0.1, parameters=values).baseline)
+    plant = k * (T * s + 1) / (tau * s + 1) / (s**2 / speed**2 + 2 * damping * s / speed + 1)
+    z = control.tf([1, 0], [1], 0.1)
+    parts = kp * (1 + 0.1 / ti / (z - 1)), control.c2d(control.ss(plant), 0.1), 1 / z**5
+    assert np.abs(control.feedback(control.series(*map(control.ss, parts))).poles()).max() < 1
+
+
+@pytest.mark.parametrize("weight", [0.0, 0.5])
+def test_at_rest_on_its_set_point_it_does_not_kick(weight):
+    problem = PIDProblem(
+        0.9, 0.2, dt=1, steps=9, x0=60, u0=30, reference=[[0, 60]], baseline={"kp": 3, "ti": 10}
+    )
+    gains = PIDGains(3, 10, 1, weight)
+    assert_allclose(problem.simulate(problem.nominal_plant, gains).u, 30, rtol=1e-12)
+    assert_allclose(problem.controller(gains)(60.0, 60.0), 30, rtol=1e-12)
+
+
+@pytest.mark.parametrize("ti", [0.05, 0.3, 0.6])
+def test_with_a_short_integral_time_the_input_stays_on_its_bound(ti):
+    gains = PIDGains(ti / 3, ti)
+    problem = lag(G="1 / (0.1s + 1)", u_max=1, reference=[[0, 1.5]], baseline=gains)
+    assert_allclose(problem.simulate(problem.nominal_plant, gains).u[4:], 1, rtol=1e-12)
 
 
 def test_draws_keep_the_sign_of_kp_and_a_zero():

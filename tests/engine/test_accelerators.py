@@ -16,11 +16,9 @@ from jaxtune.compilation import xla_flags
 from jaxtune.compilation.frozen import frozen
 from jaxtune.engine import choice, compiled
 from jaxtune.engine.placement import Device, fitting_chunk, spans, ways
-from jaxtune.problem import SampleRequest
+from jaxtune.problem.kernel import SampleRequest
 from tests.mpc.cases import cart, draws
 from tests.problems import traceable
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 SOFTENING = cart(x0=[1.0, 0.3], x_max=[1.02, 0.6])
 

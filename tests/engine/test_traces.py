@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from jaxtune.base.leaves import Fixed
 from jaxtune.compilation import disk_cache, saved_traces
-from jaxtune.leaves import Fixed
 from jaxtune.mpc import Plant
 
 

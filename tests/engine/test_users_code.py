@@ -18,8 +18,6 @@ import jaxtune as jt
 from jaxtune.mpc import MPCProblem, Plant, Weights
 from tests.problems import traceable
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 SPREAD = 0.1
 TABLE = np.array([0.1, 0.7])
 START = jnp.ones(2)

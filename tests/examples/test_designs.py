@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jaxtune as jt
-from experiments import engine_cycle
+from experiments import designs, engine_cycle
 from experiments.common import FIGURES, load_data
 from jaxtune.examples import air_path
 from jaxtune.examples.mpc_problems import FOLDER
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def nominal_run(problem):
@@ -73,8 +73,7 @@ def test_tuning_takes_most_of_the_bump_out_of_the_reactors_switches():
     problem = jt.examples.scheduled_reactor()
     rows = load_data(FIGURES / "designs.json")["rows"]
     row = next(row for row in rows if row["example"] == "scheduled_reactor")
-    fields = jt.mpc.TrackingWeights._fields
-    tuned = jt.mpc.TrackingWeights(*(np.array(row[f"controller_{name}"]) for name in fields))
+    tuned = designs.controller_of(row)
 
     def largest_move_at_a_switch(weights):
         run = problem.simulate(problem.nominal_plant, weights)

@@ -10,6 +10,7 @@ from jaxtune.examples.pendulum import cost
 
 @pytest.mark.parametrize("name", ["diesel", "afti16", "pid", "stability"])
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_each_example_runs_to_a_certificate(name):
     problem = getattr(jt.examples, name)()
     result = jt.tune(problem)

@@ -54,7 +54,14 @@ def test_each_copula_has_the_stated_alpha_rho_and_chance_of_passing(family):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-@pytest.mark.parametrize(("name", "plots"), [("first_loop", 2), ("paper", 5), ("servomotor", 2)])
+@pytest.mark.parametrize(
+    ("name", "plots"),
+    [
+        ("first_loop", 2),
+        ("paper", 5),
+        ("servomotor", 2),
+    ],
+)
 @pytest.mark.slow
 def test_each_notebook_runs_from_top_to_bottom(name, plots, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXTUNE_QUICK", "1")

@@ -20,7 +20,7 @@ from tests.mpc.cases import CART_POLE, cart, random_spec
 from tests.options.cases import TOGETHER, case
 from tests.tracking.cases import lag
 
-pytestmark = [pytest.mark.usefixtures("x64", "quick_compilation"), needs("cc")]
+pytestmark = [pytest.mark.usefixtures("x64"), needs("cc")]
 
 
 def of_each_kind(kind):
@@ -105,6 +105,36 @@ def test_its_own_test_passes_on_an_emulated_cortex_m4(kind, precision, tmp_path)
     )
 
 
+FAST_LOOP = """
+#include <stdio.h>
+#include "mine.h"
+int main(void) {
+    mine_state state;
+    double y = 20;
+    mine_reset(&state);
+    for (int step = 0; step < 1500000; step++) {
+        float measured = (float)y, reference = 300, u;
+        mine_step(&state, &measured, &reference, NULL, NULL, &u);
+        y += 0.002 / 120 * (20 + 4 * u - y);
+    }
+    return printf("%.9g", y) < 0;
+}
+"""
+
+
+@pytest.mark.slow
+def test_a_fast_loop_in_float32_leaves_no_offset_and_a_long_scenario_is_cut(tmp_path):
+    loop = {"G": "4 / (120 * s + 1)", "dt": 0.002, "y_trim": 20, "u_min": 0, "u_max": 100}
+    test = {"steps": 500_000, "reference": [[0, 300]], "baseline": {"kp": 0.5, "ti": 120}}
+    problem = jt.pid.PIDProblem(**loop, **test)
+    jt.pid.export(problem, problem.baseline, tmp_path / "mine.c", precision="float32")
+    assert "first 10,000 steps" in (tmp_path / "mine.h").read_text()
+    assert not re.search(r"\bNAN\b", (tmp_path / "mine_test.c").read_text())
+    (tmp_path / "main.c").write_text(FAST_LOOP)
+    found = run("sh", "-c", "cc -O2 mine.c main.c -lm && ./a.out", folder=tmp_path)
+    assert float(found) == pytest.approx(300, abs=1e-3)
+
+
 def test_its_own_test_fails_if_a_constant_is_wrong(tmp_path):
     problem = jt.pid.PIDProblem(
         G="1 / (9 * s + 1)", dt=1, steps=30, reference=[[0, 1]], baseline={"kp": 1.25}
@@ -162,6 +192,10 @@ def test_without_a_compiler_it_exports_and_says_what_it_could_not_measure(tmp_pa
     [
         ("my-oven.c", "float64", "cannot begin"),
         ("math.c", "float64", "hide a header"),
+        ("stdint.c", "float64", "hide a header"),
+        ("solve.c", "float64", "has its own solve_step"),
+        ("n.c", "float64", "has its own N_"),
+        ("recorded.c", "float64", "has its own recorded_step"),
         ("a.m", "float32", "only C code"),
     ],
 )

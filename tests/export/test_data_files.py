@@ -14,7 +14,7 @@ from tests.mpc.cases import cart
 from tests.mpc.reference import solve_qp
 from tests.tracking.cases import WEIGHTS, tracking
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def regulator():

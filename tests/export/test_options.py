@@ -10,7 +10,7 @@ from tests.export.tools import CController, description_of, literal, needs, octa
 from tests.options import reference
 from tests.options.cases import ALONE, GAIN, STEPS, TOGETHER, case
 
-pytestmark = [pytest.mark.usefixtures("x64", "quick_compilation"), pytest.mark.slow]
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
 
 def signals_at(found, step):

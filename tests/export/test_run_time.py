@@ -13,7 +13,7 @@ from jaxtune.mpc import StepStatus
 from tests.export.tools import CController, description_of, literal, needs, octave
 from tests.mpc.cases import cart
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 OVEN = {"G": "2 * exp(-3 * s) / (20 * s + 1)", "dt": 1, "steps": 9, "u_min": -2, "u_max": 2}
 KINDS = ["tracking", "pid"]
@@ -82,6 +82,67 @@ def test_all_three_agree_on_bad_signals_and_on_an_applied_input(kind, language, 
     assert_allclose(language(oven(kind), (0.0, 0.0), calls, tmp_path), expected, atol=1e-9)
 
 
+@cache
+def oven_with_moving_bounds(kind, moving):
+    tables = {key: [[0, 2 if key == "u_max" else -2]] for key in moving}
+    return oven(kind).replace(slew=None, scenario=tables)
+
+
+def bounds_in_python(problem, calls, folder):
+    """Each call has the bounds that are set before a step that asks for a large input."""
+    controller = problem.controller(problem.baseline, strict=False)
+    return [[*controller(0.0, 50.0, **bounds), controller.status] for bounds in calls]
+
+
+def bounds_in_c(problem, calls, folder):
+    code, found = CController(folder, description_of(problem, problem.baseline)), []
+    for bounds in calls:
+        for key, value in bounds.items():
+            code.call(f"set_{key}", value)
+        found.append([*code.step(0.0, 50.0, None, None), code.status])
+    return found
+
+
+def bounds_in_octave(problem, calls, folder):
+    text = matlab_function("mine", description_of(problem, problem.baseline))
+    (folder / "mine.m").write_text(text, encoding="utf-8")
+    lines = ["s = [];"]
+    for bounds in calls:
+        given = ", ".join(f"'{key}', {value}" for key, value in bounds.items())
+        lines.append(f"[u, s, k] = mine(0, 50, [], s, [], struct({given})); printf('%g ', u, k);")
+    return octave("\n".join(lines), folder).reshape(-1, 2)
+
+
+@pytest.mark.parametrize(
+    "language",
+    [
+        bounds_in_python,
+        pytest.param(bounds_in_c, marks=needs("cc")),
+        pytest.param(bounds_in_octave, marks=[needs("octave-cli"), pytest.mark.slow]),
+    ],
+)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_bound_that_crosses_the_other_is_left_out(kind, language, tmp_path):
+    calls = [{"u_max": each} for each in (-9999.0, 1.5, -2.5, -np.inf, -2.0)]
+    found = language(oven_with_moving_bounds(kind, ("u_max",)), calls, tmp_path)
+    assert_allclose(found, [[2, 2], [1.5, 0], [1.5, 2], [1.5, 2], [-2, 0]], atol=1e-9)
+    pairs = (3.0, 4.0), (9.0, 1.0), (np.inf, np.inf), (-1.0, 0.5)
+    calls = [{"u_min": lower, "u_max": upper} for lower, upper in pairs]
+    (folder := tmp_path / "both").mkdir()
+    found = language(oven_with_moving_bounds(kind, ("u_min", "u_max")), calls, folder)
+    assert_allclose(found, [[4, 0], [4, 2], [4, 2], [0.5, 0]], atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", ["y", "reference", "applied", "u_max"])
+def test_a_strict_controller_names_an_absurd_signal_and_forgets_it(kind, name):
+    problem = oven_with_moving_bounds(kind, ("u_max",))
+    controller, fresh = (problem.controller(problem.baseline) for _ in range(2))
+    with pytest.raises(jt.InputError, match=f"^{name} "):
+        controller(**{"y": 0.0, "reference": 1.0, name: -1e13})
+    assert controller(0.1, 1.0) == fresh(0.1, 1.0)
+
+
 def test_a_filter_that_skips_a_measurement_goes_on_by_its_model():
     problem, pole = oven("tracking"), np.exp(-1 / 20)
     blind, seeing = (problem.controller(problem.baseline, strict=False) for _ in range(2))
@@ -112,14 +173,16 @@ def test_a_regulator_holds_its_input_where_it_has_no_state_or_no_solution(tmp_pa
         ([1.0, 0.5], 0.0),
         ([np.nan, 0], 0.7),
         ([0.1, 0], 5.0),
-        ([1e14, 0], 0.2),
+        ([1e11, 0], 0.2),
+        ([9.9e37, 0], 0.3),
     ]
     mpc, code = (
         problem.controller(problem.baseline, strict=False),
         CController(tmp_path, description),
     )
     expected = np.array([[*mpc(x, u, 1), mpc.status] for x, u in calls])
-    assert expected[:, 1].tolist() == [*StepStatus, StepStatus.SOFTENED]
+    assert expected[:, 1].tolist() == [*StepStatus, StepStatus.SOFTENED, 2]
+    assert expected[-1, 0] == 0.3
     assert expected[2:4, 0].tolist() == [0.7, 1]
     assert_allclose([[*code.step(x, 1, u), code.status] for x, u in calls], expected, atol=1e-6)
     (tmp_path / "mine.m").write_text(matlab_function("mine", description), encoding="utf-8")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxtune.export import c_code
-from jaxtune.mpc.exporting import describe
+from jaxtune.export.writing import describe
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

@@ -9,8 +9,9 @@ import fmpy
 
 # Each variable's name, causality and start value, in the order of their value references.
 VARIABLES = [
-    *(("tank.h", "output", 1), ("q", "input", 0), ("leak", "input", 0), ("k", "parameter", 1)),
+    *(("tank.h", "output", 0.7), ("q", "input", 0), ("leak", "input", 0), ("k", "parameter", 1)),
     *(("area", "parameter", 5), ("fault", "parameter", 0), ("pause", "parameter", 0)),
+    ("guess", "parameter", 0),
 ]
 PROBLEM = """
 [parameters]
@@ -75,7 +76,17 @@ def description(version):
         </fmiModelDescription>"""
 
 
-def build(folder):
+def edited(source, target, old, new):
+    """A copy of an FMU with one change to its description."""
+    with zipfile.ZipFile(source) as given, zipfile.ZipFile(target, "w") as archive:
+        for name in given.namelist():
+            content = given.read(name)
+            assert not name.endswith(".xml") or old.encode() in content
+            archive.writestr(name, content.replace(old.encode(), new.encode()))
+    return target
+
+
+def build(folder, flags=()):
     """Writes tank2.fmu and tank3.fmu."""
     binary = folder / f"tank{fmpy.sharedLibraryExtension}"
     source = Path(__file__).with_name("tank.c")
@@ -88,7 +99,9 @@ def build(folder):
     (rest := folder / "others.c").write_text(
         "".join(f"int {name}(void) {{ return 3; }}\n" for name in others)
     )
-    subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-o", binary, source, rest, "-lm"], check=True)
+    subprocess.run(
+        ["cc", *flags, "-O2", "-shared", "-fPIC", "-o", binary, source, rest, "-lm"], check=True
+    )
     for version, platform in ((2, fmpy.platform), (3, fmpy.platform_tuple)):
         with zipfile.ZipFile(folder / f"tank{version}.fmu", "w") as archive:
             archive.writestr("modelDescription.xml", description(version))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 LAG = {
     "A": [["a"]],

@@ -8,8 +8,6 @@ from scipy.io import savemat
 
 import jaxtune as jt
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 A = np.array([[0.5, -1.25], [0.0, 0.75]])
 THREE = np.stack([A, A / 2, A / 4])
 
@@ -186,6 +184,15 @@ def test_a_problem_file_may_be_in_any_unicode_encoding(load, encoding):
         ("D = 0", "no direct feed-through"),
         ("[scenario]\nsteps = 1000001", "steps holds 1000001"),
         ("", "scenario.steps is missing"),
+        ("[scenario]\nsetpoint = 1", 'scenario.reference, .* form = "tracking"'),
+        ("[scenario]\nreference = 1", 'Set form = "tracking"'),
+        (
+            '[scenario]\nsteps = 5\n[[spec]]\nmeasure = "overshoot"\noutput = 0\nlimit = 1',
+            'no change of set-point.* form = "tracking"',
+        ),
+        ("u_scale = 1\n[search]\nu_scale = 2", r"u_scale is under both \[model\] and \[search\]"),
+        ("u_scale = -1\n[scenario]\nsteps = 5", "model.u_scale"),
+        ("[scenario]\nsteps = 5\n[search]\nu_scale = -1", "search.u_scale"),
     ],
 )
 def test_a_bad_problem_file_names_the_cause(load, rest, message):
@@ -266,3 +273,13 @@ def test_a_huge_table_or_struct_is_refused_before_it_is_unpacked(load, tmp_path,
 def test_the_summary_states_the_sizes_that_were_read():
     summary = repr(jt.tune(jt.examples.afti16(), max_samples=2))
     assert "4 states, 2 inputs, 2 outputs, 1 mode, 80 steps" in summary
+
+
+def test_scales_may_stand_under_the_model(load):
+    found = load(model="u_scale = 3\nx_scale = [2, 5]")
+    assert (found.u_scale.ravel().tolist(), found.x_scale.ravel().tolist()) == ([3], [2, 5])
+
+
+def test_a_regulator_with_parameters_takes_a_unit_of_time(load):
+    rest = "[parameters]\na = { value = 0.5, std = 0.1 }\n[scenario]\nsteps = 5"
+    assert load('[["a", 0], [0, 0]]', model='dt = 2\ntime_unit = "s"', rest=rest).dt == 2

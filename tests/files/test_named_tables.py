@@ -1,6 +1,7 @@
 """Tables with a header are read by its names, and no row of one vanishes."""
 
 import datetime
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -11,8 +12,10 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxtune as jt
-from jaxtune.loading import from_description
-from jaxtune.mpc.closed_loop_problem import definition_of, form_of
+from jaxtune.assembly.closed_loop_problem import definition_of, form_of
+from jaxtune.assembly.loading import from_description
+from jaxtune.files.columns import NamedTable
+from jaxtune.files.units import measured_units
 from tests.tracking.cases import tracking
 
 G = [["2 / (20*s + 1)", "0.5 / (10*s + 1)"], ["0.3 / (15*s + 1)", "1 / (5*s + 1)"]]
@@ -57,7 +60,7 @@ def set_points(problem):
 
 
 def units_of(problem):
-    parameters = form_of(problem).kernel.parameters
+    parameters = form_of(problem).kernel.fleet.parameters
     return dict(zip(parameters.names, parameters.units.T.tolist(), strict=True))
 
 
@@ -82,6 +85,10 @@ EXPECTED = [[80, 1]] * 20 + [[90, 2.5]] * 10
         "Timestamp,level,temperature\n2024-03-01T23:59:50Z,1,80\n2024-03-02T01:00:10+01:00,2.5,90",
         "Date;Time;level;temperature\n01.03.2024;8:00:00;1;80\n01.03.2024;8:00:20;2,5;90",
         "date,time,level,temperature\n2024-03-01,23:59:50,1,80\n2024-03-02,00:00:10,2.5,90",
+        "time,0,20\nlevel,1,2.5\ntemperature,80,90",
+        "Set-points\n\nlevel SP;1;2,5\nZeit;0;20\ntemperature;80;90",
+        "time,temperature,temperature setpoint,level_sp,level\n0,21,80,1,0.2\n20,76,90,2.5,1.1",
+        "time,level,temperature,temperature PV\n0,1,80,21\n9,1,80,60\n20,2.5,90,76",
         "when\tlevel\ttemperature\n3/1/2024 11:59:50 AM\t1\t80\n3/1/2024 12:00:10 PM\t2.5\t90",
     ],
 )
@@ -107,6 +114,14 @@ def test_set_points_go_to_the_outputs_that_the_header_names(read, table):
         ("time,level,temperature\n0,1,80\n20,2,5,90", "line 3, has 4 cells"),
         ("time,level,temperature\n0,1,80\nMean,1,80", "line 3: 'Mean'"),
         ("time,level,temperature\n0,1,80\ntime,level,temperature\n9,1,80", "one header"),
+        ("Uhr,0,10,30\nFluss,12,15,14\nDruck,25,28,26", "along its first row or down"),
+        ("time,0,10,30\nlevel,12,15\ntemperature,25,28,26", "line 2: the table runs along"),
+        ("time,level,temperature,temperature soll\n0,1,21,80\n5,1,60,80", "both be the set-p"),
+        ("time,level,temperature,SP\n0,1,21,80\n5,1,60,80", "both be the set-point"),
+        (
+            "time,level,temperature,consigne\n0,1,21,80\n5,1,60,80\n9,1,77,80\n12,1,81,80",
+            "'temperature' and 'consigne' could both be the set-point",
+        ),
         ("time,level,temperature\n1/3/2024 8:00,1,80\n2/3/2024 8:00,2,90", "line 3.*month first"),
     ],
 )
@@ -131,6 +146,35 @@ def test_clock_times_may_be_in_minutes_and_outputs_in_another_order(read):
     table = "time,temperature,level\n08:00,80,1\n08:20,90,2.5"
     found = read(problem, table, tracked_outputs=["level", "temperature"])
     assert_array_equal(set_points(found)[:, ::-1], EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("header", "later", "unit"),
+    [("time (ms)", 20_000, "s"), ("t_min", 1200, "h"), ("hours", 1 / 3, "min"), ("t [s]", 20, "s")],
+)
+def test_a_headers_unit_of_time_is_converted_to_that_of_dt(read, header, later, unit):
+    table = f"{header},temperature,level\n0,80,1\n{later},90,2.5"
+    assert_array_equal(set_points(read(TWO_LOOPS, table, time_unit=unit)), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("time (min),temperature,level\n0,80,1\n2,90,2", "taken to be in the unit of model.dt"),
+        ("time,temperature,level\n0,80,1\n5000,90,2\n9000,85,2", "only its first row acts"),
+        ("time,temperature,level\n0,80,1\n2.2,90,1\n2.7,80,1", "one row, from that at time 2.2"),
+    ],
+)
+def test_times_that_may_not_act_as_meant_get_a_warning(read, table, message):
+    with pytest.warns(jt.JaxtuneWarning, match=message):
+        read(TWO_LOOPS, table)
+
+
+def test_a_pulse_between_two_samples_is_not_lost_in_silence():
+    with pytest.warns(jt.JaxtuneWarning, match=r"scenario\.disturbance: one row.*never act"):
+        tracking(A=0.5, B=1, Bd=1, steps=9, disturbance=[[2.2, 20], [2.7, 0]])
+    edges = tracking(A=0.5, B=1, steps=4, reference=[[0, 0], [2, 3], [2, 1], [2.5, 1], [2.6, 2]])
+    assert set_points(edges)[:, 0].tolist() == [0, 0, 1, 2]
 
 
 def test_a_first_row_that_counts_from_zero_is_data(read):
@@ -175,6 +219,12 @@ def test_a_time_between_steps_still_waits_for_the_next():
         '"gain" "tau"\n2.1 20\n1.9 18',
         "Date;GAIN;Tau\n01.03.2024;2,1;20,0\n02.03.2024;1,9;18,0",
         "gain,tau\nA,2.1,20\nB,1.9,18",
+        'unit,gain,tau\n"North\nhall",2.1,20\nB,1.9,18',
+        'gain;"note\non two; lines";tau\n2,1;"a\n\nb";20\n1,9;c;18',
+        'unit,gain,tau,site\nA,2.1,20,"\nB,1.9,18,"',
+        "unit,gain,tau,tested\nA,2.1,20,4 Mar 2024\nB,1.9,18,5 Mar 2024",
+        "tested;gain;tau\n4. März 2024 12 h;2,1;20\n5. März 2024 9 h;1,9;18",
+        "unit\tgain\ttau\nA\t2.100\t20.000\nB\t1.900\t18.000",
         "unit,gain,tau\nMax,2.1,20\nMin,1.9,18",
     ],
 )
@@ -200,6 +250,14 @@ def test_columns_may_have_the_names_of_a_parameters_keys(read):
             "line 2: 'about 2.1'",
         ),
         ("unit,gain,tau\nA,high,slow\nB,1.9,18", "line 2: 'high'"),
+        ("unit,gain,tau\nA,2.1,10\nB,1.9,12\nC,2.3,14\nErgebnis,6.3,36", "line 5: the row 'Erg"),
+        ("unit,gain,tau\nA,2.1,10\nB,1.9,12\nC,2.4,15\n平均,2.13,12.3", "line 5"),
+        ("unit,gain,tau\nA,2.1,10\nB,1.9,12\nC,2.4,15\nÉcart,0.252,2.52", "line 5"),
+        ("unit,gain,tau\nYhteensä,6.3,36\nA,2.1,10\nB,1.9,12\nC,2.3,14", "line 2"),
+        ("unit,gain,tau\nA,1,9\nB,2.1,10\nC,1.9,12\nDelsumma,4,22\nD,2,11", "line 5"),
+        ("gain,tau\n2.1,10\n1.9,12\n2.3,14\n6.3,36", "line 5"),
+        ("unit;gain;tau\nA;2;1.250\nB;3;980\nC;2;1.100", "line 2: '1.250' is ambiguous"),
+        ("unit\tgain\ttau\nA\t2\t1.250\nB\t3\t980", "line 2: '1.250' is ambiguous"),
         ("gain,tau\nn/a,n/a\n1.9,18", "line 2: 'n/a'"),
         ("gain,tau\n2.1,\n1.9,18", "line 2: a cell is empty"),
         ("2.1,20\n1.9,18", "needs a header"),
@@ -208,6 +266,36 @@ def test_columns_may_have_the_names_of_a_parameters_keys(read):
 def test_a_row_that_is_no_unit_is_refused_by_its_line(read, table, message):
     with pytest.raises(jt.InputError, match=message):
         read(UNITS, table)
+
+
+@pytest.mark.parametrize("label", ["SD", "CV", "Range", "Sigma", "Total"])
+@pytest.mark.parametrize("row", [0, 1, 2])
+def test_a_unit_whose_name_is_a_statistics_is_read_and_noted(read, label, row):
+    sites, numbers = ["ND", "MN"], ["2.1,10", "1.9,12", "2.6,17"]
+    sites.insert(row, label)
+    problem = read(UNITS, "\n".join(["site,gain,tau", *map("{},{}".format, sites, numbers)]))
+    assert units_of(problem) == {"gain": [2.1, 1.9, 2.6], "tau": [10, 12, 17]}
+    assert problem._sizes.endswith(f"line {row + 2}, '{label}', is read as a unit")
+
+
+@given(st.integers(0, 2**32), st.integers(3, 40), st.sampled_from([np.sum, np.mean, None]))
+def test_the_numbers_tell_a_last_row_of_sums_or_means_from_a_unit(seed, count, statistic):
+    values = np.random.default_rng(seed).uniform(1, 3, (count + 1, 2)).round(3)
+    labels = [f"SN-{number}" for number in range(count + 1)]
+    if statistic:
+        values[-1], labels[-1] = statistic(values[:-1], axis=0).round(3), "Итог"
+    rows = [(2 + i, [labels[i], *map(str, values[i])]) for i in range(count + 1)]
+    table = NamedTable(Path("t.csv"), ["unit", "gain", "tau"], rows)
+    if statistic:
+        with pytest.raises(jt.InputError, match=f"line {count + 2}"):
+            measured_units(table, ["gain", "tau"], [])
+    else:
+        assert measured_units(table, ["gain", "tau"], []).labels == labels
+
+
+def test_twenty_thousand_units_with_numbered_labels_all_load(read):
+    rows = (f"#{number},{2 + number % 7 / 100},20" for number in range(20_000))
+    assert len(units_of(read(UNITS, "\n".join(["unit,gain,tau", *rows])))["gain"]) == 20_000
 
 
 def test_bounds_and_weights_may_go_by_signal(read):

@@ -54,7 +54,7 @@ def lqg(A, B, C, effort, noise):
 def with_delay_lines(terms):
     """Each term of a `DelayedTerms` on a line of its own, which is far from minimal."""
     As, Bs, Cs = [], [], []
-    for A, early, late, C, direct, delay, inputs, outputs in zip(*terms, strict=True):
+    for A, early, late, C, direct, delay, inputs, outputs in zip(*terms[:-1], strict=True):
         order, length = len(A), int(np.ceil(delay))
         # The columns are the term's states, the present input, and then the earlier ones.
         rows = np.zeros((order + length, order + length + 1))

@@ -54,7 +54,7 @@ def delayed_loop(rng, count=1):
         early, late = (gain * (1 - share))[:, None], (gain * share)[:, None]
         sides = np.eye(inputs)[places[:, 1]], np.eye(outputs)[places[:, 0]]
         return DelayedTerms(
-            poles[:, None, None], early, late, 1 + 0 * early, 0 * gain, delay, *sides
+            poles[:, None, None], early, late, 1 + 0 * early, 0 * gain, delay, *sides, early[:, :0]
         )
 
     controller = lqg(*with_delay_lines(plant(0)), *10 ** rng.uniform(-4, -1, 2))
@@ -91,11 +91,11 @@ def test_dead_time_is_within_a_percent_of_a_dense_grid(rng):
 def test_the_winding_number_decides_as_the_eigenvalues_do(rng):
     plants, controller = delayed_loop(rng, count=6)
     matrices = (closed_loop(with_delay_lines(plant), controller)[0] for plant in plants)
-    expected = [np.abs(np.linalg.eigvals(A)).max() <= 1 + 1e-6 for A in matrices]
+    expected = [np.abs(np.linalg.eigvals(A)).max() <= 1 + 1e-9 for A in matrices]
     assert_array_equal(analysis(plants, controller, margins=False, pole=False).stable, expected)
 
 
-@pytest.mark.parametrize("radius", [1 - 1e-4, 1 - 1e-8, 1 + 5e-7, 1 + 2e-6, 1 + 1e-4])
+@pytest.mark.parametrize("radius", [1 - 1e-4, 1 - 1e-8, 1 + 1e-10, 1 + 5e-7, 1 + 2e-6, 1 + 1e-4])
 @pytest.mark.parametrize("copies", [1, 2])
 def test_poles_beside_the_circle_are_told_apart_though_the_loop_hardly_sees_them(radius, copies):
     turn = radius * np.array([[np.cos(1), np.sin(1)], [-np.sin(1), np.cos(1)]])
@@ -108,11 +108,27 @@ def test_poles_beside_the_circle_are_told_apart_though_the_loop_hardly_sees_them
         zeros,
         zeros + 3,
         *[ones[:, :1]] * 2,
+        ones[:, :0],
     )
     controller = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), -np.ones((1, 1))
     for plants in ([plant], [StateSpace(*with_delay_lines(plant))]):
         found = analysis(plants, controller, margins=False, pole=False)
-        assert found.stable[0] == (radius < 1 + 1e-6)
+        assert found.stable[0] == (radius < 1)
+
+
+@given(seeds)
+def test_however_fast_the_sampling_the_continuous_poles_decide(rng):
+    """Beside them is a double integrator that nothing moves, in coordinates that hide it."""
+    A, B, C = rng.normal(size=(3, 3)) - 1.5 * np.eye(3), *rng.normal(size=(2, 3))
+    dt, growth = 10 ** rng.uniform(-9, -4), np.linalg.eigvals(A - np.outer(B, C)).real.max()
+    assume(abs(growth) > 0.02)
+    axes = np.linalg.qr(rng.normal(size=(2, 2)))[0]
+    whole = scipy.linalg.block_diag(A, axes @ np.eye(2, k=1) @ axes.T)
+    B, C = np.pad(B, (0, 2))[:, None], np.pad(C, (0, 2))[None]
+    plant = StateSpace(scipy.linalg.expm(whole * dt), B * dt, C)
+    controller = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), -np.ones((1, 1))
+    for pole in (False, True):
+        assert analysis([plant], controller, margins=False, pole=pole).stable[0] == (growth < 0)
 
 
 def test_a_loop_has_the_same_margins_in_any_batch():

@@ -15,7 +15,6 @@ from jaxtune.mpc import MPCProblem, TrackingWeights, Weights
 from tests.margins.reference import reference
 
 slow = pytest.mark.slow
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 OVEN = {
     "form": "tracking",
@@ -70,7 +69,6 @@ def random_regulator(seed):
     return MPCProblem(A, B, relative=0.05, modes=[0, 1], steps=5, x0=1, **scales)
 
 
-@pytest.mark.filterwarnings("ignore:Setting the shape:DeprecationWarning:control")
 @pytest.mark.parametrize("seed", range(6))
 def test_a_scheduled_regulator_agrees_with_python_control(seed):
     problem, omega = random_regulator(seed), np.linspace(1e-4, np.pi, 2000)

@@ -8,11 +8,11 @@ from experiments.cases import softening
 from jaxtune.compilation.frozen import frozen
 from jaxtune.engine import compiled
 from jaxtune.mpc import MPCProblem, Plant, Weights
-from jaxtune.problem import SampleRequest
+from jaxtune.problem.kernel import SampleRequest
 from tests.mpc import reference
 from tests.mpc.cases import cart, draws, example_spec, one, random_spec
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 WEIGHTS = Weights(np.diag([1.0, 0.1]), np.array([[0.01]]))
 

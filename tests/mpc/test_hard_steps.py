@@ -11,7 +11,7 @@ from jaxtune.mpc import MPCProblem, Weights
 from tests.mpc import reference
 from tests.mpc.cases import CART_POLE, cart
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 UNIT = Weights(np.eye(1), np.eye(1))
 
@@ -23,7 +23,8 @@ def scalar(a=2.0, unit=1.0, **changes):
 @pytest.mark.parametrize("x", [0.999999, 1.00001, 1.01, 1e6, 1e100])
 @pytest.mark.slow
 def test_a_runaway_state_saturates_the_input(x):
-    assert -1 <= scalar().controller(UNIT)([x], [0.0]) < -1 + 1e-10
+    mpc = jax.jit(scalar().controller(UNIT))  # on plain arrays it would refuse the last as a fault
+    assert -1 <= mpc(np.array([x]), np.zeros(1)) < -1 + 1e-10
 
 
 @given(

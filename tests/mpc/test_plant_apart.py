@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
-from jaxtune.loading import from_description
-from jaxtune.problem import origin_of
+from jaxtune.assembly.loading import from_description
+from jaxtune.problem.base import origin_of
 from tests.tracking import reference
 from tests.tracking.cases import WEIGHTS, stepped, tracking
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 MODEL = {"G": "2 * exp(-s) / (5 * s + 1)", "reference": [[0, 1]], "horizon": 8, "u_max": 0.9}
 LAGGED = {"A": [[-0.2, 0.4], [0, -1]], "B": [[0], [1]], "C": [[1, 0]], "continuous": True}

@@ -9,7 +9,7 @@ import jaxtune as jt
 from jaxtune.mpc import MPCProblem, Plant, Weights
 from tests.mpc.cases import cart, draws, one
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 KEYS = 4000
 A, B, C = [[0.0, 1.0], [-2.0, -0.5]], [[0.0], [1.0]], [[1.0, 0.0]]

@@ -12,7 +12,7 @@ from scipy import integrate, linalg
 import jaxtune as jt
 from jaxtune.cli import main
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 DT, HORIZON, U_TRIM, U_MIN, U_MAX = 0.1, 8, 2.0, -1.0, 4.0
 Q, R = np.diag([10.0, 0.5]), np.array([[0.05]])
 PENDULUM = f"""

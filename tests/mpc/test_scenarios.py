@@ -8,15 +8,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtune as jt
+from jaxtune.assembly.closed_loop_problem import form_of
+from jaxtune.base.streams import Stream
 from jaxtune.cli import main
 from jaxtune.cli.sources import open_run
 from jaxtune.engine.runner import Runner
 from jaxtune.mpc import MPCProblem
-from jaxtune.mpc.closed_loop_problem import form_of
-from jaxtune.streams import Stream
 
 slow = pytest.mark.slow
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 TRACKING = {
     "form": "tracking",
@@ -69,9 +69,9 @@ def test_each_scenario_runs_as_it_would_alone_and_the_costs_add(shared, scenario
         jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-10), found, expected)
         total += np.sum((expected.y - expected.reference) ** 2)
     pair = jax.tree.map(lambda a: np.asarray(a)[None], (plant, weights))
-    assert_allclose(jt.evaluate(problem, *pair, batching="lockstep"), total, rtol=1e-9)
-    if shared is TRACKING:
-        return  # one form's derivative is enough, as it takes long to compile
+    if shared is TRACKING:  # each of these takes long to compile, so the forms have one each
+        assert_allclose(jt.evaluate(problem, *pair, batching="lockstep"), total, rtol=1e-9)
+        return
 
     def cost(scale):
         return problem.cost(plant, weights._make([scale * weights[0], *weights[1:]]))

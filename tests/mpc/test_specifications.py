@@ -4,13 +4,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
+from jaxtune.assembly.loading import from_description
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
-from jaxtune.loading import from_description
-from jaxtune.streams import Stream
 from tests.mpc import reference
 from tests.mpc.cases import cart, one
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 SPECS = [
     {"measure": "max_error", "output": 0, "start": 2.4, "end": 3, "limit": 0.2},

@@ -7,18 +7,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
+from jaxtune.assembly.closed_loop_problem import form_of
+from jaxtune.assembly.loading import from_description
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
-from jaxtune.loading import from_description
-from jaxtune.mpc.closed_loop_problem import form_of
-from jaxtune.problem import origin_of
+from jaxtune.problem.base import origin_of
 from jaxtune.simulation import reference as reference_driver
-from jaxtune.streams import Stream
 from tests.mpc import reference as regulator_reference
 from tests.mpc.cases import cart
 from tests.options.cases import ALONE, TOGETHER, case
 from tests.tracking.cases import tracking
 
-pytestmark = [pytest.mark.usefixtures("x64", "quick_compilation"), pytest.mark.slow]
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
 SCHEDULED = TOGETHER[2]
 
@@ -43,9 +43,9 @@ def test_every_driver_gives_a_scheduled_controllers_costs():
     plants = Runner(problem).plants(0, Stream.CERTIFICATE, 0, 40)
     prepared = eqx.filter_jit(kernel.prepare)(found.weights)
     plain = eqx.filter_jit(lambda plant: reference_driver.run(kernel.loop(plant, prepared)).u)
-    in_lock_step = jax.vmap(lambda plant: problem.simulate(plant, found.weights))(plants)
-    assert_allclose(in_lock_step.u[7], plain(jax.tree.map(lambda a: a[7], plants)), atol=1e-9)
-    costs = jax.vmap(lambda run: kernel.tracking_cost(run, kernel.scenarios[0]))(in_lock_step)
+    under_vmap = jax.vmap(lambda plant: problem.simulate(plant, found.weights))(plants)
+    assert_allclose(under_vmap.u[7], plain(jax.tree.map(lambda a: a[7], plants)), atol=1e-9)
+    costs = jax.vmap(lambda run: kernel.tracking_cost(run, kernel.scenarios[0]))(under_vmap)
     assert_allclose(reusing.costs, costs, rtol=1e-8)
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtune as jt
-from jaxtune.mpc.closed_loop_problem import definition_of, form_of
+from jaxtune.assembly.closed_loop_problem import definition_of, form_of
 from tests.tracking.cases import lag, tracking
 
 TANK = {
@@ -60,8 +60,9 @@ LAG = {"G": "1 / (s + 1)"}
         (SCHEDULED | {"operating_point": [POINTS[0], {"at": 2, "x_trm": 1}]}, "'x_trim'"),
         (SCHEDULED | {"operating_point": [POINTS[0], {"at": 2, "G": [[1, 1]] * 2}]}, r"point\[1\]"),
         ({"operating_point": [LAG, LAG], "modes": [0]}, "Give the one plant"),
-        (LAG | {"form": "nonlinear"}, "lacks nonlinear or adaptive MPC"),
-        (TANK | {"estimator": "EKF"}, "lacks nonlinear or moving-horizon estimators"),
+        (LAG | {"form": "adaptive"}, "lacks adaptive MPC"),
+        (TANK | {"estimator": "MHE"}, "lacks unscented and moving-horizon estimators"),
+        (TANK | {"estimator": "EKF"}, 'set form = "nonlinear"'),
     ],
 )
 def test_what_cannot_work_is_refused_with_its_reason(keywords, message):
@@ -101,7 +102,7 @@ def test_a_disturbance_that_is_scheduled_on_has_its_trim_at_the_point():
     )
 
 
-@pytest.mark.usefixtures("x64", "quick_compilation")
+@pytest.mark.usefixtures("x64")
 @pytest.mark.slow
 def test_points_may_differ_in_dead_time_and_each_has_its_margins():
     near, far = ({"G": f"2 * exp(-{delay} * s) / (5 * s + 1)"} for delay in (1, 4))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, strategies as st
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
@@ -12,7 +13,7 @@ from scipy.optimize import linprog
 from jaxtune.qp import Status, solve
 from tests.mpc.reference import solve_qp
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 N, ROWS = 5, 14
 # The LIPMWALK set of qpsolvers/mpc_qpbenchmark, if a copy lies beside the checkout.
@@ -190,6 +191,24 @@ def test_one_nan_problem_leaves_the_batch_right():
         assert_allclose(solutions.x[seed], solve_qp(*random_qp(seed))[0], atol=1e-9)
 
 
+@pytest.mark.slow
+def test_lanes_that_share_their_matrices_match_daqp_and_each_keeps_its_status():
+    H, _, A, *_ = random_qp(0)
+    rng, (rows, n) = np.random.default_rng(1), A.shape
+    f, upper = 5 * rng.normal(size=(6, n)), rng.uniform(0.1, 1, (6, rows))
+    f[1, 0], upper[2, 0] = np.nan, -3
+    shared = jax.jit(jax.vmap(solve, (None, 0, None, None, 0)))
+    flat = H - H[0] * H[:, :1] / H[0, 0]  # singular, so that each lane needs the later passes
+    for hessian in (H, flat):
+        found = shared(hessian, f, A, -1.0, upper)
+        assert found.ok.tolist() == [True, False, False, True, True, True]
+        assert np.isnan(found.x[1:3]).all()
+        for lane in (0, 3, 4, 5):
+            nearly = hessian + 1e-10 * np.eye(n)
+            expected = solve_qp(nearly, f[lane], A, np.full(rows, -1.0), upper[lane])[0]
+            assert_allclose(found.x[lane], expected, atol=1e-6)
+
+
 def test_wrong_shapes_are_named():
     with pytest.raises(ValueError, match="A must have 2 columns"):
         solve(np.eye(2), [0, 0], np.ones((1, 3)), 0, 1)
@@ -246,3 +265,32 @@ def test_degenerate_semi_definite_problems_reach_their_known_optimum():
         assert np.all((lower - 1e-7 <= A @ x) & (upper + 1e-7 >= A @ x))
         assert_allclose(H @ x + f + A.T @ dual, 0, atol=1e-7)
         assert x @ H @ x / 2 + f @ x == pytest.approx(best @ H @ best / 2 + f @ best, abs=1e-7)
+
+
+def mpc_with_priced_slacks(seed, stages=10):
+    """Each stage's bound on the output has a slack with a linear price, and no curvature."""
+    rng = np.random.default_rng(seed)
+    lags = np.subtract.outer(*[np.arange(stages)] * 2)
+    response = np.where(lags >= 0, rng.uniform(0.7, 1.1) ** np.abs(lags), 0)
+    response = np.hstack([response, 10 ** rng.uniform(-2.5, 0) * response @ response])
+    curvature = response.T @ response + 10 ** rng.uniform(-6, -2) * np.eye(2 * stages)
+    H, prices = np.pad(curvature, (0, stages)), np.full(stages, 10 ** rng.uniform(1, 7))
+    f = np.concatenate([response.T @ rng.normal(size=stages), prices])
+    A = np.vstack([np.eye(3 * stages), np.hstack([response, -np.eye(stages)])])
+    lower = np.repeat([rng.choice([0, 1.7e-18]), -4, 0, -np.inf], stages)
+    upper = np.concatenate([np.repeat([1, 0, np.inf], stages), rng.normal(size=stages) - 0.2])
+    return H, f, A, lower, upper
+
+
+@given(st.integers(0, 10**6))
+def test_slacks_with_a_high_linear_price_leave_the_rest_exact(seed):
+    H, f, A, lower, upper = mpc_with_priced_slacks(seed)
+    x, dual, status, _ = jax.device_get(solve(H, f, A, lower, upper))
+    assert status == Status.SOLVED
+    assert np.all((lower - 1e-9 <= A @ x) & (upper + 1e-9 >= A @ x))
+    # The optimality conditions on those rows, solved directly, give the one optimum.
+    rows, level = A[dual != 0], np.where(dual > 0, upper, lower)[dual != 0]
+    free = scipy.linalg.null_space(rows)
+    on_bounds = np.linalg.lstsq(rows, level)[0]
+    step = np.linalg.solve(free.T @ H @ free, free.T @ (H @ on_bounds + f))
+    assert_allclose(x, on_bounds - free @ step, atol=1e-6 + 1e-9 * f.max())

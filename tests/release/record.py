@@ -1,10 +1,12 @@
 """What a release computes and writes. With the release installed, from the checkout's root:
 
-python -m tests.release.record tests/release/COMMIT_results.json tests/runs/saved
+python -m tests.release.surface > tests/release/COMMIT.json
+python -m tests.release.record COMMIT
 """
 
 import itertools
 import json
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -51,6 +53,15 @@ def export_variables(problem):
         }
 
 
+def c_interface(problem):
+    """The header's functions and macros, without its comments."""
+    with TemporaryDirectory() as folder:
+        jt.mpc.export(problem, problem.baseline, Path(folder, "controller.c"))
+        code = re.sub(r"/\*.*?\*/", "", Path(folder, "controller.h").read_text(), flags=re.S)
+    found = re.findall(r"^(?:int|void) \w+\(.*?\);|^#define \w+", code, re.M | re.S)
+    return [" ".join(each.split()) for each in found]
+
+
 class Interrupting(ThreadPoolExecutor):
     """Counts the chunks, and is Ctrl-C at the one numbered `stop`."""
 
@@ -75,11 +86,15 @@ def save_run(folder, make, options, stop):
 
 
 if __name__ == "__main__":
-    results = {f"costs of {name}": seeded_costs(make()) for name, make in cases.SEEDED.items()}
-    results |= {f"export of {n}": export_variables(make()) for n, make in cases.EXPORTED.items()}
+    commit, here, results = sys.argv[1], Path(__file__).parent, {}
+    for name, make in cases.SEEDED[commit].items():
+        results[f"costs of {name}"] = seeded_costs(make())
+    for name, make in cases.EXPORTED[commit].items():
+        results[f"export of {name}"] = export_variables(make())
+        results[f"C of {name}"] = c_interface(make())
     lines = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in results.items()]
-    Path(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    for name, run in cases.SAVED.items():
-        save_run(new := Path(sys.argv[2], name), *run)
+    (here / f"{commit}_results.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for name, run in cases.SAVED[commit].items():
+        save_run(new := here.parent / "runs" / "saved" / name, *run)
         version = json.loads((new / "run.json").read_text())["format"]
         new.rename(new.with_name(f"format{version}_{name}"))

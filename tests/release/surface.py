@@ -11,7 +11,23 @@ import click
 
 from jaxtune.cli import main
 
-PACKAGES = ("", ".mpc", ".pid", ".qp", ".stats", ".report", ".examples")
+PACKAGES = ("", ".loop", ".mpc", ".pid", ".qp", ".stats", ".report", ".examples")
+
+# Users import these from their modules too.
+BY_MODULE = {
+    "errors": ("InputError", "JaxtuneWarning", "SavedRunError", "SimulationError"),
+    "problem": ("Problem", "PythonProblem"),
+    "results.certificate": ("Attempt", "Certificate", "Check", "ListedUnits", "WorstPlant"),
+    "results.optimum": ("Optimum", "Safeguard"),
+    "results.plan": ("Option",),
+    "results.result": ("Result",),
+    "mpc.types": (
+        *("ParametricPlant", "PIDGains", "Plant", "TrackingWeights", "Trajectory", "Unit"),
+        "Weights",
+    ),
+}
+# `problem.controller` builds these, and a user never does.
+BUILT_BY_THE_LIBRARY = ("TunedMPC", "TunedPID")
 
 
 def arguments(function):
@@ -35,15 +51,21 @@ def described(value):
         members |= {f.name: None for f in dataclasses.fields(value) if not f.name.startswith("_")}
     if "__call__" in vars(value):
         members["__call__"] = value.__call__
-    # TunedMPC is built by `problem.controller`, never by a user.
-    own = {} if value.__name__ == "TunedMPC" else {"arguments": arguments(value)}
+    # Programs unpack a tuple, so its fields are pinned in their order.
+    fields = {"fields": list(value._fields)} if issubclass(value, tuple) else {}
+    own = {} if value.__name__ in BUILT_BY_THE_LIBRARY else {"arguments": arguments(value)}
     methods = {k: arguments(m) if inspect.isfunction(m) else None for k, m in members.items()}
-    return own | {"members": methods}
+    return own | fields | {"members": methods}
 
 
 def names():
     modules = [importlib.import_module(f"jaxtune{package}") for package in PACKAGES]
     return {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+
+
+def names_by_module():
+    modules = {importlib.import_module(f"jaxtune.{place}"): own for place, own in BY_MODULE.items()}
+    return {f"{m.__name__}.{name}": getattr(m, name) for m, own in modules.items() for name in own}
 
 
 def commands():
@@ -73,6 +95,7 @@ def commands():
 
 
 if __name__ == "__main__":
-    found = {name: described(value) for name, value in names().items()} | commands()
+    values = names() | names_by_module()
+    found = {name: described(value) for name, value in values.items()} | commands()
     lines = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in found.items()]
     sys.stdout.write("{\n" + ",\n".join(lines) + "\n}\n")

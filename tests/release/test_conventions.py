@@ -34,10 +34,11 @@ def test_private_attributes_stay_in_the_module_that_defines_them():
     assert trespasses == []
 
 
-def test_only_the_outer_packages_know_of_mpc():
-    importing = {
-        path.relative_to(PACKAGE).parts[0]
-        for path in PACKAGE.rglob("*.py")
-        if re.search(r"import.* mpc\b|from jaxtune\.mpc", path.read_text(encoding="utf-8"))
-    }
-    assert importing - {"__init__.py"} == {"mpc", "pid", "loading.py", "examples", "report", "cli"}
+def test_only_assembly_reads_a_problems_keys_and_the_public_packages_define_nothing():
+    sources = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    packages = {path: path.relative_to(PACKAGE).parts[0] for path in sources}
+    reading = {packages[path] for path, text in sources.items() if "ProblemArguments" in text}
+    assert reading == {"assembly"}
+    public = [text for path, text in sources.items() if packages[path] in ("loop", "mpc", "pid")]
+    assert len(public) >= 3
+    assert [text for text in public if re.search("^(def|class) ", text, re.M)] == []

@@ -12,11 +12,14 @@ from jaxtune.cli import main
 from tests.release import cases, record, surface
 
 HERE = Path(__file__).parent
-RELEASES = {
-    commit: json.loads((HERE / f"{commit}.json").read_text()) for commit in ("9f20c93", "da66223")
-}
+COMMITS = "9f20c93", "da66223", "b59f9ec"
+RELEASES = {commit: json.loads((HERE / f"{commit}.json").read_text()) for commit in COMMITS}
 RECORDED = [(commit, name) for commit, release in RELEASES.items() for name in release]
-RESULTS = json.loads((HERE / "da66223_results.json").read_text())
+RESULTS = {c: json.loads((HERE / f"{c}_results.json").read_text()) for c in cases.SEEDED}
+
+
+def each_case(by_release):
+    return [(commit, name) for commit, own in by_release.items() for name in own]
 
 
 def assert_old_calls_work(then, now):
@@ -38,7 +41,9 @@ def assert_old_calls_work(then, now):
 
 @pytest.mark.parametrize(("commit", "name"), [pair for pair in RECORDED if "." in pair[1]])
 def test_each_public_name_keeps_its_arguments_and_members(commit, name):
-    then, now = RELEASES[commit][name], surface.described(surface.names()[name])
+    value = (surface.names() | surface.names_by_module())[name]
+    then, now = RELEASES[commit][name], surface.described(value)
+    assert "fields" not in then or now["fields"] == then["fields"]
     assert_old_calls_work(then.get("arguments", []), now.get("arguments", []))
     assert then.get("values", {}).items() <= now.get("values", {}).items()
     assert set(then.get("bases", ())) <= set(now.get("bases", ()))
@@ -84,6 +89,7 @@ def test_the_json_keeps_its_fields(capsys):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_seed_keeps_its_stop_winner_and_plants(
     name, options, stop, winner, nominal_cost, fleet_mean
 ):
@@ -108,10 +114,10 @@ def test_the_json_of_optimise_keeps_its_fields(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", cases.SEEDED)
-def test_a_seed_keeps_its_draws_and_costs(name):
-    now = record.seeded_costs(cases.SEEDED[name]())
-    for key, then in RESULTS[f"costs of {name}"].items():
+@pytest.mark.parametrize(("commit", "name"), each_case(cases.SEEDED))
+def test_a_seed_keeps_its_draws_and_costs(commit, name):
+    now = record.seeded_costs(cases.SEEDED[commit][name]())
+    for key, then in RESULTS[commit][f"costs of {name}"].items():
         # Random weights can make the input chatter, which amplifies rounding.
         tolerance = 1e-6 if key.endswith("costs") else 1e-9
         assert_allclose(now[key], then, rtol=tolerance, atol=1e-12, err_msg=key)
@@ -128,13 +134,20 @@ def assert_holds(now, then, name):
         assert_allclose(now, then, rtol=1e-7, atol=1e-10, err_msg=name, strict=True)
 
 
-@pytest.mark.parametrize("name", cases.EXPORTED)
-def test_an_export_keeps_its_variables_with_their_shapes_and_values(name):
-    then = RESULTS[f"export of {name}"]
-    now = json.loads(json.dumps(record.export_variables(cases.EXPORTED[name]())))
+@pytest.mark.parametrize(("commit", "name"), each_case(cases.EXPORTED))
+def test_an_export_keeps_its_variables_with_their_shapes_and_values(commit, name):
+    then = RESULTS[commit][f"export of {name}"]
+    now = json.loads(json.dumps(record.export_variables(cases.EXPORTED[commit][name]())))
     for kind in ("npz", "mat"):
         assert {key: now[kind].get(key) for key in then[kind]} == then[kind]
     # A MATLAB function may gain results and arguments, after those that it had.
     pairs = (re.findall(r"[\[(](.*?)[\])]", each["m"]) for each in (now, then))
     assert all(new.startswith(old) for new, old in zip(*pairs, strict=True))
     assert_holds(now["json"], then["json"], name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.EXPORTED["b59f9ec"])
+def test_the_c_code_keeps_its_functions_and_macros(name):
+    now = record.c_interface(cases.EXPORTED["b59f9ec"][name]())
+    assert set(RESULTS["b59f9ec"][f"C of {name}"]) - set(now) == set()

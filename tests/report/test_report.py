@@ -17,8 +17,6 @@ from tests.mpc.cases import cart
 from tests.problems import plain
 from tests.tracking.cases import lag
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 HOSTILE = r"<script>alert(1)</script> $\broken{$"
 
 

@@ -19,6 +19,7 @@ from jaxtune.cli.sources import open_run
 from jaxtune.files.codec import decode, encode
 from jaxtune.results import storage
 from tests.problems import Opaque, assert_same_run, plain, slow, traceable
+from tests.release.cases import servo as servo_as_first_released
 
 HERE = Path(__file__).parent
 
@@ -217,7 +218,9 @@ def test_a_saved_optimum_opens_whole():
     assert (found.name, found.goal_met, found.baseline.passed) == ("servomotor", False, 0)
     assert isinstance(found.controller, jt.mpc.TrackingWeights)
     assert [check.limit for check in found.certificate.checks] == [0.02, 0.02, 86, 600, None]
-    np.testing.assert_equal(found.problem._description, jt.examples.servo()._description)
+    np.testing.assert_equal(
+        found.problem._description, servo_as_first_released().replace(time_unit=None)._description
+    )
 
 
 @pytest.mark.parametrize("kind", ["jaxtune.mpc.types:Weights", "jaxtune.gone:Weights"])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from jaxtune.mpc import MPCProblem
 from tests.mpc.cases import cart, draws, one, random_spec
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def slopes_and_differences(cost, gradient, point):

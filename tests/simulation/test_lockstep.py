@@ -11,7 +11,7 @@ from jaxtune.mpc import MPCProblem
 from jaxtune.simulation.fast import lockstep
 from tests.mpc.cases import cart, draws, one, random_spec
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64", "lock_step")
 
 
 def agreeing_runs(problem, pairs, tolerance=1e-7):

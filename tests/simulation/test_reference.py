@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 
 import jaxtune as jt
 from jaxtune.plants.interface import OperatingPoint
-from jaxtune.problem import kernel_of
+from jaxtune.problem.base import kernel_of
 from jaxtune.simulation import reference
-from jaxtune.simulation.fast import lockstep, sequential
+from jaxtune.simulation.fast import sequential
 from jaxtune.simulation.fast.reuse.driver import CacheMode, run_with_reuse
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 YES, NO = np.array(True), np.array(False)
 
 
@@ -57,10 +57,8 @@ def every_driver(kernel, nominal, plant, weights):
     loop = kernel.loop(plant, prepared)
     empty = kernel.blank_memory(prepared, reuse=True).cache
     _, cache = run_with_reuse(kernel.loop(nominal, prepared), empty, CacheMode(YES, NO, YES))
-    in_lock_step = jax.vmap(lambda _: lockstep.run(loop))(np.zeros(1))
     return reference.run(loop), {
         "sequential": sequential.run(loop),
-        "lock step": jax.tree.map(lambda lanes: lanes[0], in_lock_step),
         "reuse": run_with_reuse(loop, cache, CacheMode(NO, YES, YES))[0],
     }
 
@@ -68,6 +66,7 @@ def every_driver(kernel, nominal, plant, weights):
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [regulator, tracking])
 def test_each_fast_driver_gives_the_reference_drivers_run(make):
+    """Those of a CPU. test_lockstep.py compares the others with them."""
     constrained = 0
     for seed in range(3):
         problem, key = make(np.random.default_rng(seed)), jax.random.key(seed)
@@ -106,7 +105,7 @@ def test_the_linearised_plant_and_controller_give_the_unconstrained_run(make, ch
     scenario, step = loop.scenario, jax.numpy.int32(0)
     state, now = loop.plant.init(scenario.x0, scenario.disturbances), scenario.at(step)
     plant = loop.plant.linearise(OperatingPoint(state, scenario.u0, now.disturbance))
-    point = loop.observe(loop.plant.output(state, now.disturbance, step), now, scenario.u0)
+    point = loop.observe(loop.begin()[0], scenario.u0, step)[1]
     controller = loop.controller.linearise(prepared, point)
 
     x = np.array(state) if make is regulator else np.zeros(len(plant.A))

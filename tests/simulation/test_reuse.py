@@ -7,15 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtune as jt
 from experiments.cases import chain
+from jaxtune.base.streams import Stream
 from jaxtune.controllers.mpc.solving import CONSTRAINED, WarmStart, solve_step
 from jaxtune.controllers.mpc.step_qp import StepQP
 from jaxtune.engine.runner import Runner
-from jaxtune.problem import kernel_of
+from jaxtune.problem.base import kernel_of
 from jaxtune.simulation.fast.reuse.driver import CacheMode, run_with_reuse
-from jaxtune.streams import Stream
 from tests.mpc.cases import cart, draws, one, random_spec
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 NO, YES = np.array(False), np.array(True)
 
@@ -23,8 +21,8 @@ NO, YES = np.array(False), np.array(True)
 @eqx.filter_jit
 def with_reuse(kernel, plant, weights, cache, follows, regions):
     loop = kernel.loop(kernel.full_plant(plant), kernel.prepare(weights))
-    (_, u, kinds), cache = run_with_reuse(loop, cache, CacheMode(~follows, follows, regions))
-    return u, kinds, cache, loop.parametric
+    run, cache = run_with_reuse(loop, cache, CacheMode(~follows, follows, regions))
+    return run.u, run.kind, cache, loop.parametric
 
 
 def nominal_run(problem, weights):

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -7,11 +9,12 @@ from scipy.integrate import solve_ivp
 import jaxtune as jt
 from jaxtune.mpc import TrackingWeights
 from tests.mpc.cases import CART_POLE
+from tests.release.cases import servo as servo_as_first_released
 from tests.tracking import reference
 from tests.tracking.cases import WEIGHTS, lag, stepped, tracking
 from tests.tracking.reference import delayed, held, linear_plant
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
 
 
@@ -39,7 +42,8 @@ CHECKS = {
 )
 @slow
 def test_the_examples_have_the_costs_of_an_independent_loop(name, tracking_costs, costs):
-    problem, (changes, tracked, scale) = getattr(jt.examples, name)(), CHECKS[name]
+    problem = servo_as_first_released() if name == "servo" else getattr(jt.examples, name)()
+    changes, tracked, scale = CHECKS[name]
     plants = problem.plant(), problem.plant(**changes)
     pairs = [(plant, problem.baseline) for plant in plants]
     runs = [problem.simulate(*pair) for pair in pairs]
@@ -203,5 +207,6 @@ def test_a_runaway_plant_keeps_its_input_within_bounds():
 @slow
 def test_lock_step_in_float32_gives_nearly_the_same_costs():
     problem = lag(slew=0.2, noise=0.01)
-    found = jt.certify(problem, WEIGHTS, 9, 8, chunk=8, batching="lockstep", precision="float32")
-    assert_allclose(found.costs, jt.certify(problem, WEIGHTS, 9, 8).costs, rtol=1e-3)
+    certify = partial(jt.certify, problem, WEIGHTS, 9, 8, margins=False)
+    found = certify(chunk=8, batching="lockstep", precision="float32")
+    assert_allclose(found.costs, certify().costs, rtol=1e-3)

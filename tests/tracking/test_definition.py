@@ -6,11 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import jaxtune as jt
-from jaxtune.loading import from_description
-from jaxtune.mpc.closed_loop_problem import definition_of
+from jaxtune.assembly.closed_loop_problem import definition_of
+from jaxtune.assembly.loading import from_description
 from tests.tracking.cases import lag, tracking
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 ODE = {"G": None, "states": ["x"], "inputs": ["u"]}
 PEAK = {"measure": "peak", "output": 0, "limit": 1}

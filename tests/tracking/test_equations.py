@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import jaxtune as jt
-from jaxtune.mpc.closed_loop_problem import definition_of, form_of
+from jaxtune.assembly.closed_loop_problem import definition_of, form_of
 from tests.tracking.cases import tracking
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
 TEST = {"horizon": 20, "control_horizon": 4, "steps": 60}
 
@@ -107,7 +107,7 @@ def test_a_function_whose_derivative_is_nan_at_rest_gets_its_limit():
 
 
 def open_loop(problem, x0, u, steps):
-    plant = form_of(problem).kernel.family.plant({}, None)
+    plant = form_of(problem).kernel.fleet.family.plant({}, None)
     advance = jax.jit(lambda x: plant.step(x, np.array(u), np.zeros(0), 0, 0))
     states = [np.array(x0)]
     for _ in range(steps):

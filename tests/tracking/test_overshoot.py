@@ -4,7 +4,7 @@ import pytest
 import jaxtune as jt
 from tests.tracking.cases import lag, tracking
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def overshoot(**window):

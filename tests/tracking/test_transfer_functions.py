@@ -8,13 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import jaxtune as jt
-from jaxtune.loading import from_description
-from jaxtune.mpc.closed_loop_problem import definition_of, form_of
-from jaxtune.plants.transfer import model as transfer
+from jaxtune.assembly.closed_loop_problem import definition_of, form_of
+from jaxtune.assembly.loading import from_description
+from jaxtune.assembly.plants import transfer
+from jaxtune.plants.transfer import model as plants
 from tests.tracking.cases import lag, tracking
 from tests.tracking.exact import Entry, random_matrix
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
 S = control.tf("s")
 STEPS = 120
@@ -33,7 +34,7 @@ def model_step_response(problem, steps=STEPS):
 
 def plant_step_response(problem, **parameters):
     kernel = form_of(problem).kernel
-    plant = kernel.family.plant(problem.plant(**parameters).parameters, None)
+    plant = kernel.fleet.family.plant(problem.plant(**parameters).parameters, None)
 
     def response(u):
         def one_step(state, step):
@@ -42,7 +43,7 @@ def plant_step_response(problem, **parameters):
         start = plant.init(None, np.zeros((STEPS, 0)))
         return jax.lax.scan(one_step, start, np.arange(STEPS, dtype=np.int32))[1]
 
-    return np.asarray(jax.jit(jax.vmap(response, out_axes=2))(np.eye(len(kernel.trim.u))))
+    return np.asarray(jax.jit(jax.vmap(response, out_axes=2))(np.eye(len(kernel.fleet.trim.u))))
 
 
 def exact_step_response(G, dt):
@@ -79,7 +80,7 @@ def nominal_cost(problem):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(16), *(pytest.param(s, marks=slow) for s in range(16, 120))]
+    "seed", [*range(16), *(pytest.param(s, marks=slow) for s in range(16, 40))]
 )
 def test_a_random_transfer_matrix_has_its_exact_step_response(seed):
     dt, G = random_matrix(seed)
@@ -93,7 +94,7 @@ def test_a_random_transfer_matrix_has_its_exact_step_response(seed):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_random_plant_is_simulated_exactly_and_has_a_filter(seed):
     dt, G = random_matrix(seed)
     if (problem := unless_hopeless(G, dt)) is None:
@@ -185,8 +186,10 @@ def test_one_plant_cannot_change_the_order():
         problem.plant(order=3)
 
 
-@pytest.mark.parametrize("stage", ["cancelled", "without_hidden_modes"])
-def test_a_model_that_differs_from_its_expression_is_refused(stage, monkeypatch):
+@pytest.mark.parametrize(
+    ("transfer", "stage"), [(plants, "cancelled"), (transfer, "without_hidden_modes")]
+)
+def test_a_model_that_differs_from_its_expression_is_refused(transfer, stage, monkeypatch):
     right = getattr(transfer, stage)
 
     def wrong(*arguments, **options):

@@ -10,15 +10,13 @@ import pytest
 from hypothesis import given, strategies as st
 
 import jaxtune as jt
+from jaxtune.base.streams import Stream
 from jaxtune.cli import main
 from jaxtune.engine.runner import Runner
 from jaxtune.results.rounding import at_least, at_most, percent, percent_at_least
-from jaxtune.streams import Stream
 from tests.problems import plain, traceable
 from tests.release import cases
 from tests.tracking.cases import lag
-
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def flowing(text):
@@ -150,6 +148,7 @@ def test_units_that_the_search_saw_show_nothing_of_a_larger_fleet(options, tmp_p
     assert "fresh" not in text
 
 
+@pytest.mark.slow
 def test_with_noise_a_unit_passes_only_if_it_does_in_every_draw():
     problem = with_table(3, noise=0.05)
     costs = jt.certify(problem, problem.baseline, 9, 200).costs

@@ -1,3 +1,4 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -51,7 +52,7 @@ def test_without_bounds_it_keeps_to_the_draws_and_counts_every_simulation():
 def test_it_never_returns_worse_than_the_start(budget):
     found = jt.optimise(traceable(), budget=budget, start=-9.0, plants=100)
     assert found.controller == -9
-    assert "nothing beat it" in repr(found)
+    assert "this search found none better" in repr(found)
 
 
 def test_many_numbers_descend_by_gradient_within_their_bounds():
@@ -160,7 +161,18 @@ def test_specifications_that_conflict_are_named():
     conflict = dict(found.lines())["Conflict"]
     assert not found.goal_met
     assert [name in conflict for name in ("quick", "gentle", "loose")] == [True, True, False]
-    assert f"{found.certificate.checks[1].quantile / 0.7 - 1:.0%} over" in conflict
+    assert "budget of 3,000" in conflict
+    assert "needs" not in conflict
+    # The limits that it suggests meet the goal together, also on plants that did not choose them.
+    limits = {
+        name: float(limit) for name, limit in re.findall(r"(\w+) at most ([\d.]*\d)", conflict)
+    }
+    specs = [
+        each | {"limit": limits.get(each["name"], each["limit"])} for each in (quick, gentle, loose)
+    ]
+    for seed, plants in ((0, 300), (1, 3000)):
+        again = jt.certify(lag(spec=specs), found.controller, plants=plants, seed=seed)
+        assert again.stable_lower_bound >= 0.95
 
 
 def test_tune_and_plan_set_the_baseline_beside_their_winner():
@@ -175,5 +187,6 @@ def test_tune_and_plan_set_the_baseline_beside_their_winner():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "most"), [("afti16", 515), ("tanks", 1)])
+@pytest.mark.optimised
 def test_the_examples_reach_their_targets(name, most):
     assert jt.optimise(getattr(jt.examples, name)(), plants=2000).level <= most

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtune as jt
 from experiments.common import ROOT
-from jaxtune.digests import digest
+from jaxtune.base.digests import digest
 
 
 class Gain:

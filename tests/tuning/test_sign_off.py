@@ -9,11 +9,11 @@ from numpy.testing import assert_array_equal
 from scipy.stats import beta
 
 import jaxtune as jt
+from jaxtune.base.streams import Stream
 from jaxtune.cli import main
 from jaxtune.engine.runner import Runner
 from jaxtune.mpc import MPCProblem, Weights
 from jaxtune.report import verdict
-from jaxtune.streams import Stream
 from tests.margins.test_problems import OVEN
 
 slow = pytest.mark.slow
@@ -178,7 +178,7 @@ def test_descents_keep_the_safeguards_and_the_fleet_stable():
     gentle = Weights(np.eye(6), 10 * np.eye(3))
     problem = MPCProblem(A, B, relative=0.01, horizon=2, steps=12, x0=1, baseline=gentle)
     found = jt.optimise(problem, budget=5000, plants=500)
-    assert [each.kept for each in found.safeguards] == [True] * 3
+    assert [each.kept for each in found.safeguards] == [True] * 4
     assert found.certificate.unstable <= 5
     assert found.level < 0.95 * np.quantile(found.baseline.costs, 0.95)
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxtune.linalg import Data
+from jaxtune.base.arrays import Data
 from jaxtune.qp.active_set import Rows
 
 

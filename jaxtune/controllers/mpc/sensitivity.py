@@ -1,11 +1,12 @@
 """How a step's solution responds to its data, while its active set stays the same."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxtune.controllers.mpc.parametric_qp import ParametricQP, QPLayout
+from jaxtune.controllers.mpc.parametric_qp import Limits, ParametricQP, QPLayout
 from jaxtune.linalg.small import matmul, pad_to
 from jaxtune.qp.active_set import Iterate
 
@@ -57,3 +58,39 @@ def input_gain(
         jnp.einsum("mu,...mz->...uz", parametric.input_scaling, first_move, precision="highest")
         - lqr
     )
+
+
+def input_to_first_order(
+    layout: QPLayout,
+    of_mode: tuple[ParametricQP, Float[Array, " m"], Limits],  # the second is the inputs' trim
+    z: Float[Array, " z"],
+    is_softened: Bool[Array, ""],
+    sensitivity: QPSensitivity,
+) -> Float[Array, " m"]:
+    """The input as a function of `z` and of one mode's data, right to first order.
+
+    With its active set fixed, a step's solution `w` and multipliers `dual` satisfy
+
+        gradient  = G' dual - w                                = 0
+        shortfall = bound - z @ unconstrained_response - G w   = 0    on the active rows
+
+    A softened row also moves by `slack_scale^2 dual`. At the solution both residuals are zero, but
+    their derivatives in the data are not. One Newton step therefore changes no value, and carries
+    the exact derivative:
+
+        w[:m] + dw_dbounds shortfall + dw_dgradient gradient
+    """
+    (point, dual, dw_dbounds, dw_dgradient), dot = (
+        sensitivity,
+        partial(jnp.dot, precision="highest"),
+    )
+    parametric, u_trim, limits = of_mode
+    transpose = layout.dense_transpose(parametric.columns)
+    lower, upper = (jnp.where(jnp.isfinite(a), a, 0) for a in (limits.lower, limits.upper))
+    rows = dot(z, parametric.unconstrained_response) + dot(point, transpose)
+    rows += is_softened * dual * parametric.slack_scale**2
+    shortfall, gradient = jnp.where(dual > 0, lower, upper) - rows, dot(dual, transpose.T) - point
+    first_move = point[: layout.inputs] + jnp.sum(dw_dbounds * shortfall, axis=1)
+    first_move += jnp.sum(dw_dgradient * gradient, axis=1)
+    feedback = dot(z[: len(parametric.gain)], parametric.gain)
+    return u_trim + (dot(first_move, parametric.input_scaling) - feedback)

@@ -38,7 +38,7 @@ class WarmStart(NamedTuple):
     @staticmethod
     def cold(constraints: Constraints) -> "WarmStart":
         layout = constraints.layout
-        working = WorkingSet.empty(layout.variables, layout.rows, constraints.u_trim.dtype)
+        working = WorkingSet.empty(layout.variables, layout.rows, jnp.result_type(float))
         soft = soft_working_set(constraints) if layout.slacks >= _SLACKS_WORTH_KEEPING else None
         return WarmStart(working, jnp.int32(-1), soft)
 
@@ -52,6 +52,11 @@ class StepSolution(NamedTuple):
 class _Step(NamedTuple):
     working: WorkingSet
     solution: StepSolution
+
+
+def unconstrained_solution(qp: StepQP, with_sensitivity: bool) -> StepSolution:
+    zeros = zero_sensitivity(qp.constraints.layout, qp.z.dtype) if with_sensitivity else None
+    return StepSolution(qp.unconstrained_input(), jnp.int32(UNCONSTRAINED), zeros)
 
 
 def solve_step(
@@ -75,13 +80,9 @@ def solve_step(
 
     `with_sensitivity` also returns what the derivative needs.
     """
-    constraints, parametric, z, mode = qp.constraints, qp.parametric, qp.z, qp.mode
-    layout, unconstrained_input = constraints.layout, qp.unconstrained_input()
-    solution = StepSolution(
-        unconstrained_input,
-        jnp.int32(UNCONSTRAINED),
-        zero_sensitivity(layout, z.dtype) if with_sensitivity else None,
-    )
+    constraints, parametric, mode = qp.constraints, qp.parametric, qp.mode
+    solution = unconstrained_solution(qp, with_sensitivity)
+    layout, unconstrained_input = constraints.layout, solution.u
     if layout.rows == 0:
         return warm, solution
     least_distance = SOLVERS["active-set" if with_sensitivity else constraints.solver]
@@ -157,4 +158,4 @@ def soft_working_set(constraints: Constraints) -> WorkingSet:
     """An empty one, with room for the slacks."""
     layout = constraints.layout
     variables = padded_size(layout.variables) + layout.slacks if layout.slacks else layout.variables
-    return WorkingSet.empty(variables, layout.rows, constraints.u_trim.dtype)
+    return WorkingSet.empty(variables, layout.rows, jnp.result_type(float))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxtune.base.arrays import Data
 from jaxtune.controllers.mpc.parametric_qp import Limits, ParametricQP, QPLayout
-from jaxtune.linalg import Data
 from jaxtune.linalg.small import any_of, pick, pick_each, vecmat
 from jaxtune.qp.active_set import Bounds, feasibility_tolerance, rounding_error, rounding_tolerance
 
@@ -108,6 +108,10 @@ class StepQP(NamedTuple):
         u = unconstrained_input + vecmat(plan[: len(input_scaling)], input_scaling)
         actuators = pick_each(self.constraints.actuators, self.mode).at(self.z)
         return actuators.limited(u, self.last_u, error)
+
+    def within_bounds(self, u: Float[Array, " m"]) -> Float[Array, " m"]:
+        actuators = pick_each(self.constraints.actuators, self.mode).at(self.z)
+        return jnp.clip(u, actuators.lower, actuators.upper)
 
     def softened(self, bounds: Bounds) -> Bounds:
         """A slack adds an entry to its row of `G`, and so to that row's norm."""

@@ -5,35 +5,57 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtune.base.arrays import namespace
 from jaxtune.controllers.mpc.step_qp import Constraints
-from jaxtune.controllers.tracking.controller import TrackingController
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.tracking.prediction import define_predictions
 from jaxtune.controllers.tracking.rows import actuators_of
-from jaxtune.controllers.tracking.scheduled import ScheduledController
 from jaxtune.controllers.weights import TrackingWeights
+from jaxtune.controllers.wiring import Wiring
 from jaxtune.estimators.filter_bank import FilterBank, Scheduler
+from jaxtune.estimators.interface import Estimator, Observation
 from jaxtune.estimators.kalman import FilterModel, KalmanFilter, Trims, define_filter
+from jaxtune.scenarios.schedule import BY_MEASUREMENT
 
 
-def build_controller(
+def fields_of(
     d: TrackingDefinition, baseline: TrackingWeights, scheduler: Scheduler | None
-) -> TrackingController:
+) -> dict[str, Any]:
+    """Of a `LinearMPC`. The `baseline` shapes the weights, and conditions the predictions."""
     points = d.at_each_point()
     baselines = [
         TrackingWeights._make(each[index] if each.ndim > 1 else each for each in baseline)
         for index in range(len(points))
     ]
     layout, predictions, limits = define_predictions(points, baselines)
-    u_trim = np.array([each.trim.u for each in points])
-    actuators = _stacked([actuators_of(each) for each in points])
-    constraints = Constraints(u_trim, _stacked(limits), actuators, layout, d.solver)
-    shapes = TrackingWeights._make(each.shape for each in baseline)
+    u_trim, actuators = _stacked([(each.trim.u, actuators_of(each)) for each in points])
+    estimator: Estimator
     if len(points) == 1:
-        return TrackingController(constraints, _filter(d, sparse=True), predictions[0], shapes)
-    filters = _stacked([_filter(each, sparse=False) for each in points])
-    bank = FilterBank(d.z_layout, filters, scheduler)
-    return ScheduledController(constraints, bank, _stacked(predictions), shapes)
+        estimator, prediction = _filter(d, sparse=True), predictions[0]
+    else:
+        filters = _stacked([_filter(each, sparse=False) for each in points])
+        estimator, prediction = FilterBank(d.z_layout, filters, scheduler), _stacked(predictions)
+    return {
+        "wiring": wiring_of(d, 0 if scheduler is None else BY_MEASUREMENT),
+        "constraints": Constraints(u_trim, _stacked(limits), actuators, layout, d.solver),
+        "estimator": estimator,
+        "prediction": prediction,
+        "shapes": TrackingWeights._make(each.shape for each in baseline),
+    }
+
+
+def wiring_of(d: TrackingDefinition, mode: int) -> Wiring:
+    y, u, disturbance, reference = d.trims
+    known = tuple(map(d.default_of, d.known))
+    at_trim: Any = y, u, reference, None, disturbance, np.array(mode, np.int32), known
+    return Wiring(
+        Observation(*at_trim),
+        outputs=None if d.measures_state else tuple(d.measured_outputs),
+        tracked=tuple(d.tracked_outputs),
+        disturbances=tuple(d.measured_disturbances),
+        stages=d.horizon if "reference" in d.preview else 0,
+        known=d.known,
+    )
 
 
 def _filter(d: TrackingDefinition, sparse: bool) -> KalmanFilter:
@@ -46,12 +68,13 @@ def _filter(d: TrackingDefinition, sparse: bool) -> KalmanFilter:
         drift_scale=d.integrator_scales,
         y_scale=d.of_measurements(d.x_scale, d.y_scale),
     )
+    y, u, disturbance, reference = d.trims
     trims = Trims(
-        y=d.of_measurements(d.trim.x, d.trim.y),
-        disturbance=d.trim.d[d.measured_disturbances],
-        references=np.tile(d.trim.y[d.tracked_outputs], d.reference_stages),
-        u=d.trim.u,
-        known=tuple(np.tile(d.trim_of(each), each.stages) for each in d.known),
+        y=y,
+        disturbance=disturbance,
+        references=d.xp.tile(reference, d.reference_stages),
+        u=u,
+        known=tuple(d.xp.tile(d.trim_of(each), each.stages) for each in d.known),
         x=d.trim.x,
     )
     return define_filter(design, layout, trims, sparse)
@@ -62,6 +85,7 @@ def _stacked(trees: list[Any]) -> Any:
 
     def stack(*arrays: np.ndarray) -> np.ndarray:
         shape = np.max([each.shape for each in arrays], axis=0)
-        return np.stack([np.pad(a, [(0, spare) for spare in shape - a.shape]) for a in arrays])
+        xp = namespace(arrays)
+        return xp.stack([xp.pad(a, [(0, spare) for spare in shape - a.shape]) for a in arrays])
 
     return jax.tree.map(stack, *trees)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxtune.base.arrays import Data
 from jaxtune.controllers.mpc.dense import DenseLayout
 from jaxtune.controllers.mpc.parametric_qp import Limits, ParametricQP, widest_move
 from jaxtune.controllers.tracking.steady_state import TerminalCost
 from jaxtune.controllers.weights import TrackingWeights
-from jaxtune.linalg import Data
 from jaxtune.linalg.small import matmul, matvec, pad_to, padded_size, pick, put, vecmat
 
 

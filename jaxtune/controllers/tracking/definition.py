@@ -7,11 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxtune import fields
-from jaxtune.controllers.definition import SetPointDefinition, chosen_signals, shared_fields
+from jaxtune.base import fields
+from jaxtune.base.arrays import is_traced, namespace
+from jaxtune.base.fields import (
+    label,
+    matrices,
+    positive_scalar,
+    positive_vector,
+    refuse_where,
+    vector,
+    whole_numbers,
+)
+from jaxtune.controllers.definition import (
+    Keywords,
+    SetPointDefinition,
+    chosen_signals,
+    shared_fields,
+)
 from jaxtune.controllers.mpc.solving import SOLVERS
 from jaxtune.controllers.mpc.terminal import terminal_weight
-from jaxtune.errors import InputError, one_of, positive_number, whole_number
+from jaxtune.errors import InputError, one_of, whole_number
 from jaxtune.estimators.integrators import (
     Integrator,
     Measured,
@@ -20,13 +35,8 @@ from jaxtune.estimators.integrators import (
     with_integrators,
 )
 from jaxtune.estimators.interface import ZLayout
-from jaxtune.fields import matrices, positive_vector, refuse_where, vector, whole_numbers
-from jaxtune.keys import choice
-from jaxtune.plants.definition import NamedModel
 from jaxtune.plants.interface import Linear, Model, Trim
-from jaxtune.plants.parameters import Parameters
-from jaxtune.plants.parametric_arrays import nominal
-from jaxtune.problem_arguments import ProblemArguments
+from jaxtune.plants.named_model import NamedModel
 from jaxtune.scenarios.known_signals import PREVIEWS, KnownSignal
 
 STEADY = "steady"
@@ -95,7 +105,39 @@ class TrackingDefinition(SetPointDefinition):
     def integrator_scales(self) -> Float[np.ndarray, " integrators"]:
         scales = {"state": self.x_scale, "input": self.u_scale}
         scales |= {"disturbance": self.d_scale, "output": self.y_scale}
-        return np.array([scales[kind][index] for kind, index in self.integrators])
+        found = [scales[kind][index] for kind, index in self.integrators]
+        return namespace(found).array(found)
+
+    def weighed_signals(self, weight: str) -> list[tuple[str, int]]:
+        """The kind and the index of the signal of each entry of one of `TrackingWeights`."""
+        if weight == "output":
+            return [("output", index) for index in self.tracked_outputs]
+        if weight == "drift":
+            return self.integrators
+        if weight == "process" and self.measures_state:
+            return []
+        if weight == "process" and self.noise_is_on_states:
+            return [("state", index) for index in range(len(self.x_scale))]
+        return [("input", index) for index in range(len(self.trim.u))]
+
+    @property
+    def is_traced(self) -> bool:
+        """Then nothing that depends on values can be checked, or left out."""
+        return is_traced(vars(self))
+
+    @property
+    def xp(self) -> Any:
+        return namespace(vars(self))
+
+    @property
+    def trims(self) -> list[np.ndarray]:
+        """Of the measurements, the inputs, the measured disturbances and the tracked outputs."""
+        x, u, d, y = self.trim
+        measured, tracked = (
+            np.array(self.measured_disturbances, int),
+            np.array(self.tracked_outputs, int),
+        )
+        return [self.of_measurements(x, y), u, d[measured], y[tracked]]
 
     @property
     def signal_trim(self) -> Float[np.ndarray, " signals"]:
@@ -106,7 +148,7 @@ class TrackingDefinition(SetPointDefinition):
 
     def of_measurements(self, of_states: Any, of_outputs: Any) -> Any:
         """A value for each measurement, from one for each state and one for each output."""
-        return of_states if self.measures_state else np.asarray(of_outputs)[self.measured_outputs]
+        return of_states if self.measures_state else of_outputs[np.array(self.measured_outputs)]
 
     @property
     def z_layout(self) -> ZLayout:
@@ -132,11 +174,11 @@ class TrackingDefinition(SetPointDefinition):
         levels = {"disturbance": d, "u_target": u, "price": 0 * u}
         levels |= {"u_min": u - u_scale, "u_max": u + u_scale}
         levels |= {"y_min": y - y_scale, "y_max": y + y_scale}
-        return levels[signal.key][list(signal.columns)]
+        return levels[signal.key][np.array(signal.columns)]
 
     def without_table(self, key: str) -> Float[np.ndarray, " k"]:
         if key == "u_target":
-            return self.u_target if isinstance(self.u_target, np.ndarray) else self.trim.u
+            return self.trim.u if isinstance(self.u_target, str | None) else self.u_target
         defaults = {"price": 0 * self.trim.u, "disturbance": self.trim.d}
         return defaults[key] if key in defaults else super().without_table(key)
 
@@ -150,35 +192,31 @@ class TrackingDefinition(SetPointDefinition):
         return f"{sizes}; {'state feedback, ' * self.measures_state}{offset}"
 
 
-def define(
-    given: ProblemArguments, named: NamedModel, models: list[Model], parameters: Parameters
-) -> TrackingDefinition:
+def define(given: Keywords, named: NamedModel, models: list[Model]) -> TrackingDefinition:
     """`models` are those of the operating points, whose signals are `named`."""
-    shared, trim = shared_fields(given, named, parameters), named.model.trim
-
-    def in_numbers(key: str) -> Any:
-        return nominal(key, given.value_of(key), parameters)
-
-    measures_state = choice("estimator", given.estimator, ("kalman", "state")) == "state"
-    on_states = one_of("mpc.process_noise", given.process_noise, ("input", "state")) == "state"
+    shared, trim = shared_fields(given, named), named.model.trim
+    measures_state = one_of(label("estimator"), given["estimator"], ("kalman", "state")) == "state"
+    on_states = (
+        one_of(label("process_noise"), given["process_noise"], ("input", "state")) == "state"
+    )
     for is_asked, what in ((measures_state, "estimator"), (on_states, "process_noise")):
         if is_asked:
             refuse_without_states(f'mpc.{what} = "state"', named, models)
-    if measures_state and given.measured_outputs is not None:
+    if measures_state and given["measured_outputs"] is not None:
         raise InputError(
-            'model.measured_outputs does not go with mpc.estimator = "state", which measures '
-            "every state. Leave one out."
+            f'{label("measured_outputs")} does not go with {label("estimator")} = "state", which '
+            "measures every state. Leave one out."
         )
     known = chosen_signals("measured_disturbances", "disturbance", given, named, [])
     measured = Measured(None if measures_state else shared["measured_outputs"], known)
-    integrators, warnings = choose_integrators(named, models, measured, given.offset_model)
-    horizon = whole_number("mpc.horizon", given.horizon, 1, fields.MOST_HORIZON)
-    softness = vector("softness", in_numbers("softness"), len(trim.y))
-    refuse_where(softness < 0, "mpc.softness is negative at {}. Use 0 for a hard bound.")
-    terminal, u_target = terminal_weight(given.terminal), given.u_target
+    integrators, warnings = choose_integrators(named, models, measured, given["offset_model"])
+    horizon = whole_number(label("horizon"), given["horizon"], 1, fields.MOST_HORIZON)
+    softness = vector("softness", given["softness"], len(trim.y))
+    refuse_where(softness < 0, f"{label('softness')} is negative at {{}}. Use 0 for a hard bound.")
+    terminal, u_target = terminal_weight(given["terminal"]), given["u_target"]
     if u_target is not None and not (isinstance(u_target, str) and u_target == STEADY):
-        u_target = vector("u_target", in_numbers("u_target"), len(trim.u))
-    E, h = _combinations(in_numbers("E"), in_numbers("h"), len(trim.u))
+        u_target = vector("u_target", given["u_target"], len(trim.u))
+    E, h = _combinations(given["E"], given["h"], len(trim.u))
     every_output = list(range(len(trim.y)))
     return TrackingDefinition(
         **shared,
@@ -189,17 +227,17 @@ def define(
         measures_state=measures_state,
         noise_is_on_states=on_states,
         horizon=horizon,
-        blocks=_blocks(given.control_horizon, horizon),
-        preview=_preview(given.preview, known),
+        blocks=_blocks(given["control_horizon"], horizon),
+        preview=_preview(given["preview"], known),
         terminal=1.0 if terminal is None else terminal,
         u_target=u_target,
         E=E,
         h=h,
-        slack_weight=positive_number("mpc.slack_weight", given.slack_weight),
+        slack_weight=positive_scalar("slack_weight", given["slack_weight"]),
         softness=softness,
-        solver=one_of("mpc.solver", given.solver, SOLVERS),
-        x_scale=positive_vector("x_scale", in_numbers("x_scale"), len(named.model.trim.x)),
-        d_scale=positive_vector("d_scale", in_numbers("d_scale"), len(trim.d)),
+        solver=one_of(label("solver"), given["solver"], SOLVERS),
+        x_scale=positive_vector("x_scale", given["x_scale"], len(named.model.trim.x)),
+        d_scale=positive_vector("d_scale", given["d_scale"], len(trim.d)),
         warnings=warnings,
     )
 
@@ -233,12 +271,13 @@ def _local_models(
 def _blocks(given: Any, horizon: int) -> tuple[int, ...]:
     if not isinstance(given, list | tuple) and not np.ndim(given):
         moves = horizon if given is None else given
-        return (1,) * whole_number("mpc.control_horizon", moves, 1, horizon)
+        return (1,) * whole_number(label("control_horizon"), moves, 1, horizon)
     blocks = whole_numbers("control_horizon", given, 1, fields.MOST_STEPS)
     if blocks.sum() > horizon:
         raise InputError(
-            f"mpc.control_horizon has blocks of {blocks.sum()} steps in all, which is longer than "
-            f"mpc.horizon, {horizon}. Shorten the blocks, or lengthen the horizon."
+            f"{label('control_horizon')} has blocks of {blocks.sum()} steps in all, which is "
+            f"longer than {label('horizon')}, {horizon}. Shorten the blocks, or lengthen the "
+            "horizon."
         )
     return tuple(blocks.tolist())
 
@@ -247,24 +286,26 @@ def _preview(given: Any, measured_disturbances: list[int]) -> tuple[str, ...]:
     if isinstance(given, bool | np.bool_):
         return ("reference",) if given else ()
     if not isinstance(given, str | list | tuple | np.ndarray):
-        raise InputError(f"mpc.preview must be true or false, or a list of: {', '.join(PREVIEWS)}.")
+        raise InputError(
+            f"{label('preview')} must be true or false, or a list of: {', '.join(PREVIEWS)}."
+        )
     listed = [given] if isinstance(given, str) else given
-    found = tuple(one_of("mpc.preview", each, PREVIEWS) for each in listed)
+    found = tuple(one_of(label("preview"), each, PREVIEWS) for each in listed)
     if "disturbance" in found and not measured_disturbances:
         raise InputError(
-            'mpc.preview has "disturbance", but none is measured. List those that are known ahead '
-            "in model.measured_disturbances."
+            f'{label("preview")} has "disturbance", but none is measured. List those that are '
+            f"known ahead in {label('measured_disturbances')}."
         )
     return found
 
 
 def _combinations(E: Any, h: Any, inputs: int) -> tuple[np.ndarray, np.ndarray]:
     if (E is None) != (h is None):
-        raise InputError("mpc.E and mpc.h go together. Give both.")
+        raise InputError(f"{label('E')} and {label('h')} go together. Give both.")
     if E is None:
         return np.zeros((0, inputs)), np.zeros(0)
     if len(found := matrices("E", E, None, inputs)) > 1:
-        raise InputError("mpc.E has several matrices. The tracking form takes one.")
+        raise InputError(f"{label('E')} has several matrices. The tracking form takes one.")
     levels = vector("h", h, found.shape[1], infinite=True)
-    refuse_where(levels == -np.inf, "mpc.h is -inf at {}. Use inf for no bound.")
+    refuse_where(levels == -np.inf, f"{label('h')} is -inf at {{}}. Use inf for no bound.")
     return found[0], levels

@@ -7,10 +7,10 @@ terms `v`. Predictions then run through a stable loop, however unstable the mode
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
-from jaxtune.controllers.mpc.terminal import LQR
+from jaxtune.base.arrays import held_constant, namespace
+from jaxtune.base.fields import label
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.tracking.steady_state import steady_target
 from jaxtune.controllers.weights import TrackingWeights
@@ -25,7 +25,7 @@ _WORST_ERROR = 1e-6
 
 def triangular(matrix: np.ndarray) -> np.ndarray:
     """`R` with `R' R = matrix' matrix`."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    return namespace(matrix).linalg.qr(matrix, mode="r")
 
 
 class Responses(NamedTuple):
@@ -41,6 +41,14 @@ class Responses(NamedTuple):
     known: dict[str, Float[np.ndarray, "horizon k columns"]]
 
 
+def refuse_large_qp(d: TrackingDefinition, numbers: int) -> None:
+    if (moves := d.control_horizon * len(d.trim.u)) > MOST_MOVES or numbers > MOST_NUMBERS:
+        raise InputError(
+            f"The QP is too large: {moves:,} moves, where the limit is {MOST_MOVES:,}, over "
+            f"{d.horizon} stages. Shorten {label('control_horizon')} or {label('horizon')}."
+        )
+
+
 def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
     """With `state = (estimate, measured disturbances, last input)`, each stage is
 
@@ -50,17 +58,13 @@ def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
     """
     (A, B, Bd, C, Dd), z, outputs = d.augmented_model, d.z_layout, len(d.trim.y)
     moves = d.control_horizon * z.inputs
-    numbers = d.horizon * 3 * (outputs + z.inputs) * (moves + z.size)
-    if moves > MOST_MOVES or numbers > MOST_NUMBERS:
-        raise InputError(
-            f"The QP is too large: {moves:,} moves, where the limit is {MOST_MOVES:,}, over "
-            f"{d.horizon} stages. Shorten mpc.control_horizon or mpc.horizon."
-        )
-    step = np.eye(z.states + z.disturbances + z.inputs)
-    step[: z.states] = np.hstack([A, Bd, B])
-    push = np.vstack([B, np.zeros((z.disturbances, z.inputs)), np.eye(z.inputs)])
-    read = np.hstack([C, Dd, np.zeros((outputs, z.inputs))])
-    feedback = _feedback(d, baseline, step, push, read)
+    refuse_large_qp(d, d.horizon * 3 * (outputs + z.inputs) * (moves + z.size))
+    xp, size = d.xp, z.states + z.disturbances + z.inputs
+    step = xp.vstack([xp.hstack([A, Bd, B]), np.eye(size)[z.states :]])
+    push = xp.vstack([B, np.zeros((z.disturbances, z.inputs)), np.eye(z.inputs)])
+    read = xp.hstack([C, Dd, np.zeros((outputs, z.inputs))])
+    # Any feedback spans the same plans, so this one needs no derivative.
+    feedback = _feedback(d, baseline, *map(held_constant, (step, push, read)))
 
     v, of_z = np.split(np.eye(moves + z.size), [moves])
     known = _known_signals(d, of_z)
@@ -74,20 +78,21 @@ def responses(d: TrackingDefinition, baseline: TrackingWeights) -> Responses:
             change = root @ v[first:][: z.inputs] - gain @ state
         state = step @ state + push @ change
         if "disturbance" in known:
-            state[z.disturbance] = known["disturbance"][stage, d.measured_disturbances]
+            ahead = known["disturbance"][stage, d.measured_disturbances]
+            state = xp.vstack([state[z.estimate], ahead, state[-z.inputs :]])
         for signals, new in zip(found, (read @ state, state[-z.inputs :], change), strict=True):
             signals.append(new.astype(float))
-    y, u, move = map(np.array, found)
+    y, u, move = map(xp.array, found)
     reference = _held(of_z[z.reference], d.reference_stages, d.horizon)
-    target, terminal = known.get("u_target", 0 * u), v[:0]
-    if d.terminal == LQR or isinstance(d.u_target, str):
+    target, terminal = known.get("u_target", np.zeros(u.shape)), v[:0]
+    if isinstance(d.terminal, str) or isinstance(d.u_target, str):
         steady = _steady_states(d, of_z, reference, target, known)
-        if d.terminal == LQR:
-            terminal = np.vstack([state[: len(d.linear.A)].astype(float), u[-1]]) - steady[-1]
+        if isinstance(d.terminal, str):
+            terminal = xp.vstack([state[: len(d.linear.A)].astype(float), u[-1]]) - steady[-1]
         if isinstance(d.u_target, str):
             target = steady[:-1, -z.inputs :]
-    error = y[:, d.tracked_outputs] - reference
-    return Responses(y, u, move[d.move_stages], error, u - target, terminal, known)
+    error = y[:, np.array(d.tracked_outputs, int)] - reference
+    return Responses(y, u, move[np.array(d.move_stages)], error, u - target, terminal, known)
 
 
 def _held(entries: np.ndarray, stages: int, horizon: int) -> Float[np.ndarray, "horizon k columns"]:
@@ -125,12 +130,14 @@ def _steady_states(
 
 def _precision(d: TrackingDefinition) -> type:
     """While the input is held, an unstable model's growth multiplies every rounding error."""
+    if d.is_traced:
+        return np.float64
     radius = max(1, np.abs(poles_of(d.linear.A)).max())
     digits = (np.diff([*d.move_stages, d.horizon]).max() - 1) * np.log10(radius)
     if digits + np.log10(np.finfo(np.longdouble).eps) > np.log10(_WORST_ERROR):
         raise InputError(
             f"The model grows 1e{digits:.0f} times while its input is held, so rounding would "
-            "decide the plan. Lengthen mpc.control_horizon, or shorten mpc.horizon."
+            f"decide the plan. Lengthen {label('control_horizon')}, or shorten {label('horizon')}."
         )
     return np.longdouble if 10**digits > _PLAIN_GROWTH else np.float64
 
@@ -143,26 +150,23 @@ def _feedback(
     read: np.ndarray,
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Each free stage's gain and root, by the Riccati recursion in its square-root form."""
-    inputs, size, tracked = len(d.trim.u), len(step), d.tracked_outputs
+    xp, inputs, size, tracked = d.xp, len(d.trim.u), len(step), np.array(d.tracked_outputs, int)
+    u_scale, y_scale = held_constant(d.u_scale), held_constant(d.y_scale)[tracked]
     least = 1e-6 * np.concatenate([weights.output, weights.move, weights.input]).max()
     output, move, held = (
         np.sqrt(np.maximum(part, least)) for part in (weights.output, weights.move, weights.input)
     )
-    stage_cost = np.vstack(
-        [
-            read[tracked] * (output / d.y_scale[tracked])[:, None],
-            np.eye(size)[-inputs:] * (held / d.u_scale)[:, None],
-        ]
-    )
+    on_outputs = read[tracked] * (output / y_scale)[:, None]
+    stage_cost = xp.vstack([on_outputs, np.eye(size)[-inputs:] * (held / u_scale)[:, None]])
     to_go, found = np.zeros((0, size)), {}
     for stage in reversed(range(d.horizon)):
-        to_go = np.vstack([to_go, stage_cost])
+        to_go = xp.vstack([to_go, stage_cost])
         if stage not in d.move_stages:
             to_go = triangular(to_go @ step)
             continue
-        moving = np.pad(np.diag(move / d.u_scale), ((0, 0), (0, size)))
-        upper = triangular(np.vstack([to_go @ np.hstack([push, step]), moving]))
-        root = scipy.linalg.solve_triangular(upper[:inputs, :inputs], np.eye(inputs))
+        moving = xp.pad(xp.diag(move / u_scale), ((0, 0), (0, size)))
+        upper = triangular(xp.vstack([to_go @ xp.hstack([push, step]), moving]))
+        root = xp.linalg.solve(upper[:inputs, :inputs], np.eye(inputs))
         found[stage] = root @ upper[:inputs, inputs:], root
         to_go = upper[inputs:, inputs:]
     return found

@@ -2,20 +2,24 @@
 
 import jax.numpy as jnp
 
+from jaxtune.base.leaves import of_fields
 from jaxtune.controllers.interface import LinearController
 from jaxtune.controllers.mpc.controller import MPC, PreparedMPC
-from jaxtune.controllers.tracking.controller import TrackingController, prepare_point
+from jaxtune.controllers.tracking.building import fields_of
+from jaxtune.controllers.tracking.controller import LinearMPC, prepare_point
+from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.weights import TrackingWeights
-from jaxtune.estimators.filter_bank import FilterBank
+from jaxtune.estimators.filter_bank import FilterBank, Scheduler
 from jaxtune.estimators.interface import Observation
-from jaxtune.linalg.small import for_each_mode, pick_each
+from jaxtune.linalg.small import for_each_mode, jitted, pick_each
 
 
-class ScheduledController(TrackingController):
+class ScheduledMPC(LinearMPC):
     """Its `prediction` is stacked. So are its weights, unless the points share them."""
 
     estimator: FilterBank
 
+    @jitted
     def prepare(self, parameters: TrackingWeights) -> PreparedMPC:
         layout, limits = self.constraints.layout, self.constraints.limits
         weights = TrackingWeights._make(
@@ -28,6 +32,14 @@ class ScheduledController(TrackingController):
     def linearise(self, prepared: PreparedMPC, point: Observation) -> LinearController:
         """With the filter of the point's mode alone, as the others do not act on the plant."""
         own_filter, gain = pick_each((self.estimator.filters, prepared.filter_gain), point.mode)
-        return MPC(self.constraints, own_filter).linearise(
+        return MPC(self.wiring, self.constraints, own_filter).linearise(
             prepared._replace(filter_gain=gain), point
         )
+
+
+def build_controller(
+    d: TrackingDefinition, baseline: TrackingWeights, scheduler: Scheduler | None
+) -> LinearMPC:
+    """That of a problem, with one operating point or several."""
+    kind = LinearMPC if len(d.points) == 1 else ScheduledMPC
+    return of_fields(kind, **fields_of(d, baseline, scheduler))

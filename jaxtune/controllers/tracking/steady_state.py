@@ -5,18 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.linalg import null_space
 
+from jaxtune.base.arrays import Data, is_traced, namespace
+from jaxtune.base.fields import label
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.controllers.weights import TrackingWeights
 from jaxtune.errors import InputError
-from jaxtune.linalg import Data
-from jaxtune.linalg.priorities import Condition, met_in_turn
+from jaxtune.linalg.priorities import Condition, inverse_and_null_space, met_in_turn
 from jaxtune.linalg.riccati import stabilising_solution
 from jaxtune.linalg.small import matmul
 from jaxtune.linalg.structure import Matrix, balancing_scales, unreached_pole
 
-_RANK_TOLERANCE = 1e-12
+_TRACED_CHAIN = 2  # the most idle integrators in series that `_deflated` finds in a traced model
 
 
 def steady_target(d: TrackingDefinition) -> Float[np.ndarray, "n+m integrators+d+tracked+m"]:
@@ -29,12 +29,12 @@ def steady_target(d: TrackingDefinition) -> Float[np.ndarray, "n+m integrators+d
         the tracked outputs are at the reference, in scaled units
         u is the wanted input, in scaled units
     """
-    (A, B, Bd, C, Dd), tracked = d.augmented_model, d.tracked_outputs
+    (A, B, Bd, C, Dd), tracked, xp = d.augmented_model, np.array(d.tracked_outputs, int), d.xp
     states, inputs = d.linear.B.shape
     sizes = [len(d.integrators), Bd.shape[1], len(tracked), inputs]
     xi, measured, reference, wanted = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     x_scale = _state_scales(d)
-    x, u = np.split(np.diag(np.concatenate([x_scale, d.u_scale])), [states])
+    x, u = xp.split(xp.diag(xp.concatenate([x_scale, d.u_scale])), [states])
     added = A[:states, states:] @ xi + Bd[:states] @ measured
     offset = C[tracked, states:] @ xi + Dd[tracked] @ measured
     conditions = (
@@ -42,7 +42,7 @@ def steady_target(d: TrackingDefinition) -> Float[np.ndarray, "n+m integrators+d
         Condition(d.linear.C[tracked] @ x, reference - offset, d.y_scale[tracked]),
         Condition(u, wanted, d.u_scale),
     )
-    return np.vstack([x, u]) @ met_in_turn(conditions)
+    return xp.vstack([x, u]) @ met_in_turn(conditions)
 
 
 def estimate_at_rest(d: TrackingDefinition) -> Float[np.ndarray, "estimate measurements+m+d"]:
@@ -64,6 +64,8 @@ def estimate_at_rest(d: TrackingDefinition) -> Float[np.ndarray, "estimate measu
 
 def _state_scales(d: TrackingDefinition) -> Float[np.ndarray, " n"]:
     """Units in which an input of its typical size has an effect of order one."""
+    if d.is_traced:
+        return d.x_scale
     (A, B, *_), scales = d.linear, balancing_scales(d.linear.A)
     moving = np.abs((np.eye(len(A)) - A) * scales / scales[:, None]).max()
     pushed = np.abs(B * d.u_scale / scales[:, None]).max()
@@ -89,24 +91,26 @@ class TerminalCost(NamedTuple):
 
 
 def terminal_cost(d: TrackingDefinition, baseline: TrackingWeights) -> TerminalCost:
-    (A, B, _, C, _), tracked = d.linear, d.tracked_outputs
+    (A, B, _, C, _), tracked, xp = d.linear, np.array(d.tracked_outputs, int), d.xp
     x, u = np.split(np.eye(sum(B.shape)), [len(A)])
-    joint, moves = np.vstack([A @ x + B @ u, u]), np.vstack([B, np.eye(len(u))]) * d.u_scale
-    residuals = np.vstack([C[tracked] @ x / d.y_scale[tracked, None], u / d.u_scale[:, None]])
-    scale = np.concatenate([_state_scales(d), d.u_scale])
+    joint, moves = xp.vstack([A @ x + B @ u, u]), xp.vstack([B, np.eye(len(u))]) * d.u_scale
+    residuals = xp.vstack([C[tracked] @ x / d.y_scale[tracked, None], u / d.u_scale[:, None]])
+    scale = xp.concatenate([_state_scales(d), d.u_scale])
     both = [_deflated(joint, seen, scale) for seen in (residuals, residuals[: len(tracked)])]
+    if d.is_traced:
+        return TerminalCost(xp.array(both), moves, residuals)
     own = both[0] if baseline.input.any() else both[1]
     weighed = residuals[np.concatenate([baseline.output, baseline.input]) > 0]
     if (pole := unreached_pole(own, moves)) is not None:
         raise InputError(
-            f'mpc.terminal = "lqr" has no finite cost: no input reaches the pole of modulus '
+            f'{label("terminal")} = "lqr" has no finite cost: no input reaches the pole of modulus '
             f"{abs(pole):.4g}. Use a number, or remove that state."
         )
     if (pole := unreached_pole(own.T, weighed.T)) is not None:
         raise InputError(
-            f'mpc.terminal = "lqr" needs a cost that sees every lasting motion, but misses a pole '
-            f"of modulus {abs(pole):.4g}. Track more outputs, give each input a weight above 0, "
-            "or use a number."
+            f'{label("terminal")} = "lqr" needs a cost that sees every lasting motion, but misses '
+            f"a pole of modulus {abs(pole):.4g}. Track more outputs, give each input a weight "
+            "above 0, or use a number."
         )
     return TerminalCost(np.array(both), moves, residuals)
 
@@ -117,6 +121,9 @@ def _deflated(A: Matrix, seen: Matrix, scale: Float[np.ndarray, " n"]) -> Matrix
     A spare input has such a pole, and the Riccati equation then has no stabilising solution.
     """
     A, seen = A * scale / scale[:, None], seen * scale
-    while (idle := null_space(np.vstack([A - np.eye(len(A)), seen]), _RANK_TOLERANCE)).size:
-        A = A - A @ idle @ idle.T
+    for _ in range(_TRACED_CHAIN if is_traced(A, seen) else len(A)):
+        idle = inverse_and_null_space(namespace(A, seen).vstack([A - np.eye(len(A)), seen]))[1]
+        if not is_traced(idle) and np.trace(idle) < 0.5:
+            break
+        A = A - A @ idle
     return A / scale * scale[:, None]

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxtune.errors import InputError
 
 _NUDGE = 1e-9  # of a signal, as a share of its trim: beyond rounding, and short of any curvature
-_FURTHER = 100  # a second nudge, by which to see whether a slope converges
+_FURTHER = 100  # the ratio of two more nudges, by which to see whether a slope converges
 
 Point = Float[np.ndarray, " n+m+d"]  # the states, the inputs and the disturbances
 Slopes = Float[np.ndarray, "n+p n+m+d"]  # of the rates and then the outputs
@@ -127,13 +127,31 @@ def one_sided_slopes(equations: Equations, point: Point, way: int) -> Slopes:
             )
         return slopes
 
-    near, far = (
-        np.column_stack([column(j, share) for j in range(len(point))]) for share in (1, _FURTHER)
+    near, far, furthest = (
+        np.column_stack([column(j, share) for j in range(len(point))])
+        for share in (1, _FURTHER, _FURTHER**2)
     )
-    with np.errstate(invalid="ignore"):
-        extrapolated = near - (far - near) / (_FURTHER - 1)
+    # Aitken's extrapolation, as the slope of `x |x|^p` nears its limit with the power `p`.
+    with np.errstate(all="ignore"):
+        ratio = (furthest - far) / (far - near)
+        ratio = np.where((ratio > 1.1) & (ratio < _FURTHER), ratio, _FURTHER)
+        extrapolated = near - (far - near) / (ratio - 1)
     vanishes, diverges = np.abs(near) < 0.5 * np.abs(far), np.abs(near) > 2 * np.abs(far)
     return np.where(vanishes, 0, np.where(diverges, np.inf, extrapolated))
+
+
+def has_flat_zone(equations: Equations, point: Point) -> bool:
+    """Whether a rate or an output is flat in some signal here, and slopes on both sides beyond."""
+    values, slopes = equations(point)
+    for signal in np.flatnonzero((np.abs(slopes) < _NUDGE).any(axis=0)):
+        for share in (1e-2, 1, 1e2):
+            span = share * (1 + abs(point[signal])) * (np.arange(len(point)) == signal)
+            down, up = (way * (equations(point + way * span)[0] - values) for way in (-1, 1))
+            is_real = np.minimum(np.abs(down), np.abs(up)) > _NUDGE * (share + np.abs(values))
+            is_flat = np.abs(slopes[:, signal]) < _NUDGE
+            if np.any(is_flat & is_real & (np.sign(down) == np.sign(up))):
+                return True
+    return False
 
 
 def _mean_of_finite(below: Slopes, above: Slopes) -> Slopes:

@@ -1,41 +1,39 @@
-"""An FMI 2 or 3 co-simulation unit as the plant, through FMPy."""
+"""An FMI 2 or 3 co-simulation unit as the plant."""
 
+import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxtune.errors import InputError, nearest
-from jaxtune.fields import without_unit
-from jaxtune.plants.definition import NamedModel
+from jaxtune.base.fields import without_unit
+from jaxtune.errors import InputError, nearest, one_of
+from jaxtune.files.clock import TIME_UNITS
 from jaxtune.plants.external import fmu_archive
+from jaxtune.plants.external.fmu_instance import Binary, Instance, instantiated
+from jaxtune.plants.external.fmu_variables import Variable, Variables
 from jaxtune.plants.external.interface import ExternalPlant, FirstValues, Stepper
+from jaxtune.plants.named_model import NamedModel
 from jaxtune.plants.parameters import Parameters
-
-_REAL_TYPES = ("Real", "Float64")
 
 
 @dataclass(frozen=True)
 class FMUPlant(ExternalPlant):
-    """Variables are known by their value references."""
-
     is_native: ClassVar[bool] = True
 
     path: Path
     checksum: str
-    version: int
-    guid: str
-    identifier: str
-    dt: float
-    inputs: tuple[int, ...]  # and then the disturbances
-    readings: tuple[int, ...]
-    first_state: tuple[int, ...]  # empty if no scenario sets it
-    parameters: tuple[tuple[str, int], ...]
+    binary: Binary
+    dt: float  # in seconds
+    inputs: tuple[Variable, ...]  # and then the disturbances
+    readings: tuple[Variable, ...]
+    first_state: tuple[Variable, ...]  # empty if no scenario sets it
+    trim: tuple[tuple[Variable, float], ...]  # of the states that can be set, for the others
+    parameters: tuple[tuple[str, Variable], ...]
     folder: str | None = None  # where it is unpacked
 
     @property
@@ -48,46 +46,61 @@ class FMUPlant(ExternalPlant):
 
     @contextmanager
     def running(self, first: FirstValues) -> Iterator[tuple[Any, Stepper]]:
-        """Each simulation has a new instance. One that fails goes with its process."""
-        unit, time = _loaded(self.version, self.guid, self.identifier, self.folder), 0
-        read, write = (
-            (unit.getReal, unit.setReal)
-            if self.version == 2
-            else (unit.getFloat64, unit.setFloat64)
-        )
-        unit.instantiate()
-        for name, reference in self.parameters:
-            write([reference], [first.parameters[name]])
+        """Each simulation has a new instance."""
+        assert self.folder is not None
+        with instantiated(self.binary, self.folder) as instance:
+            self._initialise(instance, first)
+            time = 0
+
+            def step(u: np.ndarray, d: np.ndarray) -> list[float]:
+                nonlocal time
+                instance.write(self.inputs, [*u, *d])
+                answer = instance.unit.doStep(time * self.dt, self.dt)
+                time += 1
+                if self.binary.version == 3 and answer[1]:
+                    raise RuntimeError("The FMU asked to end the simulation")
+                return instance.read(self.readings)
+
+            yield instance.read(self.readings), step
+
+    def _initialise(self, instance: Instance, first: FirstValues) -> None:
+        asked = [
+            (f"parameters.{name}", each, first.parameters[name]) for name, each in self.parameters
+        ]
         if first.x0 is not None:
-            write(self.first_state, first.x0.tolist())
-        if self.version == 2:
-            unit.setupExperiment(startTime=0.0)
-        unit.enterInitializationMode()
-        write(self.inputs, [*first.u, *first.d])
-        unit.exitInitializationMode()
+            asked += [
+                ("scenario.x0", *pair)
+                for pair in zip(self.first_state, first.x0.tolist(), strict=True)
+            ]
+        else:
+            instance.write([each for each, _ in self.trim], [value for _, value in self.trim])
+        for field, variable, value in asked:
+            _check_whole(field, variable, value)
+            instance.write([variable], [value])
+        if self.binary.version == 2:
+            instance.unit.setupExperiment(startTime=0.0)
+        instance.unit.enterInitializationMode()
+        instance.write(self.inputs, [*first.u, *first.d])
+        instance.unit.exitInitializationMode()
+        # To the FMU a start value may be only a guess, which it is free to replace.
+        for field, variable, value in asked:
+            if not math.isclose(
+                kept := instance.read([variable])[0], value, rel_tol=1e-6, abs_tol=1e-12
+            ):
+                raise InputError(
+                    f"{field}: {self.path.name} does not keep the value {value:g} for "
+                    f"'{variable.name}', and starts with {kept:g}. Export it with that start value "
+                    "fixed, or map the variable that sets it in plant.variables."
+                )
 
-        def step(u: np.ndarray, d: np.ndarray) -> list[float]:
-            nonlocal time
-            write(self.inputs, [*u, *d])
-            answer = unit.doStep(time * self.dt, self.dt)
-            time += 1
-            if self.version == 3 and answer[1]:
-                raise RuntimeError("The FMU asked to end the simulation")
-            return read(self.readings)
 
-        yield read(self.readings), step
-        unit.terminate()
-        # FMPy's own way to free an instance would also unload the library.
-        getattr(unit, f"fmi{self.version}FreeInstance")(unit.component)
-
-
-@cache
-def _loaded(version: int, guid: str, identifier: str, folder: str) -> Any:
-    from fmpy.fmi2 import FMU2Slave
-    from fmpy.fmi3 import FMU3Slave
-
-    kind = FMU2Slave if version == 2 else FMU3Slave
-    return kind(guid=guid, modelIdentifier=identifier, unzipDirectory=folder)
+def _check_whole(field: str, variable: Variable, values: Any) -> None:
+    most = 1 if variable.type == "Boolean" else np.inf
+    if variable.is_whole and not np.all((values % 1 == 0) & (np.abs(values) <= most)):
+        raise InputError(
+            f"{field} is the FMU's '{variable.name}', which is of type {variable.type}. Give it "
+            "only whole numbers that fit, from a table of units if it varies."
+        )
 
 
 def define_fmu(
@@ -102,78 +115,89 @@ def define_fmu(
         raise InputError('plant.fmu must name a file, as in fmu = "engine.fmu".')
     path = Path(table["fmu"]).resolve()
     checksum, description = fmu_archive.checksum(path), fmu_archive.read_description(path)
-    variables = _Variables(path, description, table.get("variables", {}))
+    variables, unit = (
+        Variables(path, description, table.get("variables", {})),
+        description.coSimulation,
+    )
 
-    def references(kind: str, role: str) -> tuple[int, ...]:
-        labels, symbols = named.labels[kind], named.symbols[kind] or named.labels[kind]
-        names = (
-            [symbol, label, without_unit(label)]
-            for symbol, label in zip(symbols, labels, strict=True)
-        )
-        return tuple(variables.reference(each, kind, role) for each in names)
+    def signals(kind: str, role: str) -> list[tuple[str, Variable]]:
+        return [
+            (f"the {kind} {names[1]}", variables.find(names, kind, role))
+            for names in _names(named, kind)
+        ]
 
-    found = FMUPlant(
+    inputs = signals("input", "input") + signals("disturbance", "input")
+    readings, first_state = (
+        signals(reads, "reading"),
+        signals("state", "start") if sets_first_state else [],
+    )
+    own = {
+        name: variables.find([name], "parameter", "start")
+        for name in parameters.known
+        if variables.has(name)
+    }
+    written = [*inputs, *first_state, *((f"the parameter {name}", v) for name, v in own.items())]
+    variables.refuse_duplicates(written)
+    variables.refuse_duplicates(readings)
+    _refuse_unused(variables, named, parameters)
+    probes = parameters.probes() if any(each.is_whole for each in own.values()) else {}
+    for name in own.keys() & probes.keys():
+        _check_whole(f"parameters.{name}", own[name], probes[name])
+    return FMUPlant(
         path=path,
         checksum=checksum,
-        version=int(description.fmiVersion[0]),
-        guid=description.guid,
-        identifier=description.coSimulation.modelIdentifier,
-        dt=named.dt,
-        inputs=references("input", "input") + references("disturbance", "input"),
-        readings=references(reads, "reading"),
-        first_state=references("state", "start") if sets_first_state else (),
-        parameters=tuple(
-            (name, variables.reference([name], "parameter", "start"))
-            for name in parameters.known
-            if variables.has(name)
+        binary=Binary(
+            path.name,
+            int(description.fmiVersion[0]),
+            description.guid,
+            unit.modelIdentifier,
+            bool(unit.canBeInstantiatedOnlyOncePerProcess),
         ),
+        dt=_seconds_a_step(table, named, unit.fixedInternalStepSize),
+        inputs=tuple(each for _, each in inputs),
+        readings=tuple(each for _, each in readings),
+        first_state=tuple(each for _, each in first_state),
+        trim=_settable_trim(variables, named, [*own.values(), *(each for _, each in inputs)]),
+        parameters=tuple(own.items()),
     )
-    variables.refuse_unused(named, parameters)
-    return found
 
 
-class _Variables:
-    """Finds the FMU's variable for each name, by the user's table or else by the name itself."""
+def _names(named: NamedModel, kind: str) -> list[list[str]]:
+    labels, symbols = named.labels[kind], named.symbols[kind] or named.labels[kind]
+    return [
+        [symbol, label, without_unit(label)] for symbol, label in zip(symbols, labels, strict=True)
+    ]
 
-    def __init__(self, path: Path, description: Any, mapping: Any) -> None:
-        if not isinstance(mapping, Mapping) or not all(
-            isinstance(v, str) or v is False for v in mapping.values()
-        ):
-            raise InputError(
-                'plant.variables must be a table of names, as in { level = "tank.h" }.'
-            )
-        self._file, self._mapping = path.name, mapping
-        self._by_name = {each.name: each for each in description.modelVariables}
 
-    def has(self, name: str) -> bool:
-        return self._mapping.get(name, name in self._by_name) is not False
+def _settable_trim(
+    variables: Variables, named: NamedModel, taken: list[Variable]
+) -> tuple[tuple[Variable, float], ...]:
+    """A state that the FMU lacks starts at its own value, and its readings are checked."""
+    found, places = [], {each.place for each in taken}
+    for names, value in zip(_names(named, "state"), named.model.trim.x.tolist(), strict=True):
+        with suppress(InputError):
+            if (variable := variables.find(names, "state", "start")).place not in places:
+                found.append((variable, value))
+    return tuple(found)
 
-    def reference(self, names: list[str], kind: str, role: str) -> int:
-        candidates = [self._mapping[name] for name in names if self._mapping.get(name)] or names
-        variable = next((self._by_name[name] for name in candidates if name in self._by_name), None)
-        if variable is None:
-            raise InputError(
-                f"plant.fmu: {self._file} has no variable '{candidates[-1]}' for that {kind}. "
-                f"{nearest(candidates[-1], list(self._by_name)[:200])} plant.variables can map a "
-                "name to the FMU's."
-            )
-        if variable.type not in _REAL_TYPES or getattr(variable, "dimensions", None):
-            fault = "is not one real number in double precision"
-        elif role == "input" and variable.causality != "input":
-            fault = "is not an input"
-        elif role == "start" and (variable.start is None or variable.variability == "constant"):
-            fault = "has no start value that can be set"
-        else:
-            return variable.valueReference
+
+def _seconds_a_step(table: Mapping[str, Any], named: NamedModel, internal: Any) -> float:
+    unit = one_of("plant.time_unit", table.get("time_unit", named.time_unit or "s"), TIME_UNITS)
+    if named.time_unit not in (None, unit):
+        raise InputError("plant.time_unit and model.time_unit are both the unit of dt. Keep one.")
+    seconds, internal = named.dt * TIME_UNITS[unit], float(internal or 0)
+    if internal and not math.isclose(seconds, round(seconds / internal) * internal, rel_tol=1e-9):
         raise InputError(
-            f"plant.fmu: '{variable.name}' of {self._file} {fault}, so it cannot be that {kind}. "
-            "Map another in plant.variables."
+            f"model.dt is {seconds:g} s, but the FMU takes fixed steps of {internal:g} s. Make it "
+            "a multiple of that, or set model.time_unit if it is not in seconds."
         )
+    return seconds
 
-    def refuse_unused(self, named: NamedModel, parameters: Parameters) -> None:
-        for name in self._mapping:
-            if name not in parameters.known and not named.signals_named(name):
-                known = [*parameters.known, *(n for names in named.labels.values() for n in names)]
-                raise InputError(
-                    f"plant.variables: '{name}' is no signal or parameter. {nearest(name, known)}"
-                )
+
+def _refuse_unused(variables: Variables, named: NamedModel, parameters: Parameters) -> None:
+    for name in variables.mapping:
+        if name not in parameters.known and not named.signals_named(name):
+            known = [*parameters.known, *(n for names in named.labels.values() for n in names)]
+            raise InputError(
+                f"plant.variables: '{name}' is no signal or parameter. {nearest(name, known)}"
+            )

@@ -1,15 +1,13 @@
 """An FMU's zip file: its description, which is read without running it, and its safe unpacking."""
 
-import atexit
 import hashlib
-import shutil
 import stat
-import tempfile
 import threading
 import zipfile
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+from jaxtune.base import isolation
 from jaxtune.errors import InputError
 
 _MOST_BYTES, _MOST_FILES = 2**32, 100_000  # once it is unpacked
@@ -91,15 +89,14 @@ def _with_slashes(name: str) -> str:
 
 
 def unpacked(path: Path, expected_checksum: str) -> str:
-    """A folder with its files, which lasts as long as this process."""
+    """A folder with its files, which lasts as long as the child processes that use it."""
     with _unpacking:
-        if expected_checksum not in _folders:
+        if expected_checksum not in _folders or not Path(_folders[expected_checksum]).exists():
             if checksum(path) != expected_checksum:
                 raise InputError(
                     f"plant.fmu: {path} has changed since it was read. Load the problem again."
                 )
-            folder = tempfile.mkdtemp(prefix="jaxtune-fmu-")
-            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            folder = isolation.scratch_folder("jaxtune-fmu-")
             try:
                 with zipfile.ZipFile(path) as archive:
                     _checked_names(path, archive)

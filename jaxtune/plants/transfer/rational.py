@@ -65,8 +65,8 @@ def with_fixed_powers(
         operation, *operands = node[0], *map(folded, node[1:])
         names = names_in(operands[-1])
         if operation == "^" and "s" in names_in(operands[0]) and names and "s" not in names:
-            for name in sorted(names & parameters.uncertain):
-                raise InputError(f"a power of s cannot depend on the uncertain '{name}'")
+            if wrong := sorted(names & parameters.uncertain):
+                raise InputError(f"a power of s cannot depend on the uncertain '{wrong[0]}'")
             fixed.update(parameters.sources_of(names))
             power = Expression(expression.text, operands[-1], names)
             operands[-1] = float(power(nominal, arithmetic(np)))

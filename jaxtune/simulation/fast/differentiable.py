@@ -15,16 +15,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxtune.controllers.mpc.sensitivity import QPSensitivity, input_gain, zero_sensitivity
-from jaxtune.controllers.mpc.solving import SOFTENED, UNCONSTRAINED, WarmStart, solve_step
+from jaxtune.controllers.mpc.sensitivity import (
+    QPSensitivity,
+    input_gain,
+    input_to_first_order,
+    zero_sensitivity,
+)
+from jaxtune.controllers.mpc.solving import SOFTENED, UNCONSTRAINED, WarmStart
+from jaxtune.controllers.mpc.transformable import solve_with_sensitivity
 from jaxtune.linalg.small import matvec, put_each, when
 from jaxtune.plants.interface import PlantSignals
 from jaxtune.scenarios.schedule import ModeSchedule
 from jaxtune.simulation.closed_loop import Run
 from jaxtune.simulation.fast import batching
 from jaxtune.simulation.fast.mpc_loop import MPCLoop
-
-_einsum = partial(jnp.einsum, precision="highest")
 
 
 class _Recording(NamedTuple):
@@ -55,7 +59,7 @@ def _record(loop: MPCLoop) -> _Recording:
     def one_step(carry: tuple, now: tuple) -> tuple[tuple, tuple]:
         (warm, sensitivities, states, last_u), (step, place) = carry, now
         qp, estimate, _ = loop.build_qp(states, last_u, step)
-        warm, (u, kind, sensitivity) = solve_step(qp, warm, with_sensitivity=True)
+        warm, (u, kind, sensitivity) = solve_with_sensitivity(qp, warm)
         sensitivities = when(
             kind != UNCONSTRAINED, lambda table: put_each(table, place, sensitivity), sensitivities
         )
@@ -116,42 +120,9 @@ def _gains(loop: MPCLoop, recording: _Recording) -> Float[Array, "steps m z"]:
 def _inputs(
     loop: MPCLoop, z: Array, kind: Array, sensitivities: QPSensitivity
 ) -> Float[Array, "steps m"]:
-    """The inputs as a function of the loop's data, right to first order.
-
-    With its active set fixed, a step's solution `w` and multipliers `dual` satisfy
-
-        gradient  = G' dual - w                                = 0
-        shortfall = bound - z @ unconstrained_response - G w   = 0    on the active rows
-
-    A softened row also moves by `slack_scale^2 dual`. At the recorded `w` and `dual` both residuals
-    are zero, but their derivatives in the data are not. One Newton step therefore changes no value,
-    and carries the exact derivative:
-
-        w[:m] + dw_dbounds shortfall + dw_dgradient gradient
-
-    The indices are the block `b`, its step `t`, the row `r` and the variable `v`.
-    """
+    """As a function of the loop's data, right to first order. Each block has one mode."""
     constraints, schedule = loop.constraints, loop.scenario.schedule
-    parametric, u_trim, limits = _of_blocks(
-        schedule, (loop.parametric, constraints.u_trim, constraints.limits)
-    )
-    z = z[schedule.blocks]
-    transpose = jax.vmap(constraints.layout.dense_transpose)(parametric.columns)
-    lower, upper = (jnp.where(jnp.isfinite(a), a, 0)[:, None] for a in (limits.lower, limits.upper))
-
-    rows = _einsum("btz,bzr->btr", z, parametric.unconstrained_response) + _einsum(
-        "btv,bvr->btr", sensitivities.point, transpose
-    )
-    rows += (
-        (kind[schedule.blocks] == SOFTENED)[..., None]
-        * sensitivities.dual
-        * parametric.slack_scale[:, None] ** 2
-    )
-    shortfall = jnp.where(sensitivities.dual > 0, lower, upper) - rows
-    gradient = _einsum("btr,bvr->btv", sensitivities.dual, transpose) - sensitivities.point
-    first_move = sensitivities.point[..., : constraints.layout.inputs]
-    first_move += jnp.sum(sensitivities.dw_dbounds * shortfall[:, :, None], axis=3)
-    first_move += jnp.sum(sensitivities.dw_dgradient * gradient[:, :, None], axis=3)
-    feedback = _einsum("btn,bnu->btu", z[..., : parametric.gain.shape[1]], parametric.gain)
-    u = _einsum("btm,bmu->btu", first_move, parametric.input_scaling) - feedback
-    return _in_order(schedule, u + u_trim[:, None])
+    local = _of_blocks(schedule, (loop.parametric, constraints.u_trim, constraints.limits))
+    of_block = jax.vmap(partial(input_to_first_order, constraints.layout), (None, 0, 0, 0))
+    steps = z[schedule.blocks], kind[schedule.blocks] == SOFTENED, sensitivities
+    return _in_order(schedule, jax.vmap(of_block)(local, *steps))

@@ -12,11 +12,11 @@ from jaxtune.controllers.mpc.parametric_qp import ParametricQP
 from jaxtune.controllers.mpc.step_qp import Constraints, StepQP
 from jaxtune.estimators.interface import Estimate
 from jaxtune.plants.interface import PlantSignals
-from jaxtune.simulation.closed_loop import ClosedLoop
+from jaxtune.simulation.closed_loop import ClosedLoop, Rig
 
 
 class States(NamedTuple):
-    plant: PyTree
+    rig: Rig
     prediction: PyTree  # the estimator's
 
 
@@ -33,20 +33,16 @@ class MPCLoop(ClosedLoop):
         return self.prepared.parametric
 
     def init(self) -> States:
-        first_state = self.plant.init(self.scenario.x0, self.scenario.disturbances)
-        return States(first_state, self.controller.estimator.init(self.scenario.x0_estimate))
+        return States(self.begin()[0], self.controller.estimator.init(self.scenario.x0_estimate))
 
     def build_qp(
         self, states: States, last_u: Float[Array, " m"], step: Int[Array, ""]
     ) -> tuple[StepQP, Estimate, PlantSignals]:
-        now = self.scenario.at(step)
-        signals = self.plant.output(states.plant, now.disturbance, step)
-        observation = self.observe(signals, now, last_u)
+        signals, observation = self.observe(states.rig, last_u, step)
         return *self.controller.build_qp(self.prepared, states.prediction, observation), signals
 
     def advance(
         self, states: States, estimate: Estimate, u: Float[Array, " m"], step: Int[Array, ""]
     ) -> States:
-        now = self.scenario.at(step)
-        plant = self.plant.step(states.plant, u, now.disturbance, step, now.mode)
-        return States(plant, self.controller.estimator.predict(estimate, u))
+        rig = self.apply(states.rig, u, step)
+        return States(rig, self.controller.estimator.predict(estimate, u))

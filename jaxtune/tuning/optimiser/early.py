@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtune.base.streams import Stream
 from jaxtune.engine.samples import NO_SAMPLES, Samples, joined
-from jaxtune.problem import Space
+from jaxtune.problem.base import Space
 from jaxtune.results.certificate import Candidate, count_passes
 from jaxtune.stats.sequential import log_evidence, log_evidence_needed, next_batch
-from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.priorities import Priorities
 from jaxtune.tuning.optimiser.proposals import Proposals

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
 from jaxtune.engine.samples import Samples, joined
 from jaxtune.engine.simulator import LoopRequest
-from jaxtune.problem import linear_loop_of, measures_of
+from jaxtune.problem.base import linear_loop_of, measures_of
 from jaxtune.results.certificate import Candidate
-from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser.journal import Journal, SequentialTest, request_digest
 
 # What a gradient counts as in the budget, as it takes about as long as this many simulations.
@@ -56,6 +56,7 @@ class BudgetedEvaluator:
         self.journal, self._after_each = journal, after_each
         loop = linear_loop_of(runner.problem)
         self.price_of_loop = int(loop is not None and loop.needs_ends)
+        self.stability_is_free = loop is not None and not loop.needs_ends
 
     @property
     def left(self) -> int:
@@ -98,6 +99,16 @@ class BudgetedEvaluator:
             loop=request,
         )
 
+    def disk_margins(
+        self, controllers: Sequence[Any], plants: Any
+    ) -> Float[np.ndarray, "controllers plants"]:
+        loop = LoopRequest(stability=True, margins=math.inf, without_costs=True)
+        picks = _every_pair(len(controllers), plants)
+        found = self._simulated(
+            controllers, picks, Stream.SELECTION, price=self.price_of_loop, loop=loop
+        )
+        return found.figure("disk_margin").reshape(len(controllers), len(plants))
+
     def instability(
         self, controllers: Sequence[Any], plants: Any
     ) -> Bool[np.ndarray, "controllers plants"]:
@@ -137,7 +148,10 @@ class BudgetedEvaluator:
         price: int = 1,
         **what: Any,
     ) -> Samples:
-        """Unless the search must `keep` the measures, they give way to the mandatory ratios."""
+        """Unless the search must `keep` the measures, they give way to the mandatory ratios.
+
+        Samples that it keeps may end in a certificate, so only the others have a loose tolerance.
+        """
         request = request_digest(list(controllers), picks, int(stream), what)
         parts = self.journal.replay(request, len(picks))
         new: list[Samples] = []
@@ -155,7 +169,14 @@ class BudgetedEvaluator:
         if len(rest := picks[sum(part.size for part in parts) :]):
             try:
                 self.runner.trials(
-                    controllers, rest, self.seed, stream, parts=new, after_each=after_each, **what
+                    controllers,
+                    rest,
+                    self.seed,
+                    stream,
+                    parts=new,
+                    after_each=after_each,
+                    for_search=not keep,
+                    **what,
                 )
             finally:
                 record_new()  # the samples before a crash

@@ -78,7 +78,7 @@ def evolve(race: Race, parametrisation: Parametrisation, start: Entry, turn: Tur
     none = np.zeros(0, int)
     hard = _hard_plants(race, start, _HardPlants(none, none), turn.failing_share)
     least: tuple[float, ...] | None = None
-    stalled = 0
+    stalled, last = 0, start
 
     def can_go_on() -> bool:
         each = _HARD_PLANTS + len(hard.guards) + race.price_of_violation
@@ -87,13 +87,18 @@ def evolve(race: Race, parametrisation: Parametrisation, start: Entry, turn: Tur
 
     while stalled < _PATIENCE and can_go_on():
         generations: list[tuple[tuple[float, ...], Entry]] = []
+        # Margins take longer than a generation's simulations. Far from their limits, only the
+        # best of these generations needs them.
+        guarded = race.safeguards is not None and race.safeguards.are_near(
+            last.candidate.controller
+        )
         while len(generations) < _GENERATIONS_A_CHECK and can_go_on():
             controllers = search.ask()
-            order, key, violation = _ranked(race, controllers, hard, turn.relaxed)
+            order, key, violation = _ranked(race, controllers, hard, turn.relaxed, guarded)
             search.tell(order)
             entry = Entry(Candidate(controllers[order[0]], "optimised"), violation=violation)
             generations.append((key, entry))
-        best = min(reversed(generations), key=lambda pair: pair[0])[1]
+        last = best = min(reversed(generations), key=lambda pair: pair[0])[1]
         race.ranked([best], race.size)
         hard = _hard_plants(race, best, hard, turn.failing_share)
         progress = race.priorities.progress(race.standing(best), turn.relaxed)
@@ -105,10 +110,11 @@ def evolve(race: Race, parametrisation: Parametrisation, start: Entry, turn: Tur
 
 
 def _ranked(
-    race: Race, controllers: list, hard: _HardPlants, relaxed: bool
-) -> tuple[list[int], tuple[float, ...], float]:
+    race: Race, controllers: list, hard: _HardPlants, relaxed: bool, guarded: bool
+) -> tuple[list[int], tuple[float, ...], float | None]:
     """The order of the controllers, and the best one's key and violation of the safeguards."""
-    violations, count = race.violations(controllers), len(controllers)
+    count = len(controllers)
+    violations = race.violations(controllers) if guarded else np.zeros(count)
     scores, guards = [Scores.none()] * count, [Scores.none()] * count
 
     def key(index: int) -> tuple[float, ...]:
@@ -133,7 +139,7 @@ def _ranked(
     kept = [index for index in order[: count // 2] if index in tried]
     simulate(kept, hard.costly[_FIRST_PLANTS:], hard.guards[1:])
     order = sorted(kept, key=key) + order[len(kept) :]
-    return order, key(order[0]), float(violations[order[0]])
+    return order, key(order[0]), float(violations[order[0]]) if guarded else None
 
 
 def _hard_plants(race: Race, entry: Entry, earlier: _HardPlants, share: float) -> _HardPlants:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxtune.digests import digest
+from jaxtune.base.digests import digest
 from jaxtune.engine.samples import Samples, logger
 
 _DIGEST_DIGITS = 13  # hexadecimal; a float holds that many exactly
@@ -101,9 +101,10 @@ def _table_of(samples: Samples) -> Float[np.ndarray, "rows columns"]:
 
 def _samples_of(table: Float[np.ndarray, "rows columns"]) -> Samples:
     (count, *_), nominal_costs, costs, softened, unsolved = table[:, :5].T
-    measures, unstable, figures = np.hsplit(table[:, 5:], [int(count), int(count) + 1])
+    measures, unstable, figures = np.hsplit(table[:, 5:-1], [int(count), int(count) + 1])
     flags = softened > 0, unsolved > 0
-    return Samples(nominal_costs, costs, *flags, measures, unstable[:, 0] > 0, figures)
+    rest = unstable[:, 0] > 0, figures, table[:, -1].astype(np.int32)
+    return Samples(nominal_costs, costs, *flags, measures, *rest)
 
 
 def discard_note(simulations: int) -> str:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxtune.leaves import in_precision, item, numbers_of, unpacked, with_numbers
-from jaxtune.problem import Kernel, linear_loop_of
+from jaxtune.base.leaves import in_precision, item, numbers_of, unpacked, with_numbers
+from jaxtune.problem.base import linear_loop_of
+from jaxtune.problem.kernel import Kernel
 from jaxtune.results.certificate import Candidate
 from jaxtune.tuning import descent
 from jaxtune.tuning.optimiser.evaluator import GRADIENT_PRICE
@@ -69,11 +70,13 @@ def _pulled_back(race: Race, ends: list[Entry], reserve: int) -> list[Entry]:
 
     A penalty only discourages, so a descent may leave some plants unstable or a safeguard broken.
     """
+
+    def is_sound(entry: Entry) -> bool:
+        return not (race.standing(entry).unstable or entry.violation)
+
     end = min(ends, key=lambda entry: float(np.median(entry.scores.costs)))
-    standing = race.standing(end)
-    sound = [e for e in race.finishers if not (race.standing(e).unstable or e.violation)]
-    affordable = race.price(len(_BLENDS)) <= race.evaluator.left - reserve
-    if not (sound and affordable and (standing.unstable or standing.violation)):
+    sound = list(filter(is_sound, race.finishers))
+    if not sound or is_sound(end) or race.price(len(_BLENDS)) > race.evaluator.left - reserve:
         return []
     pair = end.candidate.controller, sound[0].candidate.controller
 
@@ -82,7 +85,13 @@ def _pulled_back(race: Race, ends: list[Entry], reserve: int) -> list[Entry]:
         mixed = [share * a + (1 - share) * b if a.dtype.kind == "f" else a for a, b in numbers]
         return Entry(Candidate(with_numbers(pair[0], mixed), "optimised"))
 
-    best = race.run([blend(share) for share in _BLENDS])[0]
+    blends = [blend(share) for share in _BLENDS]
+    best = race.run(blends)[0]
+    # It was chosen on few plants. If it fails on the rest, one nearer the sound end may not.
+    while not is_sound(best) and race.price(1) <= race.evaluator.left - reserve:
+        if not (nearer := blends[blends.index(best) + 1 :]):
+            break
+        best = race.ranked([nearer[len(nearer) // 2]], race.size)[0]
     return [best] if race.standing(best) < race.standing(ends[0]) else []
 
 
@@ -96,8 +105,7 @@ def _crossed(race: Race, ends: list[Entry], parts: int, reserve: int) -> Any:
     if parts < 2 or len(ends) < 2 or price > race.evaluator.left - reserve:
         return None
     best, plants = controllers[0], _near_quantile(race)[:_PLANTS_FOR_CROSSING]
-    has_loop = linear_loop_of(race.evaluator.runner.problem) is not None
-    is_free = has_loop and not race.evaluator.price_of_loop  # to test stability
+    is_free = race.evaluator.stability_is_free
     for part in range(parts):
         rivals = [best, *(_with_part(best, other, part) for other in controllers[1:])]
         scores = race.evaluator.scores(rivals, plants)

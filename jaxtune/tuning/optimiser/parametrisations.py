@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxtune.base.leaves import in_precision, numbers_of, packed, unpacked
 from jaxtune.engine.runner import Runner
 from jaxtune.errors import InputError
-from jaxtune.leaves import in_precision, numbers_of, packed, unpacked
 from jaxtune.tuning import descent
 
 # A number whose bounds have one sign, and a ratio above this, moves by its logarithm.

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxtune.leaves import in_precision, item
-from jaxtune.problem import Kernel, LinearLoop
-from jaxtune.streams import Stream
+from jaxtune.base.leaves import in_precision, item
+from jaxtune.base.streams import Stream
+from jaxtune.problem.kernel import Kernel, LinearLoop
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.safeguards import LoopFigures, Safeguards
 
@@ -32,6 +32,7 @@ class Penalty:
         self, evaluator: BudgetedEvaluator, loop: LinearLoop, safeguards: Safeguards | None
     ) -> None:
         self._evaluator, self._safeguards = evaluator, safeguards
+        self._has_multiloop = bool(safeguards and np.isfinite(safeguards.limits.multiloop_peak))
         self._nominal_plant, self._plants_tested = item(loop.nominal_plants, 0), 0
 
     def gradients(self, controllers: list[Any]) -> Float[np.ndarray, "controllers numbers"]:
@@ -44,6 +45,13 @@ class Penalty:
         if self._safeguards is not None:
             limits = np.array(self._safeguards.of_search)
             found += [_WEIGHT * self._of(self._nominal_plant, each, limits) for each in controllers]
+            if (guard := self._safeguards.worst_plant) is not None:
+                place, evaluator = (guard.weak or [guard.weakest_of_baseline])[:1], self._evaluator
+                plant = item(
+                    evaluator.runner.plants_at(evaluator.seed, Stream.SELECTION, np.array(place)), 0
+                )
+                limits = np.array(LoopFigures(1 / guard.limit))
+                found += [_WEIGHT * self._of(plant, each, limits) for each in controllers]
         for index, plant in self._unstable_plants(controllers).items():
             found[index] += _WEIGHT_OF_FLEET * self._of(plant, controllers[index], _NO_LIMITS)
         return found
@@ -63,19 +71,28 @@ class Penalty:
         return {row: item(drawn, place) for place, row in enumerate(rows.tolist())}
 
     def _of(self, plant: PyTree, controller: PyTree, limits: np.ndarray) -> np.ndarray:
-        found = self._evaluator.runner.apply(_gradient, plant, controller, limits)
+        found = self._evaluator.runner.apply(
+            _gradient, plant, controller, limits, self._has_multiloop
+        )
         flat = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found)])
         return np.nan_to_num(flat, posinf=0, neginf=0)
 
 
 def _gradient(
-    kernel: Kernel, plant: PyTree, controller: PyTree, limits: Float[Array, " 3"]
+    kernel: Kernel,
+    plant: PyTree,
+    controller: PyTree,
+    limits: Float[Array, " 4"],
+    has_multiloop: bool,
 ) -> PyTree:
     def penalty(controller: PyTree) -> Float[Array, ""]:
-        margins = kernel.margins_at_points(plant, controller)
+        margins, multiloop = kernel.margins_at_points(plant, controller, has_multiloop)
         stable = jnp.isfinite(margins.noise_gain)
         noise_gain = jnp.where(stable, margins.noise_gain, 1)
-        figures = LoopFigures.of(margins.disk_margin, noise_gain, margins.spectral_radius)
+        multiloop = margins.disk_margin if multiloop is None else multiloop
+        figures = LoopFigures.of(
+            margins.disk_margin, noise_gain, margins.spectral_radius, multiloop
+        )
         excess = jnp.log(jnp.stack(figures, axis=1)) - jnp.log(limits) + _REACH
         each = jnp.sum(jnp.maximum(excess, 0) ** 2, axis=1)
         return jnp.sum(jnp.where(stable, each, margins.spectral_radius))

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxtune.results.certificate import count_passes, quantile
 from jaxtune.tuning.optimiser.evaluator import Scores
@@ -17,7 +18,7 @@ class Standing(NamedTuple):
     """Of one controller on a sample of the fleet, in the order in which they count."""
 
     misses_goal: bool
-    passes_less_than_baseline: bool  # of those that miss the goal
+    passes_less_than_baseline: bool
     unstable: int  # beyond the few that are tolerated
     mandatory_shortfall: float
     violation: float  # of the safeguards
@@ -35,6 +36,8 @@ class Standing(NamedTuple):
 class Priorities(NamedTuple):
     risk: float
     threshold: float | None
+    keeps_passes: bool = False  # of the baseline, even where the goal is met without them
+    checks_more_poles: bool = False  # than those of the race's plants, where that is free
 
     def standing(self, scores: Scores, violation: float, baseline: Scores | None) -> Standing:
         """`baseline` is on the same plants."""
@@ -42,21 +45,24 @@ class Priorities(NamedTuple):
         finite = costs[np.isfinite(costs)]
         misses = threshold is not None and quantile(costs, _AIM * self.risk) > threshold
         passes_less = False
-        if misses and baseline is not None and threshold is not None:
+        if (misses or self.keeps_passes) and baseline is not None and threshold is not None:
             passes_less = count_passes(costs, threshold) < count_passes(
                 baseline.stable_costs, threshold
             )
-        tolerated = int(_TOLERATED_UNSTABLE * self.risk * len(costs))
         return Standing(
             misses_goal=bool(misses),
             passes_less_than_baseline=passes_less,
-            unstable=max(0, int(scores.unstable.sum()) - tolerated),
+            unstable=self.too_many(scores.unstable),
             mandatory_shortfall=self._shortfall(quantile(scores.mandatory, _AIM * self.risk)),
             violation=violation,
             level=float(quantile(costs, self.risk)),
             failures=len(costs) - len(finite),
             median=float(np.median(finite)) if len(finite) else math.inf,
         )
+
+    def too_many(self, unstable: Bool[np.ndarray, " plants"]) -> int:
+        """The unstable plants of a sample, beyond the few that are tolerated."""
+        return max(0, int(unstable.sum()) - int(_TOLERATED_UNSTABLE * self.risk * len(unstable)))
 
     def on_hard_plants(
         self, scores: Scores, guards: Scores, violation: float, relaxed: bool

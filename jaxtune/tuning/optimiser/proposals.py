@@ -6,10 +6,10 @@ from itertools import count
 
 import numpy as np
 
-from jaxtune.leaves import with_reals_of
-from jaxtune.problem import Space
+from jaxtune.base.leaves import with_reals_of
+from jaxtune.base.streams import Stream
+from jaxtune.problem.base import Space
 from jaxtune.results.certificate import Candidate
-from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser import strategy
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator, Scores
 from jaxtune.tuning.optimiser.evolution import EvolutionStrategy

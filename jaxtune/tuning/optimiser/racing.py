@@ -23,6 +23,7 @@ class Entry:
     candidate: Candidate
     scores: Scores = field(default_factory=Scores.none)
     violation: float | None = None  # of the safeguards, once that is known
+    unstable_elsewhere: int = 0  # too many, of the race's `stability_plants`
 
     @property
     def plants(self) -> int:
@@ -38,17 +39,20 @@ class Race:
         priorities: Priorities,
         safeguards: Safeguards | None,
         size: int,
+        stability_plants: int = 0,
     ) -> None:
+        """A finisher is tested for stability alone on `stability_plants` more plants."""
         self.evaluator, self.priorities, self.safeguards = evaluator, priorities, safeguards
-        self.risk, self.size = priorities.risk, size
+        self.risk, self.size, self.stability_plants = priorities.risk, size, stability_plants
         self.baseline: Entry | None = None
         self.finishers: list[Entry] = []  # those tried on every plant, best first
-        self.history: list[tuple[int, float]] = []
+        self._finished: list[tuple[int, list[Entry]]] = []  # with the simulations until then
 
     def standing(self, entry: Entry, plants: int | None = None) -> Standing:
         first = slice(plants or entry.plants)
         baseline = None if self.baseline is None else self.baseline.scores.at(first)
-        return self.priorities.standing(entry.scores.at(first), entry.violation or 0.0, baseline)
+        found = self.priorities.standing(entry.scores.at(first), entry.violation or 0.0, baseline)
+        return found._replace(unstable=found.unstable + entry.unstable_elsewhere)
 
     def violations(self, controllers: Sequence[Any]) -> Float[np.ndarray, " controllers"]:
         if self.safeguards is None or not controllers:
@@ -56,8 +60,19 @@ class Race:
         return self.safeguards.violations(controllers)
 
     @property
+    def baseline_meets_goal(self) -> bool:
+        has_goal = self.priorities.threshold is not None
+        return (
+            has_goal and self.baseline is not None and not self.standing(self.baseline).misses_goal
+        )
+
+    @property
     def price_of_violation(self) -> int:
-        return 0 if self.safeguards is None else self.evaluator.price_of_loop
+        return (
+            0
+            if self.safeguards is None
+            else self.evaluator.price_of_loop * self.safeguards.loops_for_each
+        )
 
     def price(self, count: int) -> int:
         """Of a race of this many new controllers."""
@@ -85,10 +100,52 @@ class Race:
             for index, entry in enumerate(group):
                 entry.scores = entry.scores.then(scores.at(index))
         if plants == self.size:
-            self.finishers += [entry for entry in entries if entry not in self.finishers]
-            self.finishers.sort(key=self.standing)
-            self.history.append((self.evaluator.used, self.standing(self.finishers[0]).level))
+            new = [entry for entry in entries if entry not in self.finishers]
+            self._test_stability(new)
+            self.finishers += new
+            self._sort_finishers()
+            self._finished.append((self.evaluator.used, entries))
         return sorted(entries, key=lambda entry: self.standing(entry, plants))
+
+    @property
+    def history(self) -> list[tuple[int, float]]:
+        """The least level so far, of the controllers that are as safe as the best."""
+        found, least, best = [], math.inf, self.standing(self.finishers[0])
+        for used, entries in self._finished:
+            for own in map(self.standing, entries):
+                if own.unstable <= best.unstable and own.violation <= best.violation:
+                    least = min(least, own.level)
+            found.append((used, least))
+        return found
+
+    def check_worst_plant(self, entry: Entry) -> bool:
+        """Whether that safeguard has now set it back."""
+        if self.safeguards is None or self.safeguards.worst_plant is None:
+            return False
+        before = entry.violation or 0.0
+        found = self.safeguards.worst_plant.on_all_plants(entry.candidate.controller)
+        entry.violation = max(before, found)
+        return found > before
+
+    def _test_stability(self, entries: list[Entry]) -> None:
+        if entries and self.stability_plants:
+            controllers = [entry.candidate.controller for entry in entries]
+            plants = range(self.size, self.size + self.stability_plants)
+            found = self.evaluator.instability(controllers, plants)
+            for entry, unstable in zip(entries, found, strict=True):
+                entry.unstable_elsewhere = self.priorities.too_many(unstable)
+
+    def _sort_finishers(self) -> None:
+        self.finishers.sort(key=self.standing)
+        while self.check_worst_plant(self.finishers[0]):
+            self.finishers.sort(key=self.standing)
+
+    def safeguards_in_the_way(self) -> tuple[str, ...]:
+        """Those broken by the controller of least cost, if another was preferred to it."""
+        cheapest = min(self.finishers, key=lambda entry: self.standing(entry).level)
+        if self.safeguards is None or cheapest is self.finishers[0]:
+            return ()
+        return self.safeguards.broken_by(cheapest.candidate.controller)
 
     def _stages(self, count: int) -> list[tuple[int, int]]:
         """How many controllers go on, and to how many plants. Each stage costs about the same."""

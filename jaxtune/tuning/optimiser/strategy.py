@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtune.base.leaves import numbers_of, with_reals_of
+from jaxtune.base.streams import Stream
 from jaxtune.engine.runner import Runner
-from jaxtune.leaves import numbers_of, with_reals_of
-from jaxtune.problem import Space
+from jaxtune.problem.base import Space
 from jaxtune.results.certificate import Candidate
-from jaxtune.streams import Stream
 from jaxtune.tuning.optimiser import multistart
 from jaxtune.tuning.optimiser.evaluator import BudgetedEvaluator
 from jaxtune.tuning.optimiser.evolution import Turn, evolve
 from jaxtune.tuning.optimiser.parametrisations import Box, Parametrisation, kernel_parametrisation
-from jaxtune.tuning.optimiser.priorities import Priorities
+from jaxtune.tuning.optimiser.priorities import Priorities, Standing
 from jaxtune.tuning.optimiser.racing import Entry, Race
 from jaxtune.tuning.optimiser.safeguards import Safeguards
 
@@ -22,6 +22,9 @@ _FAILURES_IN_POOL = 12  # what a controller that just meets the goal would have
 _POOLS_IN_BUDGET = 30
 _START_SHARE = 0.1
 _FINALISTS = 3
+# A descent can end at the edge of stability for the race's plants, and so beyond it for others.
+_STABILITY_PLANTS = 1000
+_SHARE_FOR_RARE_FAILURES = 0.25  # to compare the finalists with a baseline that seldom fails
 _SHARE_FOR_RELAXING = 0.5  # of what is left at the first turn, where a goal may need that
 # The starts are all held at once. Each takes about this much room beyond its own numbers.
 _MOST_NUMBERS_IN_RACE, _NUMBERS_AN_ENTRY = 2**26, 300
@@ -60,11 +63,13 @@ def search(
 ) -> tuple[Entry, Race]:
     """Spend what is left of the evaluator's budget. The winner's costs are on plants new to it."""
     size = int(np.clip(evaluator.left // _POOLS_IN_BUDGET, 2, _FAILURES_IN_POOL / priorities.risk))
-    race, reserve = Race(evaluator, priorities, safeguards, size), (_FINALISTS + 1) * size
     (first,) = evaluator.draws(1)
     box, free, descends = freedom = Freedom.of(evaluator.runner, space, first.controller)
     if descends:
         evaluator.runner.prepare_slopes(first.controller)
+    checks_more = descends and priorities.checks_more_poles and evaluator.stability_is_free
+    race = Race(evaluator, priorities, safeguards, size, _STABILITY_PLANTS if checks_more else 0)
+    reserve = (_FINALISTS + 1) * size
 
     if baseline is not None and free:  # or a gain that was typed as 2 could never move
         baseline = baseline._replace(
@@ -72,6 +77,8 @@ def search(
         )
     race.baseline = None if baseline is None else Entry(baseline)
     incumbent = [] if race.baseline is None else race.ranked([race.baseline], size)
+    if priorities.keeps_passes and race.baseline_meets_goal:
+        reserve = max(reserve, int(_SHARE_FOR_RARE_FAILURES * evaluator.left))
     given = [*(Candidate(each, "guessed") for each in space.guesses), first]
     spare = (evaluator.left - reserve) * (_START_SHARE if free else 1)
     entries = _most_within(race, max(spare, min(race.price(len(given)), evaluator.left - reserve)))
@@ -124,6 +131,9 @@ def _next_turn(race: Race, starts: list[Entry], number: int, reserve: int) -> tu
         # The goal is out of reach, so the search keeps to the plants that can pass.
         failed = np.mean(best.scores.stable_costs > race.priorities.threshold)
         return best, narrow._replace(failing_share=max(race.risk, float(failed)))
+    if loses_passes and race.baseline is not None and race.priorities.keeps_passes:
+        failed = np.mean(race.baseline.scores.stable_costs > race.priorities.threshold)
+        return best, narrow._replace(failing_share=min(race.risk, float(failed)))
     return best, narrow
 
 
@@ -137,20 +147,34 @@ def _most_within(race: Race, budget: float) -> int:
 def _final(race: Race, incumbent: list[Entry]) -> Entry:
     """On other plants, as the search has fitted itself to the race. The baseline wins a tie."""
     others = [entry for entry in race.finishers if entry not in incumbent]
+    while any(race.check_worst_plant(entry) for entry in others[:_FINALISTS]):
+        others.sort(key=race.standing)
     finalists = others[:_FINALISTS]
     if finalists and race.standing(finalists[0]).violation:
         # It may prove to miss the goal, or one that keeps the safeguards to meet it.
         surest = min(others, key=lambda entry: race.standing(entry).level)
         keeping = [entry for entry in others if not entry.violation][:1]
         finalists = list(dict.fromkeys([finalists[0], surest, *keeping, *finalists]))[:_FINALISTS]
+    for entry in finalists:
+        race.check_worst_plant(entry)
     rivals = incumbent + finalists
-    plants = range(min(race.evaluator.left // len(rivals), 4 * race.size))
+    plants = range(
+        min(
+            race.evaluator.left // len(rivals),
+            (8 if race.priorities.keeps_passes else 4) * race.size,
+        )
+    )
     if len(plants) < 2:
         return race.finishers[0]
     controllers = [entry.candidate.controller for entry in rivals]
     scores = race.evaluator.scores(controllers, plants, Stream.VALIDATION)
     baseline = scores.at(0) if incumbent else None
     entries = [Entry(each.candidate, scores.at(i), each.violation) for i, each in enumerate(rivals)]
-    return min(
-        entries, key=lambda e: race.priorities.standing(e.scores, e.violation or 0.0, baseline)
-    )
+
+    def standing(place: int) -> Standing:
+        """A plant that was unstable in the race still counts."""
+        entry, raced = entries[place], race.standing(rivals[place])
+        found = race.priorities.standing(entry.scores, entry.violation or 0.0, baseline)
+        return found._replace(unstable=found.unstable + raced.unstable)
+
+    return entries[min(range(len(entries)), key=standing)]

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxtune.base.arrays import Data
 from jaxtune.controllers.mpc.parametric_qp import QPLayout
 from jaxtune.controllers.mpc.solving import WarmStart
 from jaxtune.controllers.mpc.step_qp import StepQP
-from jaxtune.linalg import Data
 from jaxtune.linalg.small import any_of, extent, pad_to, pick, pick_each, put, put_each, vecmat
 from jaxtune.qp.active_set import feasibility_tolerance, rounding_error, violations
 from jaxtune.qp.working_set import WorkingSet

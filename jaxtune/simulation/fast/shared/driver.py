@@ -14,11 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtune.controllers.mpc.solving import UNCONSTRAINED
 from jaxtune.estimators.interface import Estimate
+from jaxtune.linalg.lanes import Group, Lanes
 from jaxtune.linalg.small import put_each, whole_operations, zeros_for
 from jaxtune.simulation.closed_loop import Run
 from jaxtune.simulation.fast import lockstep
 from jaxtune.simulation.fast.mpc_loop import MPCLoop, States
-from jaxtune.simulation.fast.shared.lanes import Group, Lanes
 from jaxtune.simulation.fast.shared.solving import Inputs, LaneQPs, solve_lanes
 
 _STEPS_IN_A_BLOCK = 6
@@ -58,7 +58,7 @@ def run(lanes: Lanes) -> Run:
 
 
 def _is_running(lanes: Lanes, now: _Step) -> Bool[Array, ""]:
-    return (now.step < lanes.loop.scenario.stop) & (now.turns_left > 0)
+    return (now.step < lanes.data.scenario.stop) & (now.turns_left > 0)
 
 
 def _through_unconstrained_steps(lanes: Lanes, now: _Step) -> _Step:
@@ -78,7 +78,7 @@ def _through_unconstrained_steps(lanes: Lanes, now: _Step) -> _Step:
 
 def _through_constrained_steps(lanes: Lanes, now: _Step) -> _Step:
     def one_step(now: _Step) -> _Step:
-        inputs, turns_left = solve_lanes(lanes.loop, now.qps, now.inputs, now.turns_left)
+        inputs, turns_left = solve_lanes(lanes.data, now.qps, now.inputs, now.turns_left)
         return _advanced(lanes, now._replace(inputs=inputs, turns_left=turns_left))
 
     return lax.while_loop(
@@ -88,7 +88,7 @@ def _through_constrained_steps(lanes: Lanes, now: _Step) -> _Step:
 
 def _first_step(lanes: Lanes) -> _Step:
     states, u0 = lanes.map(lambda loop: (loop.init(), jnp.asarray(loop.scenario.u0)))
-    step, steps = jnp.int32(0), lanes.loop.scenario.steps
+    step, steps = jnp.int32(0), lanes.data.scenario.steps
     signals, estimate, qps, inputs = _observed(lanes, step, states, u0, jnp.zeros(lanes.size, bool))
     first = Run(signals, inputs.u, inputs.kind)
     records = put_each(zeros_for(first, steps + 1), step, first)
@@ -104,10 +104,9 @@ def _advanced(lanes: Lanes, now: _Step) -> _Step:
         states = lanes.map(advance, now.states, now.estimate, u)
     signals, estimate, qps, inputs = _observed(lanes, step, states, u, given_up)
     # Past the end, a block's steps write to the spare row.
-    row = jnp.minimum(step, lanes.loop.scenario.steps)
-    records = Run(
-        put_each(now.run.signals, row, signals), *put_each(now.run[1:], now.step, (u, kind))
-    )
+    row = jnp.minimum(step, lanes.data.scenario.steps)
+    moves = put_each((now.run.u, now.run.kind), now.step, (u, kind))
+    records = Run(put_each(now.run.signals, row, signals), *moves)
     return _Step(step, states, estimate, qps, inputs, now.turns_left, records)
 
 

@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxtune.controllers.mpc.solving import CONSTRAINED, WarmStart
 from jaxtune.controllers.mpc.step_qp import StepQP
+from jaxtune.linalg.lanes import Group, group_size
 from jaxtune.linalg.small import pad_to, pick_each, whole_operations
 from jaxtune.qp import stepwise
 from jaxtune.qp.stepwise import RUNNING, SOLVED, Progress
 from jaxtune.simulation.fast.mpc_loop import MPCLoop
-from jaxtune.simulation.fast.shared.lanes import Group, group_size
 
 _MOST_TURNS = 4  # for one solve, each of as many passes as the QP has variables
 

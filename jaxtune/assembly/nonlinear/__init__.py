@@ -1,0 +1,1 @@
+"""From the arguments of a nonlinear MPC's problem to its kernel."""

@@ -1,0 +1,1 @@
+"""Tuned controllers that are called once a step, on plain arrays."""
