@@ -14,6 +14,8 @@ from .errors import (
     SavedRunError as SavedRunError,
     SimulationError as SimulationError,
 )
+from .fitting.result import Fit as Fit
+from .fitting.workflow import fit as fit
 from .problem import Problem as Problem, PythonProblem as PythonProblem
 from .results.certificate import Certificate as Certificate
 from .results.improvements import Refinement as Refinement, Selection as Selection

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from jaxtune.base.isolation import cleaning_up
-from jaxtune.cli.commands import certify, export, init, optimise, plan, report, tune
+from jaxtune.cli.commands import certify, export, fit, init, optimise, plan, report, tune
 from jaxtune.compilation import disk_cache as cache
 from jaxtune.errors import InputError, JaxtuneWarning, SimulationError, printable
 
@@ -20,7 +20,7 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 
 
 @click.group(
-    commands=[tune, optimise, plan, certify, report, export, init],
+    commands=[tune, optimise, plan, certify, report, export, fit, init],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(package_name="jaxtune")

@@ -91,6 +91,23 @@ def plan(**given: Any) -> int | None:
     return _run("new_problems", "plan", given)
 
 
+@click.command()
+@click.argument("source", metavar="PROBLEM")
+@click.argument("logs", metavar="[LOG]...", nargs=-1, type=Path)
+@click.option(
+    "--out", "-o", type=Path, default="units.csv", metavar="FILE", help="The table to write."
+)
+@options.as_json
+@options.quiet
+def fit(**given: Any) -> int | None:
+    """Fit the problem's plant to each logged test, and write the table of units.
+
+    With no LOG, it fits each [[fit.log]] of the problem. Beside the table comes an HTML page that
+    draws each log with its model. If a log cannot be fitted, the others are still written.
+    """
+    return _run("fitting", "fit", given)
+
+
 @click.command(epilog=f"EXAMPLE is one of: {', '.join(examples.__all__)}.")
 @click.argument("example")
 @click.argument("file", type=Path, required=False)

@@ -12,8 +12,9 @@ from jaxtune.base.digests import controller_hash
 from jaxtune.base.display import Line, as_html
 from jaxtune.base.output import write_atomically
 from jaxtune.engine.runner import Runner
+from jaxtune.fitting.result import Fit
 from jaxtune.problem.base import origin_of
-from jaxtune.report import plots, trajectories, verdict
+from jaxtune.report import fits, plots, trajectories, verdict
 from jaxtune.report.pictures import Picture, picture_of, templates
 from jaxtune.report.sensitivity import plot_sensitivity
 from jaxtune.report.style import styled
@@ -68,6 +69,8 @@ def notebook_pictures(subject: Any) -> str:
             for picture in each
         ]
         pictures += _sensitivities(subject, responses) + _fleet(subject) + _search(subject)[:1]
+    elif isinstance(subject, Fit):
+        pictures = fits.pictures_of(subject)
     elif certificate := getattr(subject, "certificate", None):
         return notebook_pictures(certificate)
     else:

@@ -1,12 +1,15 @@
 """Each kind of result as labelled sentences."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import singledispatch
 
 import numpy as np
 
 from jaxtune.base.display import Line, TextTable
+from jaxtune.base.fields import counted
 from jaxtune.engine.samples import failure_note
+from jaxtune.fitting.result import Fit
 from jaxtune.report import claims, findings, robustness, signals, verdict
 from jaxtune.results import causes
 from jaxtune.results.certificate import Certificate, quantile
@@ -289,6 +292,34 @@ def _of_refinement(refinement: Refinement) -> list[Line]:
         ("Guarantee", "None for a refined controller: only its certificate counts."),
         *(refinement.certificate.lines() if refinement.certificate else []),
     ]
+
+
+@lines_of.register
+def _of_fit(found: Fit) -> list[Line]:
+    names, count = list(found.parameters), len(found.logs)
+    rows = [
+        [
+            each.unit,
+            f"{len(each.model):,}",
+            *(f"{each.values[name]:.5g}" for name in names),
+            f"{each.fit.min():.2f}",
+        ]
+        for each in found.logs
+    ]
+    lines = [
+        ("Fitted", f"{found.name}: {count:,} of {counted(log=count + len(found.failed))}"),
+        ("Units", TextTable([["unit", "rows", *names, "fit (%)"], *rows])),
+    ]
+    alike: dict[str, list[str]] = {}
+    for each in found.logs:
+        alike.setdefault(each.log.text, []).append(each.source)
+    for index, (text, sources) in enumerate(alike.items()):
+        which = "Each log" if len(sources) == count > 1 else ", ".join(sources)
+        lines.append(("" if index else "Read", f"{which}: {text}."))
+    if repeated := [unit for unit, logs in Counter(found.units).items() if logs > 1]:
+        lines.append(("Note", f"The table has the mean of the logs of {', '.join(repeated)}."))
+    lines += [("Warning", text) for text in found.warnings]
+    return lines + [("NOT FITTED", text) for text in found.failed.values()]
 
 
 def of_tuned(tuned: Tuned) -> list[Line]:

@@ -1,0 +1,1 @@
+"""From logged tests of real units to their parameters, by output error."""
