@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from scipy.stats import quantile_test
 
 import jaxtune as jt
-from experiments import accelerators, c_steps, cases, peers, write_docs
+from experiments import accelerators, c_steps, cases, nonlinear_speed, own_code, peers, write_docs
 from experiments.common import FIGURES, SCRATCH, Data, load_data, machine, save_data, save_figure
 from experiments.gpu_compiler import for_an_a100
 from experiments.meters import on_cores, peak_memory, seconds
@@ -255,7 +255,7 @@ class Benchmark:
 
     HEADLINE = "cases", "fleets", "margins", "lockstep", "cores", "a100"
     # The waits come first, as a child's peak memory starts from its parent's.
-    EVERY = "waits", *HEADLINE, "scaling", "others", "exported", "counts"
+    EVERY = "waits", *HEADLINE, "scaling", "others", "own_code", "nonlinear", "exported", "counts"
 
     def __init__(self, quick: bool, headline: bool, beside: Path | None) -> None:
         self.quick, self.headline, self.beside = quick, headline, beside
@@ -327,6 +327,12 @@ class Benchmark:
 
     def others(self) -> Data:
         return {"others": other_solvers(self._main, *((1, 2) if self.quick else (2, 16)))}
+
+    def own_code(self) -> Data:
+        return {"own_code": own_code.measured(self.quick)}
+
+    def nonlinear(self) -> Data:
+        return {"nonlinear": nonlinear_speed.measured(self.quick)}
 
     def exported(self) -> Data:
         return {"exported": exported_steps(self.quick)}

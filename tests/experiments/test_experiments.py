@@ -28,6 +28,7 @@ def test_the_quick_benchmark_gives_each_solvers_error(tmp_path):
     data = load_data(next(tmp_path.glob("*.json")))
     assert data["cases"]["afti16"]["error"] < 1e-6
     assert [row["error"] < 0.1 for row in data["others"]] == [True] * 4
+    assert data["own_code"]["qps"]["10"]["errors"]["shared"] < 1e-9
     assert data["machine"]["device"]
 
 
