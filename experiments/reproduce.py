@@ -19,6 +19,7 @@ EXPERIMENTS = (
     "coverage",
     "early_coverage",
     "optimise_coverage",
+    "next_unit_coverage",
     "unseen_tests",
     "optimisers",
     "designs",
