@@ -22,6 +22,7 @@ EXPERIMENTS = (
     "next_unit_coverage",
     "unseen_tests",
     "optimisers",
+    "do_mpc_optuna",
     "designs",
     "exported_code",
 )
