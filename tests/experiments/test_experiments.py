@@ -59,6 +59,7 @@ def test_each_copula_has_the_stated_alpha_rho_and_chance_of_passing(family):
     ("name", "plots"),
     [
         ("first_loop", 2),
+        ("jax", 1),
         ("paper", 5),
         ("servomotor", 2),
     ],
