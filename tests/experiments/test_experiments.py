@@ -60,6 +60,7 @@ def test_each_copula_has_the_stated_alpha_rho_and_chance_of_passing(family):
     [
         ("first_loop", 2),
         ("jax", 1),
+        ("logs", 1),
         ("paper", 5),
         ("servomotor", 2),
     ],
