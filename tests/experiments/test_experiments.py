@@ -58,6 +58,7 @@ def test_each_copula_has_the_stated_alpha_rho_and_chance_of_passing(family):
 @pytest.mark.parametrize(
     ("name", "plots"),
     [
+        ("cpu_and_gpu", 0),
         ("first_loop", 2),
         ("jax", 1),
         ("logs", 1),
