@@ -3,21 +3,14 @@ site_description: Probabilistically robust controller tuning in JAX
 strict: true
 use_directory_urls: false  # so that the built pages also open straight from the disk
 exclude_docs: "*.py"
-hooks: [docs/hooks.py]
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false  # which would come from the network
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
+  - docs.extensions:Equations
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
@@ -29,7 +22,7 @@ plugins:
         python:
           options:
             docstring_style: null
-            extensions: [docs/hooks.py:AsImported]
+            extensions: [docs/extensions.py:AsImported]
             filters: ["!^_(?!_call__$|_init__$)"]
             inherited_members: true
             merge_init_into_class: true
@@ -43,6 +36,9 @@ nav:
   - Tutorials:
       - tutorials/first-loop.md
       - tutorials/servomotor.md
+      - tutorials/logs.md
+      - tutorials/jax.md
+      - tutorials/nonlinear.md
       - tutorials/paper.md
   - How to:
       - how-to/models.md
@@ -58,6 +54,7 @@ nav:
       - reference/data-files.md
       - reference/commands.md
       - reference/python.md
+      - reference/loop.md
       - reference/api.md
       - reference/exports.md
       - reference/saved-runs.md

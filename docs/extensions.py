@@ -1,36 +1,30 @@
-"""What MkDocs needs to build these pages into a site that reads without a network."""
+"""What Zensical needs to build these pages into a site that reads without a network."""
 
 import base64
 import html
 import inspect
 import pkgutil
 import re
-from pathlib import Path
 from typing import Any
 
 import griffe
+import markdown
 import ziamath
-from mkdocs.structure.files import File, Files
 
-_FIGURES = Path(__file__).parents[1] / "figures"
 _TYPE_SIZE = 18
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 
 
-def on_files(files: Files, config: Any) -> Files:
-    """The experiments' figures are beside the pages, and not among them."""
-    for path in sorted(_FIGURES.glob("*.png")):
-        files.append(File.generated(config, f"figures/{path.name}", abs_src_path=str(path)))
-    return files
+class Equations(markdown.Extension):
+    """They become pictures, which need no script and no mathematical font."""
+
+    def extendMarkdown(self, md: markdown.Markdown) -> None:
+        md.postprocessors.register(_Typesetter(md), "equations", 0)
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
-    return markdown.replace("](../../figures/", "](../figures/")
-
-
-def on_page_content(content: str, **_: Any) -> str:
-    """Equations become pictures, which need no script and no mathematical font."""
-    return _MATHEMATICS.sub(_typeset, content)
+class _Typesetter(markdown.postprocessors.Postprocessor):
+    def run(self, text: str) -> str:
+        return _MATHEMATICS.sub(_typeset, text)
 
 
 def _typeset(found: re.Match) -> str:
@@ -50,6 +44,11 @@ class AsImported(griffe.Extension):
         """The public names of the packages that import them on first use."""
         for module in (pkg, pkg["report"]):
             module.exports = list(pkgutil.resolve_name(module.path).__all__)
+
+    def on_class_instance(self, *, cls: griffe.Class, **_: Any) -> None:
+        """`give_keywords` adds the table of keys to a problem's docstring."""
+        if cls.name in ("MPCProblem", "PIDProblem"):
+            cls.docstring = griffe.Docstring(pkgutil.resolve_name(cls.path).__doc__, parent=cls)
 
     def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
         """`documented` adds the shared arguments to a docstring."""
