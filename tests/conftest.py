@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 
 import jax
 import jaxlib
@@ -41,6 +42,14 @@ def _shared_compilations(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", cache)
     least_seconds = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.03")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least_seconds))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _bounded_memory():
+    """JAX keeps every program it compiles, and over the slow tests that comes to gigabytes."""
+    if sys.getallocatedblocks() > 5_000_000:  # a worker then holds about 3 GB
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.hookimpl(tryfirst=True)
