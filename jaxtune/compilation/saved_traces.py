@@ -45,8 +45,10 @@ def kept(function: Callable[..., Any]) -> Callable[..., Any]:
                 # JAX exports only operations that it promises to keep. A real error recurs here.
                 return function(*arguments, **options)
             _write(path, *found)
-        exported, places = found
-        results = exported.call(*leaves)
+        trace, places = found
+        # A new trace too goes through its bytes. Otherwise JAX may lower it differently from the
+        # kept one, and the next run would compile again.
+        results = jax.export.deserialize(bytearray(trace)).call(*leaves)
         return jax.tree.map(results.__getitem__, places)
 
     return traced
@@ -90,7 +92,7 @@ def _code() -> bytes:
     return digest.digest()
 
 
-def _exported(function: Callable[..., Any], structure: Any, leaves: list) -> tuple[Any, Any]:
+def _exported(function: Callable[..., Any], structure: Any, leaves: list) -> tuple[bytes, Any]:
     """The trace, and the results' tree with each one's place in it."""
     trees: list[Any] = []
 
@@ -101,10 +103,10 @@ def _exported(function: Callable[..., Any], structure: Any, leaves: list) -> tup
 
     kinds = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in leaves]
     exported = jax.export.export(jax.jit(flat))(*kinds)
-    return exported, jax.tree.unflatten(trees[0], range(trees[0].num_leaves))
+    return bytes(exported.serialize()), jax.tree.unflatten(trees[0], range(trees[0].num_leaves))
 
 
-def _read(path: Path) -> tuple[Any, Any] | None:
+def _read(path: Path) -> tuple[bytes, Any] | None:
     try:
         check, places, trace = path.read_bytes().split(b"\n", 2)
     except (OSError, ValueError):
@@ -113,15 +115,15 @@ def _read(path: Path) -> tuple[Any, Any] | None:
         return None
     with suppress(OSError):
         path.touch()
-    return jax.export.deserialize(bytearray(trace)), decode(json.loads(places), {})
+    return trace, decode(json.loads(places), {})
 
 
-def _write(path: Path, exported: Any, places: Any) -> None:
+def _write(path: Path, trace: bytes, places: Any) -> None:
     """Whole or not at all, and the least recently used make room."""
     encoded = encode(places, {})
     if repr(decode(encoded, {})) != repr(places):
         return
-    parts = json.dumps(encoded).encode(), bytes(exported.serialize())
+    parts = json.dumps(encoded).encode(), trace
     with suppress(OSError):
         path.parent.mkdir(exist_ok=True)
         replace_file(path, b"\n".join([_check(*parts), *parts]), f".{uuid.uuid4().hex}.tmp")
