@@ -152,6 +152,12 @@ def test_boxosqp_agrees_with_the_default():
 
 
 @pytest.mark.slow
+@pytest.mark.xfail(
+    jax.__version_info__ >= (0, 12, 2),
+    reason="XLA limits the size of a kernel; see XLA settings in docs/explanation/speed.md",
+    raises=AssertionError,
+    strict=True,
+)
 def test_the_step_loop_compiles_as_one_kernel():
     problem = jt.examples.afti16()
     plants, weights = draws(problem, 1)
