@@ -15,6 +15,7 @@ from jaxtune.assembly.keys import KEYS, ProblemArguments
 from jaxtune.assembly.plants.plant_and_model import define_plant_and_model
 from jaxtune.assembly.plants.systems import tracking_arguments
 from jaxtune.assembly.problem_file import arguments_to_fit
+from jaxtune.base.fields import one_or_more_names
 from jaxtune.controllers.definition import chosen_signals
 from jaxtune.errors import InputError, nearest
 from jaxtune.plants.distributions import spread_of
@@ -95,13 +96,9 @@ def plant_to_fit(
 
 
 def names_in(asked: Any, parameters: Parameters) -> list[str]:
-    names = [asked] if isinstance(asked, str) else asked
-    if (
-        not isinstance(names, list | tuple)
-        or not names
-        or not all(isinstance(n, str) for n in names)
-    ):
-        raise InputError('fit.parameters must list names, as in parameters = ["gain", "lag"].')
+    names = one_or_more_names(
+        asked, 'fit.parameters must list names, as in parameters = ["gain", "lag"].'
+    )
     for name in (name for name in names if name not in parameters.names):
         if name in parameters.known:
             raise InputError(f"fit.parameters: '{name}' follows from others. Fit those.")

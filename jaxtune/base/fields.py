@@ -166,6 +166,15 @@ def names(key: str, given: Any, letter: str, count: int) -> list[str]:
     return list(given)
 
 
+def one_or_more_names(given: Any, message: str) -> list[str]:
+    """A name, or a list of them. Anything else is refused with `message`."""
+    names = [given] if isinstance(given, str) else given
+    is_list = isinstance(names, list | tuple)
+    if not is_list or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(message)
+    return list(names)
+
+
 def without_unit(label: str) -> str:
     return re.sub(r"\s*[(\[].*", "", label) or label
 

@@ -19,7 +19,13 @@ from jaxtune.assembly.plants.plant_and_model import (
     with_disturbances_of,
 )
 from jaxtune.assembly.refusals import refuse_unknown_key
-from jaxtune.base.fields import MOST_OPERATING_POINTS, index_of, measurement, vector
+from jaxtune.base.fields import (
+    MOST_OPERATING_POINTS,
+    index_of,
+    measurement,
+    one_or_more_names,
+    vector,
+)
 from jaxtune.controllers.tracking.definition import TrackingDefinition
 from jaxtune.errors import InputError, blamed_on, finite_number, nearest
 from jaxtune.estimators.filter_bank import Scheduler
@@ -79,15 +85,9 @@ def define_points(given: ProblemArguments, parameters: Parameters) -> OperatingP
 
 
 def _scheduling_names(given: ProblemArguments) -> list[str]:
-    names = given.schedule_on
-    names = [names] if isinstance(names, str) else names
-    if (
-        not isinstance(names, list | tuple)
-        or not names
-        or not all(isinstance(n, str) for n in names)
-    ):
-        raise InputError("mpc.schedule_on must name one or more measured outputs or disturbances.")
-    return list(names)
+    return one_or_more_names(
+        given.schedule_on, "mpc.schedule_on must name one or more measured outputs or disturbances."
+    )
 
 
 def _point(table: Mapping[str, Any], given: ProblemArguments, parameters: Parameters) -> _Point:
